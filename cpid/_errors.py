@@ -1,0 +1,13 @@
+"""The errors and warnings that cpid raises on purpose."""
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the cause and the place."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A budget ran out first. The result is valid, but less accurate than was asked for."""
+
+
+class ModelWarning(UserWarning):
+    """The data cast doubt on the model."""

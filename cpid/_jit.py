@@ -1,0 +1,91 @@
+"""numba's options, set once, and a compile cache that cannot go stale.
+
+numba notices edits to a kernel's own file only. Here each module's cache folder is named after the
+source of every cpid module that it imports, directly or not.
+"""
+
+import hashlib
+import os
+import re
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent
+_IMPORT = re.compile(r"^from (cpid[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+
+
+def kernel(function: F) -> F:
+    """Compile with IEEE arithmetic, so that rounding can be bounded and results repeat."""
+    return _compile(function)
+
+
+def inline(function: F) -> F:
+    """Compile a small helper into its callers."""
+    return _compile(function, forceinline=True, _nrt=False)
+
+
+def leaf(function: F) -> F:
+    """Compile a kernel that allocates nothing, and so needs no reference counting."""
+    return _compile(function, _nrt=False)
+
+
+def reduction(function: F) -> F:
+    """Compile a `leaf` whose sums or minima may be reordered into vector lanes."""
+    return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz", "nnan"})
+
+
+def _compile(function: F, **options: Any) -> F:
+    root = _cache_root()
+    users_folder = numba.config.CACHE_DIR
+    # numba reads this as it decorates, so the user's own kernels keep their folder.
+    numba.config.CACHE_DIR = str(root / source_hash(function.__module__)) if root else ""
+    try:
+        jit = numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)
+        return cast(F, jit(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+@cache
+def _cache_root() -> Path | None:
+    """The first folder that can be written to; with none, kernels compile in every process."""
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("cpid")):
+        if root:
+            try:
+                Path(root).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=root).close()
+            except OSError:
+                continue
+            return Path(root)
+    return None
+
+
+@cache
+def source_hash(*modules: str) -> str:
+    """A digest of these modules and of all that they import from cpid at their top level."""
+    sources: dict[str, str] = {}
+    waiting = list(modules)
+    while waiting:
+        name = waiting.pop()
+        if name not in sources:
+            sources[name], imported = _read(name)
+            waiting += imported
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]
+
+
+@cache
+def _read(module: str) -> tuple[str, list[str]]:
+    path = _PACKAGE.joinpath(*module.split(".")[1:]).with_suffix(".py")
+    source = path.read_text(encoding="utf-8") if path.is_file() else ""
+    imported = []
+    for parent, names in _IMPORT.findall(source):
+        imported += [parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", names))]
+    return source, imported

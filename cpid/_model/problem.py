@@ -1,0 +1,312 @@
+"""The problem of section 2 of the paper, with the maps D and h of section 3."""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import Annotated, Any, NoReturn, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from cpid._errors import InputError
+from cpid._model.families import Regime, SciPyLaw, to_regime
+from cpid._model.space import Space
+from cpid._model.validation import (
+    Distribution,
+    Number,
+    Probability,
+    Table,
+    key_path,
+    to_number,
+    validate,
+)
+from cpid._types import Floats
+
+MOST_ALTERNATIVES = 20
+_LARGEST_COST = 1e100
+
+
+class _ProblemTable(Table):
+    p0: Probability | None = None
+    p: Annotated[Number, Field(gt=0, lt=1)] | None = None
+    nu: Distribution | None = None
+    c: Annotated[Number, Field(gt=0, le=_LARGEST_COST)]
+    false_alarm: Any = None
+    misidentification: Any = None
+    regimes: tuple[Any, ...] | None = None
+    hypotheses: tuple[Any, ...] | None = None
+
+
+class Problem:
+    """A stream changes from law f_0 to one of f_1, ..., f_M: when to stop, and which to name?
+
+    Args:
+        regimes: f_0, ..., f_M, as tables such as ``{"family": "normal", "mean": 0, "sd": 1}``
+            or as frozen `scipy.stats` distributions.
+        p: The chance of the change at each step, given that it has not yet come.
+        c: The cost of each step of delay.
+        false_alarm: a_0j, the cost of announcing j before the change: one number, or M.
+        misidentification: a_ij, the cost of announcing j when i is true: one number for all
+            i != j, or M rows of M. Not needed when M = 1.
+        p0: The chance that the change came before the first observation. Default 0.
+        nu: The chances of the M alternatives. Default equal.
+        hypotheses: f_1, ..., f_M, in place of `regimes`; see `hypothesis_test`.
+
+    A belief `pi` is a vector of M + 1 probabilities: no change yet, then each alternative.
+
+    >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8, 0.2)]
+    >>> problem = Problem(p=0.1, c=1, false_alarm=10, misidentification=3, regimes=coins)
+    >>> problem.update(problem.start, 1)
+    array([0.9 , 0.08, 0.02])
+    >>> round(problem.h([0.2, 0.7, 0.1]), 6)
+    2.3
+    """
+
+    p0: float
+    p: float
+    nu: Floats
+    c: float
+    a: Floats
+    """The terminal costs: a row for each regime in force, a column for each decision."""
+    regimes: tuple[Regime, ...]
+    names: tuple[str, ...]
+    M: int
+    start: Floats
+    """The belief before any observation."""
+    is_hypothesis_test: bool
+    """Whether it was given by `hypotheses`, so that f_0 and p are mere placeholders."""
+    _space: Space
+    _leave: Floats
+
+    def __init__(
+        self,
+        *,
+        regimes: Sequence[Any] | None = None,
+        p: float | str | None = None,
+        c: float | str,
+        false_alarm: ArrayLike | None = None,
+        misidentification: ArrayLike | None = None,
+        p0: float | str | None = None,
+        nu: ArrayLike | None = None,
+        hypotheses: Sequence[Any] | None = None,
+    ) -> None:
+        keys = {"regimes": regimes, "hypotheses": hypotheses, "p0": p0, "p": p, "nu": nu, "c": c}
+        self._read(keys | {"false_alarm": false_alarm, "misidentification": misidentification})
+
+    @classmethod
+    def from_dict(cls, table: Mapping[str, Any]) -> Self:
+        """Build a problem from the ``[problem]`` table of a spec."""
+        problem = cls.__new__(cls)
+        problem._read(table)
+        return problem
+
+    @classmethod
+    def shiryaev(cls, before: Any, after: Any, *, p: float, c: float, p0: float = 0) -> Self:
+        """Detection alone: minimise P(false alarm) + c E(delay)."""
+        return cls(regimes=[before, after], p=p, p0=p0, c=c, false_alarm=1)
+
+    @classmethod
+    def hypothesis_test(
+        cls,
+        hypotheses: Sequence[Any],
+        *,
+        c: float,
+        misidentification: ArrayLike,
+        nu: ArrayLike | None = None,
+    ) -> Self:
+        """Identification alone: one of the `hypotheses` holds throughout; a sample costs c."""
+        return cls(hypotheses=hypotheses, c=c, misidentification=misidentification, nu=nu)
+
+    def _read(self, keys: Mapping[str, Any]) -> None:
+        table = validate(_ProblemTable, keys)
+        is_test = table.hypotheses is not None
+        regimes, space = _read_regimes(table)
+        m = len(regimes) - 1
+        if is_test and table.p0 not in (None, 1):
+            raise InputError("p0: is always 1 with `hypotheses`; leave it out")
+        p0 = 1.0 if is_test else table.p0 or 0.0
+        for key in ("p", "false_alarm"):
+            if p0 < 1 and getattr(table, key) is None:
+                raise InputError(f"{key}: is required")
+        p = table.p or 0.5
+        nu = np.ones(m) if table.nu is None else np.array(table.nu)
+        if len(nu) != m:
+            raise InputError(f"nu: must have {m} entries, one for each alternative, not {len(nu)}")
+        if not nu.all():
+            raise InputError("nu: every entry must be above 0; leave out a regime that cannot be")
+        nu /= nu.sum()
+        a = np.vstack([_false_alarm(table.false_alarm, m), _misnaming(table.misidentification, m)])
+        arrays = {
+            "nu": nu,
+            "a": a,
+            "start": np.concatenate(([1 - p0], p0 * nu)),
+            "_leave": np.concatenate(([1 - p], p * nu)),
+        }
+        for array in arrays.values():
+            array.flags.writeable = False
+        names = tuple(regime.name or f"f{i}" for i, regime in enumerate(regimes))
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise InputError(f"{'hypotheses' if is_test else 'regimes'}: two are named {twice!r}")
+        vars(self).update(arrays, p0=p0, p=p, c=table.c, regimes=regimes, names=names, M=m)
+        vars(self).update(is_hypothesis_test=is_test, _space=space, _given_nu=table.nu)
+
+    @property
+    def false_alarm(self) -> Floats:
+        return self.a[0]
+
+    @property
+    def misidentification(self) -> Floats:
+        return self.a[1:]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The ``[problem]`` table that `from_dict` turns back into this problem."""
+        laws = [regime.to_dict() for regime in self.regimes]
+        table: dict[str, Any] = {} if self.is_hypothesis_test else {"p0": self.p0, "p": self.p}
+        # As given: normalising twice could change the last bit.
+        if nu := vars(self)["_given_nu"]:
+            table["nu"] = list(nu)
+        table["c"] = self.c
+        if not self.is_hypothesis_test:
+            table["false_alarm"] = self.false_alarm.tolist()
+        table["misidentification"] = self.misidentification.tolist()
+        return table | ({"hypotheses": laws[1:]} if self.is_hypothesis_test else {"regimes": laws})
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some keys changed."""
+        return self.from_dict(self.to_dict() | changes)
+
+    def D(self, pi: ArrayLike, x: Any) -> Floats:
+        """(D_0, ..., D_M)(pi, x): the joint density of the next regime and observation x."""
+        return self._predict(self._beliefs(pi)) * np.exp(self._log_likelihood(x))
+
+    def update(self, pi: ArrayLike, x: Any) -> Floats:
+        """The belief that follows `pi` on observing x: equation (4), through log-likelihoods."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(self._predict(self._beliefs(pi))) + self._log_likelihood(x)
+        top = logs.max(-1, keepdims=True)
+        if not np.isfinite(top).all():
+            raise InputError(f"the observation {x!r} is impossible under this belief")
+        joint = np.exp(logs - top)
+        return np.asarray(joint / joint.sum(-1, keepdims=True))
+
+    def h(self, pi: ArrayLike) -> Any:
+        """The cost of stopping now with the best decision, at one belief or an array of them."""
+        cost = (self._beliefs(pi) @ self.a).min(-1)
+        return cost if cost.ndim else float(cost)
+
+    def _predict(self, pi: Floats) -> Floats:
+        """The chances of the next step's regime, before its observation."""
+        moved = pi[..., :1] * self._leave
+        moved[..., 1:] += pi[..., 1:]
+        return moved
+
+    def _log_likelihood(self, x: Any) -> Floats:
+        try:
+            encoded = self._space.encode(x)
+            usable = len(encoded) == 1 and np.isfinite(encoded).all()
+        except (TypeError, ValueError):
+            usable = False
+        if not usable:
+            raise InputError(f"x: must be one observation, not {x!r}")
+        return np.asarray(self._space.log_likelihood(encoded)[0])
+
+    def _beliefs(self, pi: ArrayLike) -> Floats:
+        """Check beliefs that a user gave. A hypothesis test's may leave out pi_0."""
+        try:
+            beliefs = np.asarray(pi, float)
+        except (TypeError, ValueError):
+            raise InputError("pi: must be numbers") from None
+        if self.is_hypothesis_test and beliefs.shape[-1:] == (self.M,):
+            beliefs = np.insert(beliefs, 0, 0.0, axis=-1)
+        if beliefs.shape[-1:] != (self.M + 1,):
+            raise InputError(f"pi: a belief has {self.M + 1} entries; the shape is {beliefs.shape}")
+        if not ((beliefs >= -1e-9).all() and (np.abs(beliefs.sum(-1) - 1) <= 1e-6).all()):
+            raise InputError("pi: a belief's entries must be at least 0 and sum to 1")
+        return beliefs.clip(0)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"a Problem cannot be changed; use problem.replace({name}=...)")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self).from_dict, (self.to_dict(),)
+
+    def _key(self) -> tuple[Any, ...]:
+        return self.p0, self.p, self.c, self.nu.tobytes(), self.a.tobytes(), self.regimes
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Problem) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        keys = [f"{k}={v}" for k, v in self.to_dict().items() if k not in ("regimes", "hypotheses")]
+        laws = [f"  {name}: {law!r}" for name, law in zip(self.names, self.regimes, strict=True)]
+        return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
+
+
+def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
+    if table.regimes is not None and table.hypotheses is not None:
+        raise InputError("regimes: give either `regimes` or `hypotheses`, not both")
+    key = "regimes" if table.hypotheses is None else "hypotheses"
+    if (given := getattr(table, key)) is None:
+        raise InputError("regimes: is required")
+    most = MOST_ALTERNATIVES + (key == "regimes")
+    if not 2 <= len(given) <= most:
+        raise InputError(f"{key}: must list from 2 to {most} laws, not {len(given)}")
+    regimes = tuple(to_regime(law, f"{key}[{i}]") for i, law in enumerate(given))
+    if key == "hypotheses":
+        Space(regimes, key)  # refuse a bad mix in the user's own numbering
+        regimes = (regimes[0].model_copy(update={"name": None}), *regimes)
+    shareable = not any(isinstance(regime, SciPyLaw) for regime in regimes)
+    return regimes, _shared_space(regimes) if shareable else Space(regimes)
+
+
+@lru_cache(maxsize=16)
+def _shared_space(regimes: tuple[Regime, ...]) -> Space:
+    """Problems with equal laws share one space, and with it all that is derived from them."""
+    return Space(regimes)
+
+
+def _costs(given: Any, place: str) -> Any:
+    """A cost, or nested lists of costs."""
+    if isinstance(given, np.ndarray):
+        given = given.tolist()
+    if isinstance(given, list | tuple):
+        return [_costs(item, key_path(place, [k])) for k, item in enumerate(given)]
+    try:
+        cost = to_number(given)
+    except ValueError as error:
+        raise InputError(f"{place}: {error}") from None
+    if not 0 <= cost <= _LARGEST_COST:
+        raise InputError(f"{place}: must be from 0 to {_LARGEST_COST:g}, not {given}")
+    return cost
+
+
+def _is_row(costs: Any, m: int) -> bool:
+    return isinstance(costs, list) and len(costs) == m and all(isinstance(x, float) for x in costs)
+
+
+def _false_alarm(given: Any, m: int) -> Floats:
+    costs = _costs(0 if given is None else given, "false_alarm")
+    if not (isinstance(costs, float) or _is_row(costs, m)):
+        raise InputError(f"false_alarm: must be one number, or {m}: one for each alternative")
+    return np.full(m, costs)
+
+
+def _misnaming(given: Any, m: int) -> Floats:
+    if given is None and m > 1:
+        raise InputError("misidentification: is required")
+    costs = _costs(0 if given is None else given, "misidentification")
+    if isinstance(costs, float):
+        return np.asarray(costs * (1 - np.eye(m)))
+    if len(costs) != m or not all(_is_row(row, m) for row in costs):
+        raise InputError(f"misidentification: must be one number, or {m} rows of {m}")
+    for i in range(m):
+        if costs[i][i]:
+            raise InputError(
+                f"misidentification[{i}][{i}]: must be 0, not {costs[i][i]:g}, "
+                "as naming the true alternative costs nothing"
+            )
+    return np.array(costs)
