@@ -12,18 +12,33 @@ from cpid._version import __version__
 
 if _TYPE_CHECKING:
     from cpid._model.problem import Problem
+    from cpid._simulation.contest import compare_rules
+    from cpid._simulation.simulate import Outcome
+    from cpid._simulation.simulate import simulate
+    from cpid._solver.solution import Solution
+    from cpid._solver.solve import solve
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
 _HOMES = {
+    "Outcome": "_simulation.simulate",
     "Problem": "_model.problem",
+    "Solution": "_solver.solution",
+    "compare_rules": "_simulation.contest",
+    "simulate": "_simulation.simulate",
+    "solve": "_solver.solve",
 }
 
 __all__ = [
     "ConvergenceWarning",
     "InputError",
     "ModelWarning",
+    "Outcome",
     "Problem",
+    "Solution",
     "__version__",
+    "compare_rules",
+    "simulate",
+    "solve",
 ]
 
 

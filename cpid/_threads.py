@@ -5,11 +5,13 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cache
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
+_WORTH_A_THREAD = 200_000  # nanoseconds
 _serial = ContextVar("serial", default=False)
 
 
@@ -34,14 +36,26 @@ def thread_count() -> int:
     return os.cpu_count() or 1
 
 
-def run_all(function: Callable[[T], R], items: Iterable[T], *, large: bool = True) -> list[R]:
-    """Map in order: on all cores if the work is `large` enough to repay starting threads."""
+def run_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """Map, in order, on all cores."""
     jobs = list(items)
-    threads = min(thread_count(), len(jobs)) if large else 1
+    threads = min(thread_count(), len(jobs))
     if threads <= 1:
         return [function(job) for job in jobs]
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(function, jobs))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    return list(_pool(os.getpid(), threads).map(function, jobs))
+
+
+@cache
+def _pool(process: int, threads: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own. They start no more threads."""
+    return ThreadPoolExecutor(threads, "cpid", initializer=_serial.set, initargs=(True,))
+
+
+def in_ranges(function: Callable[[int, int], object], count: int, cost: float) -> None:
+    """Cover range(count) with calls of function(start, stop); an item takes about `cost` ns."""
+    pieces = int(min(count, count * cost // _WORTH_A_THREAD))
+    if pieces < 2 or (threads := thread_count()) == 1:
+        function(0, count)
+        return
+    pieces = min(pieces // threads * threads or pieces, 4 * threads)
+    run_all(lambda k: function(count * k // pieces, count * (k + 1) // pieces), range(pieces))

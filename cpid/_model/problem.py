@@ -1,6 +1,6 @@
 """The problem of section 2 of the paper, with the maps D and h of section 3."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Annotated, Any, NoReturn, Self
 
@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from cpid._errors import InputError
+from cpid._model.bins import bins
 from cpid._model.families import Regime, SciPyLaw, to_regime
 from cpid._model.space import Space
 from cpid._model.validation import (
@@ -19,6 +20,7 @@ from cpid._model.validation import (
     key_path,
     to_number,
     validate,
+    whole_number,
 )
 from cpid._types import Floats
 
@@ -194,6 +196,34 @@ class Problem:
         """The cost of stopping now with the best decision, at one belief or an array of them."""
         cost = (self._beliefs(pi) @ self.a).min(-1)
         return cost if cost.ndim else float(cost)
+
+    def apply_T(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
+        """(T f)(pi), equation (3): the mean of f at the next belief. f takes an array of beliefs.
+
+        It is a plain sum, exact for finite alphabets and over fine bins otherwise.
+        """
+        joint = self._predict(self._beliefs(pi))[..., None, :] * bins(self._space, 1024).poorer
+        mass = joint.sum(-1)
+        terms, possible = np.zeros_like(mass), mass > 0
+        terms[possible] = mass[possible] * f(joint[possible] / mass[possible, None])
+        return terms.sum(-1)
+
+    def apply_M(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
+        """(M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V."""
+        return np.minimum(self.h(pi), self.c * (1 - self._beliefs(pi)[..., 0]) + self.apply_T(f, pi))
+
+    def truncation_bound(self, horizon: int) -> float:
+        """The paper's bound on V^N - V for N = `horizon`: (|h|^2 / c + |h| / p) / N."""
+        from scipy.optimize import linprog
+
+        steps, scale = whole_number(horizon, "horizon", 1, 10**15), self.a.max() or 1.0
+        # |h| is the value of a matrix game. Any mixed decision bounds it from above.
+        costs, ones = self.a / scale, np.ones((self.M + 1, 1))
+        mixed = linprog(
+            np.eye(self.M + 1)[-1], np.hstack([costs, -ones]), 0 * ones, [[1] * self.M + [0]], [1]
+        ).x[:-1].clip(0)
+        largest = float((self.a @ mixed).max() / mixed.sum())
+        return (largest**2 / self.c + largest / self.p) / steps
 
     def _predict(self, pi: Floats) -> Floats:
         """The chances of the next step's regime, before its observation."""

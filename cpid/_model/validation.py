@@ -71,6 +71,29 @@ def validate(model: type[T], table: Any, place: str = "") -> T:
         raise InputError(at(key_path(place, first["loc"]), _reason(first, known))) from None
 
 
+def number(given: Any, name: str, *, above: float = -math.inf, below: float = math.inf) -> float:
+    """Check an argument that must lie strictly between two limits."""
+    try:
+        value = to_number(given)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if not above < value < below:
+        limit = f"greater than {above:g}" if value <= above else f"less than {below:g}"
+        raise InputError(f"{name}: must be {limit}, not {given}")
+    return value
+
+
+def whole_number(given: Any, name: str, least: int, most: int) -> int:
+    """Check an argument that must be an integer in a range."""
+    try:
+        value = _to_whole(given)
+    except ValueError as error:
+        raise InputError(f"{name}: {error}") from None
+    if not least <= value <= most:
+        raise InputError(f"{name}: must be from {least:,} to {most:,}, not {value:,}")
+    return value
+
+
 def key_path(place: str, steps: Sequence[str | int]) -> str:
     """Join keys and indices as a user would write them.
 

@@ -1,0 +1,124 @@
+"""`cpid.compare_rules`: the optimal rule beside the usual ones, on the same paths."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from cpid._errors import InputError
+from cpid._model.rule import NO_HORIZON
+from cpid._model.validation import number, suggestion
+from cpid._progress import Ticker
+from cpid._simulation.optimal import OptimalRules
+from cpid._simulation.simulate import DEFAULT_PATHS, Plan, check_plan, tally_range
+from cpid._simulation.source import Sampler
+from cpid._simulation.usual import USUAL_RULES, UsualRule, tune_threshold
+from cpid._solver.solution import Solution
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+OPTIMAL = "optimal"
+RATES = ("risk", "false_alarm_rate", "misidentification_rate", "delay")
+_TUNING, _RUN_LENGTHS = 1, 2
+_MOST_TUNING_PATHS = 20_000
+# Run lengths get this many steps for each path that was asked for.
+_STEPS_A_PATH = 1_000
+_PILOT = 32
+
+_Rule = OptimalRules | UsualRule
+
+
+def compare_rules(
+    solution: Solution,
+    rules: Iterable[str] | Mapping[str, float | None] = tuple(USUAL_RULES),
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+    *,
+    truth: Sequence[Any] | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+) -> "xr.Dataset":
+    """Simulate the usual rules on the same paths as the solution's own.
+
+    Args:
+        solution: From `cpid.solve`.
+        rules: Any of "posterior", "shiryaev", "shiryaev_roberts" and "cusum". Each gets the
+            threshold with the least Bayes risk on separate paths, unless a mapping gives it one.
+        paths, seed, truth, max_steps, progress: As for `cpid.simulate`. Thresholds are tuned
+            under the assumed laws, whatever the `truth`.
+
+    Returns:
+        Risks and rates along `rule`, and `run_length` when each `regime` holds from the start.
+    """
+    import xarray as xr
+
+    plan = check_plan(solution, paths, seed, truth, max_steps)
+    thresholds = read_rules(rules)
+    with Ticker(progress) as ticker:
+        found = contest(solution, thresholds, plan, ticker)
+    return xr.Dataset(
+        {name: (("rule", "regime")[: values.ndim], values) for name, values in found.items()},
+        {"rule": [OPTIMAL, *thresholds], "regime": list(solution.problem.names)},
+    )
+
+
+def read_rules(rules: Any, place: str = "rules") -> dict[str, float | None]:
+    """Check rules' names, and their thresholds where given; "tuned" also stands for none."""
+    if isinstance(rules, str):
+        rules = [rules]
+    try:
+        given = dict(rules) if isinstance(rules, Mapping) else dict.fromkeys(rules)
+    except TypeError:
+        raise InputError(f"{place}: must list rules by name") from None
+    for name, threshold in given.items():
+        if name not in USUAL_RULES:
+            raise InputError(f"{place}: unknown rule {name!r}{suggestion(name, USUAL_RULES)}")
+        limits = {"above": 0, "below": USUAL_RULES[name].highest}
+        tuned = threshold is None or threshold == "tuned"
+        given[name] = None if tuned else number(threshold, f"{place}.{name}", **limits)
+    return given
+
+
+def contest(
+    solution: Solution, thresholds: Mapping[str, float | None], plan: Plan, ticker: Ticker
+) -> dict[str, np.ndarray]:
+    """Arrays whose first axis is the optimal rule and then the named ones."""
+    problem, paths, cap = solution.problem, plan.most_paths, plan.cap(solution)
+    horizon = NO_HORIZON if solution.horizon is None else solution.horizon
+    entrants: list[tuple[float, Callable[[int], _Rule]]] = [
+        (math.nan, lambda cap: OptimalRules([solution], [cap]))
+    ]
+    for name, threshold in thresholds.items():
+        if threshold is None:
+            sampler, count = Sampler(problem, plan.seed, stream=_TUNING), min(paths, _MOST_TUNING_PATHS)
+            threshold = tune_threshold(sampler, name, count, horizon, cap, solution.risk_upper)
+        entrants.append((threshold, partial(UsualRule, problem, name, threshold, horizon)))
+    rows = []
+    for threshold, with_cap in entrants:
+        tally = tally_range(with_cap(cap).tally, Sampler(problem, plan.seed, plan.truth), 0, paths, ticker)[0]
+        found = tally.estimates()
+        lengths = [_run_length(solution, with_cap, regime, plan, ticker) for regime in range(problem.M + 1)]
+        row: dict[str, Any] = {"threshold": threshold, "capped": int(tally.capped)}
+        row |= {name: found[name] for rate in RATES for name in (rate, f"{rate}_se")}
+        rows.append(row | dict(zip(("run_length", "run_length_se"), np.transpose(lengths), strict=True)))
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _run_length(
+    solution: Solution, with_cap: Callable[[int], _Rule], regime: int, plan: Plan, ticker: Ticker
+) -> tuple[float, float]:
+    """The mean time to the alarm and its standard error; NaN if it is too long to measure."""
+    if regime == 0 and solution.problem.is_hypothesis_test:
+        return math.nan, math.nan
+    sampler = Sampler(solution.problem, plan.seed, plan.truth, stream=_RUN_LENGTHS, regime=regime)
+    steps = _STEPS_A_PATH * max(plan.most_paths, 1_000)
+    rule = with_cap(plan.max_steps or steps // _PILOT)
+    tally = rule.tally(sampler, 0, _PILOT)[0]
+    paths = min(plan.most_paths, int(steps / (1 + tally.estimates()["run_length"])))
+    if paths > _PILOT and not tally.capped:
+        tally += tally_range(rule.tally, sampler, _PILOT, paths, ticker)[0]
+    found = tally.estimates()
+    return (math.nan, math.nan) if tally.capped else (found["run_length"], found["run_length_se"])

@@ -1,0 +1,176 @@
+"""A batch of paths that advance together, a step at a time.
+
+Each quantity is an array over the paths, so the posterior recursion runs in vector lanes and no
+path waits on its own arithmetic. A finished path gives its place to the last one.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from cpid._jit import inline, leaf
+from cpid._model.laws import floored, log_likelihood, to_ratios
+from cpid._simulation.draws import bits, draw, uniform
+from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
+from cpid._types import Floats, Ints
+
+NEVER = 2**62
+
+
+class Paths(NamedTuple):
+    """Arrays over the places in a batch, except where they are said to be by number."""
+
+    first: int
+    """The position of path number 0 among all of a seed's paths."""
+    number: Ints
+    key: Ints
+    theta: Ints
+    mu: Ints
+    pi: Floats
+    """A row for each regime."""
+    ratios: Floats
+    x: Floats
+    """The latest observation; kept for discrete laws only if `keep_x`."""
+    keep_x: bool
+    regime: Ints
+    word: Ints
+    total: Floats
+    belief: Floats
+    """Room for one belief, or one observation's log-likelihoods."""
+    drawn: Ints
+    """By number: theta and mu."""
+
+
+def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False) -> Paths:
+    size = sampler.problem.M + 1
+    number, theta, mu, regime = np.empty((4, count), np.int64)
+    key, word = np.empty((2, count), np.uint64)
+    # Rows a multiple of 4 kB apart would compete for the same lines of the cache.
+    pi, ratios = np.empty((2, size, count + 24))
+    x = np.empty((count, sampler.problem._space.dimension))
+    spare = np.empty(count), np.empty(size), np.empty((count, 2), np.int64)
+    paths = Paths(first, number, key, theta, mu, pi, ratios, x, keep_x, regime, word, *spare)
+    _begin(sampler.source, paths)
+    return paths
+
+
+@leaf
+def _begin(source: Source, paths: Paths) -> None:
+    """Draw each path's theta and mu."""
+    per_step = math.log1p(-source.p)
+    for n in range(len(paths.key)):
+        key = bits(source.key, paths.first + n)
+        theta = int(min(1 + math.log(uniform(bits(key, -1))) / per_step, NEVER))
+        theta *= uniform(bits(key, -2)) < source.start[0]
+        mu, left = 1, uniform(bits(key, -3))
+        for i in range(len(source.nu) - 1):
+            left -= source.nu[i]
+            mu += left > 0
+        if source.regime != PRIOR:
+            theta, mu = (0, source.regime) if source.regime else (NEVER, 1)
+        paths.number[n], paths.key[n], paths.theta[n], paths.mu[n] = n, key, theta, mu
+        paths.drawn[n, 0], paths.drawn[n, 1] = theta, mu
+        for i in range(len(source.start)):
+            paths.pi[i, n] = source.start[i]
+
+
+@leaf
+def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
+    """Observe X_step on the first `count` paths and update their beliefs; False on failure."""
+    for n in range(count):
+        paths.word[n] = bits(paths.key[n], step)
+    for n in range(count):
+        paths.regime[n] = paths.mu[n] * (paths.theta[n] <= step)
+    if source.kind == TABLE:
+        _look_up(source, paths, count)
+    elif source.kind == COMPILED:
+        for n in range(count):
+            draw(source.true_laws, paths.regime[n], paths.word[n], paths.x[n])
+            log_likelihood(source.assumed_laws, paths.x[n], paths.belief)
+            possible = to_ratios(paths.belief)
+            for i in range(len(paths.belief)):
+                paths.ratios[i, n] = paths.belief[i] if possible else 1.0
+    else:
+        for n in range(count):
+            paths.x[n, 0] = uniform(paths.word[n])
+        if not _call(source.callback, count):
+            return False
+    _filter(source.leave, paths, count)
+    return True
+
+
+@inline
+def _look_up(source: Source, paths: Paths, count: int) -> None:
+    table, words = source.table, paths.word
+    shift = np.uint64(table.shift)
+    for n in range(count):
+        slot = words[n] >> shift
+        entry = np.uint64(paths.regime[n]) << (np.uint64(64) - shift) | slot
+        other = table.alias[entry]
+        words[n] = other ^ ((slot ^ other) * np.uint64(words[n] < table.keep[entry]))
+    for i in range(len(paths.ratios)):
+        for n in range(count):
+            paths.ratios[i, n] = table.ratios[words[n], i]
+    if paths.keep_x:
+        for n in range(count):
+            paths.x[n, 0] = table.values[words[n]]
+
+
+@inline
+def _filter(leave: Floats, paths: Paths, count: int) -> None:
+    """`laws.advance` on every path, with the same arithmetic in the same order."""
+    unchanged, total, size = paths.pi[0], paths.total, len(leave)
+    stays, ratios = leave[0], paths.ratios[0]
+    for n in range(count):
+        total[n] = unchanged[n] * stays * ratios[n]
+    for i in range(1, size):
+        pi, ratios, comes = paths.pi[i], paths.ratios[i], leave[i]
+        for n in range(count):
+            total[n] += (pi[n] + unchanged[n] * comes) * ratios[n]
+    ruled_out = 0
+    for n in range(count):
+        ruled_out += total[n] == 0
+    # Only laws that differ from the assumed ones can show what a belief has ruled out.
+    for n in range(count if ruled_out else 0):
+        if total[n] == 0:
+            total[n] = 1.0
+            for i in range(size):
+                paths.ratios[i, n] = 1.0
+    for n in range(count):
+        total[n] = 1 / total[n]
+    for i in range(1, size):
+        pi, ratios, comes = paths.pi[i], paths.ratios[i], leave[i]
+        for n in range(count):
+            pi[n] = floored((pi[n] + unchanged[n] * comes) * ratios[n] * total[n])
+    ratios = paths.ratios[0]
+    for n in range(count):
+        unchanged[n] = floored(unchanged[n] * stays * ratios[n] * total[n])
+
+
+@inline
+def load_belief(paths: Paths, place: int) -> None:
+    """Copy one path's belief to `paths.belief`."""
+    for i in range(len(paths.belief)):
+        paths.belief[i] = paths.pi[i, place]
+
+
+@inline
+def retire(paths: Paths, place: int, last: int) -> None:
+    """End the path at `place`. Callers go down through the places, so `last` has had its turn."""
+    paths.number[place], paths.key[place] = paths.number[last], paths.key[last]
+    paths.theta[place], paths.mu[place] = paths.theta[last], paths.mu[last]
+    for i in range(len(paths.pi)):
+        paths.pi[i, place] = paths.pi[i, last]
+
+
+@intrinsic
+def _call(_: Any, address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), [args[1]])
+
+    return types.int64(types.int64, types.int64), generate

@@ -1,0 +1,242 @@
+"""`cpid.simulate`: what a solution's rule does on paths drawn from the model."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cpid._errors import ConvergenceWarning, InputError
+from cpid._model.space import Space
+from cpid._model.validation import number, whole_number
+from cpid._progress import Ticker
+from cpid._simulation.optimal import OptimalRules
+from cpid._simulation.reduced import reduced_costs
+from cpid._simulation.screen import MOST_RULES
+from cpid._simulation.source import Sampler, read_truth
+from cpid._simulation.tally import Tally
+from cpid._solver.solution import Solution
+from cpid._threads import run_all, thread_count
+from cpid._types import Floats
+
+DEFAULT_PATHS = 100_000
+MOST_PATHS = 10**10
+MOST_SEED = 2**63 - 1
+# With a standard error to reach and no `paths`, give up after this many.
+_PATIENCE = 10**8
+_REDUCED_BATCH = 64
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Outcome:
+    """Means over simulated paths, each with its standard error. Get one from `cpid.simulate`."""
+
+    paths: int
+    capped: int
+    """How many paths reached `max_steps`. They were made to decide there, and are counted."""
+    risk: float
+    """The realised cost, equation (1)."""
+    risk_se: float
+    false_alarm_rate: float
+    """P(sigma < theta)."""
+    false_alarm_rate_se: float
+    misidentification_rate: float
+    """P(theta <= sigma, d* != mu)."""
+    misidentification_rate_se: float
+    delay: float
+    """E(sigma - theta)+."""
+    delay_se: float
+    confusion: Floats
+    """P(regime in force at sigma, d*): M + 1 rows of M."""
+    confusion_se: Floats
+    reduced_risk: float
+    """`risk` again, and below the two rates, with less variance. NaN under a different `truth`."""
+    reduced_risk_se: float
+    reduced_false_alarm_rate: float
+    reduced_false_alarm_rate_se: float
+    reduced_misidentification_rate: float
+    reduced_misidentification_rate_se: float
+
+    def __repr__(self) -> str:
+        names = ("risk", "reduced_risk", "false_alarm_rate", "misidentification_rate", "delay")
+        lines = [f"  {n:23} {getattr(self, n):.6g} ± {getattr(self, n + '_se'):.2g}" for n in names]
+        capped = f", {self.capped:,} of them capped" if self.capped else ""
+        return "\n".join([f"Outcome of {self.paths:,} paths{capped}", *lines])
+
+
+class Plan(NamedTuple):
+    """`simulate`'s arguments, checked."""
+
+    paths: int | None = None
+    seed: int = 0
+    standard_error: float | None = None
+    reduced_standard_error: float | None = None
+    truth: Space | None = None
+    max_steps: int | None = None
+
+    @property
+    def most_paths(self) -> int:
+        aims = self.standard_error or self.reduced_standard_error
+        return self.paths or (_PATIENCE if aims else DEFAULT_PATHS)
+
+    def cap(self, solution: Solution) -> int:
+        """By default, a hundred times as long as the wait for the change and the mean delay."""
+        problem = solution.problem
+        usual = (problem.p0 < 1) / problem.p + solution.risk_upper / problem.c
+        return self.max_steps or int(min(10_000 + 100 * usual, 2**53))
+
+
+def simulate(
+    solution: Solution,
+    paths: int | None = None,
+    seed: int = 0,
+    *,
+    standard_error: float | None = None,
+    reduced_standard_error: float | None = None,
+    truth: Sequence[Any] | None = None,
+    max_steps: int | None = None,
+    progress: bool = True,
+) -> Outcome:
+    """Draw theta, mu and the observations, run the solution's rule, and add up what it cost.
+
+    Args:
+        solution: From `cpid.solve`.
+        paths: How many to draw; 100,000 by default. With a standard error to reach, the most.
+        seed: The same seed gives the same paths, on any number of cores.
+        standard_error: Draw paths until `risk_se` is at most this.
+        reduced_standard_error: Draw paths until `reduced_risk_se` is at most this.
+        truth: Laws to draw from, in place of those that the rule assumes.
+        max_steps: The length at which a path is made to decide; see `Outcome.capped`.
+        progress: Report on stderr once the work has taken a few seconds.
+    """
+    plan = check_plan(solution, paths, seed, truth, max_steps)
+    for key, aim in (("standard_error", standard_error), ("reduced_standard_error", reduced_standard_error)):
+        if aim is not None:
+            plan = plan._replace(**{key: number(aim, key, above=0)})  # type: ignore[arg-type]
+    if plan.truth and plan.reduced_standard_error:
+        raise InputError("reduced_standard_error: there is no reduced estimate under another truth")
+    with Ticker(progress) as ticker:
+        (outcome,) = simulate_together([solution], plan, ticker)
+    for trouble in troubles(outcome, plan):
+        warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
+    return outcome
+
+
+def check_plan(solution: Any, paths: Any, seed: Any, truth: Any, max_steps: Any) -> Plan:
+    if not isinstance(solution, Solution):
+        raise InputError(f"solution: must come from cpid.solve, not be a {type(solution).__name__}")
+    return Plan(
+        paths=None if paths is None else whole_number(paths, "paths", 1, MOST_PATHS),
+        seed=whole_number(seed, "seed", 0, MOST_SEED),
+        truth=read_truth(solution.problem, truth),
+        max_steps=None if max_steps is None else whole_number(max_steps, "max_steps", 1, 2**53),
+    )
+
+
+def troubles(outcome: Outcome, plan: Plan) -> list[str]:
+    found = []
+    if outcome.capped:
+        found.append(f"{outcome.capped:,} paths reached max_steps and were made to decide there")
+    for aim, reached in (
+        (plan.standard_error, outcome.risk_se),
+        (plan.reduced_standard_error, outcome.reduced_risk_se),
+    ):
+        if aim and not reached <= aim:
+            found.append(f"the standard error is {reached:.2g}, not {aim:g}; allow more paths")
+    return found
+
+
+def simulate_together(
+    solutions: Sequence[Solution], plan: Plan, ticker: Ticker | None = None
+) -> list[Outcome]:
+    """Simulate each solution as `simulate` would alone, sharing paths wherever they are the same."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for k, solution in enumerate(solutions):
+        problem = solution.problem
+        groups.setdefault((problem.p0, problem.p, problem.nu.tobytes(), problem._space), []).append(k)
+    outcomes = {}
+    for group in groups.values():
+        sampler = Sampler(solutions[group[0]].problem, plan.seed, plan.truth)
+        for part in np.array_split(group, math.ceil(len(group) / MOST_RULES)):
+            found = _simulate_group([solutions[k] for k in part], sampler, plan, ticker or Ticker(False))
+            outcomes.update(zip(part, found, strict=True))
+    return [outcomes[k] for k in range(len(solutions))]
+
+
+def _simulate_group(
+    solutions: list[Solution], sampler: Sampler, plan: Plan, ticker: Ticker
+) -> list[Outcome]:
+    tallies: dict[int, Tally] = {}
+    waiting, done = list(range(len(solutions))), 0
+    wanted = plan.most_paths
+    if plan.standard_error:
+        wanted = min(wanted, 2 * sampler.batch)
+    elif plan.reduced_standard_error:
+        wanted = min(wanted, 4 * _REDUCED_BATCH)
+    while waiting:
+        rules = OptimalRules([solutions[k] for k in waiting], [plan.cap(solutions[k]) for k in waiting])
+        more = tally_range(rules.tally, sampler, done, wanted, ticker)
+        for place, k in enumerate(waiting):
+            tallies[k] = tallies[k] + more[place] if done else more[place]
+        if not plan.standard_error or wanted == plan.most_paths:
+            break
+        waiting = [k for k in waiting if tallies[k].estimates()["risk_se"] > plan.standard_error]
+        done, wanted = wanted, min(plan.most_paths, wanted + max(sampler.batch, wanted // 4))
+    return [_outcome(s, tallies[k], sampler, plan, ticker) for k, s in enumerate(solutions)]
+
+
+def tally_range(
+    tally: Callable[[Sampler, int, int], Tally], sampler: Sampler, first: int, stop: int, ticker: Ticker
+) -> Tally:
+    """Tally a range of paths in batches, on all cores, and add the batches up in order."""
+    total = None
+    starts, wave = range(first, stop, sampler.batch), 4 * thread_count()
+    for k in range(0, len(starts), wave):
+        ticker.show(f"simulated {starts[k]:,} of {stop:,} paths")
+        for part in run_all(lambda n: tally(sampler, n, min(sampler.batch, stop - n)), starts[k : k + wave]):
+            total = part if total is None else total + part
+    assert total is not None
+    return total
+
+
+def _outcome(solution: Solution, tally: Tally, sampler: Sampler, plan: Plan, ticker: Ticker) -> Outcome:
+    found = tally.estimates()
+    del found["run_length"], found["run_length_se"]
+    if plan.truth:
+        # The posterior is no longer the true conditional law.
+        found |= {name: math.nan for name in found if name.startswith("reduced")}
+        risk = error = math.nan
+    else:
+        # A step with the control costs some fifty plain ones, so by default it gets fewer paths.
+        aim = plan.reduced_standard_error or found["risk_se"] / 11
+        most = plan.most_paths if plan.reduced_standard_error else max(tally.paths // 25, min(tally.paths, 32))
+        risk, error = _reduced_risk(solution, sampler, plan.cap(solution), aim, most, ticker)
+    confusion = tally.confusion / tally.paths
+    return Outcome(
+        paths=tally.paths,
+        capped=int(tally.capped),
+        confusion=confusion,
+        confusion_se=np.sqrt(confusion * (1 - confusion) / max(tally.paths - 1, 1)),
+        reduced_risk=risk,
+        reduced_risk_se=error,
+        **found,
+    )
+
+
+def _reduced_risk(
+    solution: Solution, sampler: Sampler, cap: int, aim: float, most: int, ticker: Ticker
+) -> tuple[float, float]:
+    """Double the paths until the standard error is at most `aim`, or there are `most`."""
+    costs, wanted = np.empty(0), min(most, 2 * _REDUCED_BATCH)
+    while True:
+        step = max(_REDUCED_BATCH, min(wanted // 8, sampler.batch))
+        spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]
+        parts = run_all(lambda span: reduced_costs(solution, sampler, cap, *span), spans)
+        costs = np.concatenate([costs, *(part[:, 0] - part[:, 1] for part in parts)])
+        error = float(costs.std(ddof=1) / math.sqrt(wanted)) if wanted > 1 else math.nan
+        if error <= aim or wanted == most:
+            return float(costs.mean()), error
+        ticker.show(f"the reduced estimate's standard error is {error:.2g} after {wanted:,} paths")
+        wanted = min(most, 2 * wanted)

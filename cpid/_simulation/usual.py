@@ -1,0 +1,146 @@
+"""The rules that people use now: each stops when one statistic passes a threshold.
+
+All of them name the alternative with the largest statistic or posterior.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from cpid._jit import inline, leaf
+from cpid._model.problem import Problem
+from cpid._simulation.paths import Paths, advance_all, load_belief, new_paths, retire
+from cpid._simulation.source import Sampler, Source
+from cpid._simulation.tally import Stops, Tally, record
+from cpid._threads import run_all
+from cpid._types import Floats
+
+_POSTERIOR, _SHIRYAEV, _SHIRYAEV_ROBERTS, _CUSUM = range(4)
+_RUNG = 0.05
+
+
+class Kind(NamedTuple):
+    code: int
+    to_level: Callable[[float], float]
+    """From a threshold in the rule's customary units to the ratio that kernels compare."""
+    to_threshold: Callable[[float], float]
+    highest: float
+
+
+def _odds(probability: float) -> float:
+    return probability / (1 - probability)
+
+
+def _probability(odds: float) -> float:
+    return odds / (1 + odds)
+
+
+USUAL_RULES = {
+    "posterior": Kind(_POSTERIOR, _odds, _probability, 1),
+    "shiryaev": Kind(_SHIRYAEV, _odds, _probability, 1),
+    "shiryaev_roberts": Kind(_SHIRYAEV_ROBERTS, float, float, 1e150),
+    "cusum": Kind(_CUSUM, math.exp, math.log, 345),
+}
+
+
+class _Ladder(NamedTuple):
+    """One statistic with rising levels."""
+
+    code: int
+    levels: Floats
+    a: Floats
+    c: float
+    horizon: int
+    cap: int
+    longest_delay: int
+
+
+class UsualRule:
+    """One of `USUAL_RULES` at a threshold. With a horizon it is made to decide there."""
+
+    def __init__(self, problem: Problem, name: str, threshold: float, horizon: int, cap: int) -> None:
+        kind = USUAL_RULES[name]
+        levels = np.array([kind.to_level(threshold)])
+        self._ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, cap)
+
+    def tally(self, sampler: Sampler, first: int, count: int) -> Tally:
+        stops, paths, _ = _climb(self._ladder, sampler, first, count)
+        return Tally.of(stops, paths.drawn, self._ladder.a[None], np.array([self._ladder.c]))
+
+
+def tune_threshold(sampler: Sampler, name: str, paths: int, horizon: int, cap: int, risk: float) -> float:
+    """The threshold with the least posterior cost (Proposition 1) on the sampler's paths."""
+    problem, kind = sampler.problem, USUAL_RULES[name]
+    top = math.log1p(problem.a.max() / problem.c) + 4
+    if kind.code in (_SHIRYAEV_ROBERTS, _CUSUM):
+        top -= math.log(problem.p)
+    bottom = _RUNG if kind.code == _CUSUM else min(-8.0, math.log(problem.p))
+    levels = np.exp(np.arange(bottom, min(top, 36) if kind.highest == 1 else top, _RUNG))
+    # A level that some paths never reach is charged for a delay far beyond what is optimal.
+    longest = int(min(100 + 50 * risk / problem.c, cap))
+    ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, longest)
+    starts = range(0, paths, sampler.batch)
+    steps = run_all(lambda n: _climb(ladder, sampler, n, min(sampler.batch, paths - n))[2], starts)
+    return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
+
+
+def _climb(ladder: _Ladder, sampler: Sampler, first: int, count: int) -> tuple[Stops, Paths, Floats]:
+    """Where the top level stops, and the steps in total posterior cost from level to level."""
+    paths, stops = new_paths(sampler, first, count), Stops.empty(count, 1)
+    state, steps = np.zeros((count, sampler.problem.M + 2)), np.zeros(len(ladder.levels) + 1)
+    with sampler.feeding(paths) as source:
+        _run(source, paths, ladder, state, stops, steps)
+    return stops, paths, steps
+
+
+@leaf
+def _run(source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: Stops, steps: Floats) -> None:
+    """A path's `state` is its delay cost so far, its M statistics, and the levels passed."""
+    count, pi, top = len(paths.key), paths.belief, len(ladder.levels)
+    step = 0
+    while count and (step == 0 or advance_all(source, paths, count, step)):
+        for n in range(count - 1, -1, -1):
+            load_belief(paths, n)
+            path, size = paths.number[n], len(pi)
+            statistic, decision = _statistic(ladder.code, paths, n, state[path], step)
+            before = passed = int(state[path, size])
+            while passed < top and statistic >= ladder.levels[passed]:
+                passed += 1
+            capped = step >= ladder.cap or step - paths.theta[n] >= ladder.longest_delay
+            capped &= passed < top and step < ladder.horizon
+            if capped or step >= ladder.horizon:
+                passed = top
+            if passed > before:
+                cost = state[path, 0]
+                for i in range(size):
+                    cost += pi[i] * ladder.a[i, decision - 1]
+                steps[before] += cost
+                steps[passed] -= cost
+                state[path, size] = passed
+            if passed == top:
+                record(stops, path, 0, step, -decision if capped else decision, pi)
+                count -= 1
+                retire(paths, n, count)
+            state[path, 0] += ladder.c * (1 - pi[0])
+        step += 1
+
+
+@inline
+def _statistic(code: int, paths: Paths, n: int, own: Floats, step: int) -> tuple[float, int]:
+    """Update a path's statistics; return the one that is compared, and the alternative named."""
+    pi, best = paths.belief, 1
+    for j in range(1, len(pi)):
+        if code <= _SHIRYAEV:
+            own[j] = pi[j]
+        elif step:
+            ratio = paths.ratios[j, n] / max(paths.ratios[0, n], 1e-150)
+            own[j] = min(ratio * (max(own[j], 1.0) if code == _CUSUM else own[j] + 1), 1e150)
+        best = j if own[j] > own[best] else best
+    if code > _SHIRYAEV:
+        return own[best], best
+    others = 0.0
+    for j in range(1, len(pi)):
+        others += pi[j] * (j != best)
+    return pi[best] / (others + pi[0]) if code == _POSTERIOR else (pi[best] + others) / pi[0], best

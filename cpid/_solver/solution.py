@@ -1,0 +1,106 @@
+"""What `solve` returns: R*, V and the rule (sigma, d*)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cpid._errors import InputError
+from cpid._model.problem import Problem
+from cpid._model.rule import Rules, constraints, decide_all
+from cpid._model.validation import whole_number
+from cpid._solver.mesh import Mesh
+from cpid._solver.planes import lowest
+from cpid._types import Floats
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution:
+    """The answer to a problem. Get one from `cpid.solve`."""
+
+    problem: Problem
+    rtol: float
+    horizon: int | None
+    risk_lower: float
+    """No rule has a smaller Bayes risk."""
+    risk_upper: float
+    """Some rule has a Bayes risk no larger."""
+    converged: bool
+    """Whether (risk_upper - risk_lower) / risk_upper is at most `rtol`."""
+    certified: bool
+    """Whether the bounds are proofs; if not, they rest on a sample or an assumption."""
+    tuned: bool
+    """Whether the rule was chosen by simulation, so that `risk_upper` is not proven for it."""
+    _rule: Rules
+    _planes: Floats
+    _mesh: Mesh
+    _values: Floats
+
+    @property
+    def risk(self) -> float:
+        """The best estimate of R*: the middle of the bracket, whose two sides err about equally."""
+        return (self.risk_lower + self.risk_upper) / 2
+
+    def value(self, pi: ArrayLike) -> Any:
+        """V at one belief or an array of them: a concave upper bound, equal to h on Gamma."""
+        beliefs = self.problem._beliefs(pi)
+        going_on = lowest(self._planes, self._rows(beliefs)).reshape(beliefs.shape[:-1])
+        return _plain(np.minimum((beliefs @ self.problem.a).min(-1), going_on))
+
+    def value_lower(self, pi: ArrayLike) -> Any:
+        """A lower bound on V at one belief or an array of them."""
+        beliefs = self.problem._beliefs(pi)
+        there = self._mesh.mean(self._mesh.locate(self._rows(beliefs)), self._values)
+        return _plain(there[:, self.problem.M + 1].reshape(beliefs.shape[:-1]))
+
+    def decide(self, pi: ArrayLike, steps_left: int | None = None) -> Any:
+        """0 to continue, or j to stop and announce j (the lowest in a tie), for each belief.
+
+        With a horizon N this is Gamma_N, or Gamma_n if `steps_left` is n.
+        """
+        beliefs = self.problem._beliefs(pi)
+        decisions = np.empty(beliefs.shape[:-1], np.int8)
+        decide_all(self._rule, self._stage(steps_left), self._rows(beliefs), decisions.reshape(-1))
+        return _plain(decisions)
+
+    @property
+    def thresholds(self) -> tuple[float, ...]:
+        """For each j, the posterior pi_j from which the rule stops and announces j for certain.
+
+        They are the whole rule when M = 1, and in a test of two hypotheses. Otherwise the rule
+        may stop sooner, depending on where the rest of the belief lies.
+        """
+        levels = []
+        for j in range(self.problem.M):
+            g = constraints(self._rule, self._stage(None), j)
+            own, against = g[:, j + 1, None], -g[:, int(self.problem.p0 == 1) :]
+            with np.errstate(all="ignore"):
+                crossings = np.where(against > 0, against / (own + against), 0)
+            levels.append(float(crossings.max(initial=0)))
+        return tuple(levels)
+
+    def _stage(self, steps_left: int | None) -> int:
+        last = self._rule.spans.shape[1] - 1
+        if steps_left is None:
+            return int(last)
+        if self.horizon is None:
+            raise InputError("steps_left: this solution has no horizon")
+        return int(min(whole_number(steps_left, "steps_left", 0, self.horizon), last))
+
+    def _rows(self, beliefs: Floats) -> Floats:
+        return np.ascontiguousarray(beliefs.reshape(-1, self.problem.M + 1))
+
+    def __repr__(self) -> str:
+        notes = [
+            f"{'converged' if self.converged else 'NOT converged'} at rtol={self.rtol:g}",
+            "certified" if self.certified else "not certified",
+            *([] if self.horizon is None else [f"horizon={self.horizon}"]),
+            *(["rule tuned by simulation"] if self.tuned else []),
+        ]
+        bracket = f"[{self.risk_lower:.7g}, {self.risk_upper:.7g}]"
+        return f"Solution(risk={self.risk:.7g} in {bracket}, {', '.join(notes)})"
+
+
+def _plain(array: np.ndarray) -> Any:
+    return array if array.ndim else array.item()
