@@ -7,36 +7,69 @@ The method is that of Dayanik, Goulding and Poor (2007), arXiv:0705.0043. The pu
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from cpid._errors import ConvergenceWarning, InputError, ModelWarning
+from cpid._errors import ConvergenceWarning, InputError, ModelWarning, SweepError
 from cpid._version import __version__
 
 if _TYPE_CHECKING:
+    from cpid._calibrate import Calibration, calibrate
+    from cpid._data.table import read_data
+    from cpid._fitting.fit import fit
     from cpid._model.problem import Problem
+    from cpid._monitor.monitor import Alarm, Monitor
+    from cpid._report.page import report
+    from cpid._run import run_sweep
     from cpid._simulation.contest import compare_rules
-    from cpid._simulation.simulate import Outcome
-    from cpid._simulation.simulate import simulate
+    from cpid._simulation.simulate import Outcome, simulate
     from cpid._solver.solution import Solution
     from cpid._solver.solve import solve
+    from cpid._sweep.compare import Comparison, compare
+    from cpid._sweep.history import open_history
+    from cpid._sweep.store import open_store
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
 _HOMES = {
+    "Alarm": "_monitor.monitor",
+    "Calibration": "_calibrate",
+    "Comparison": "_sweep.compare",
+    "Monitor": "_monitor.monitor",
     "Outcome": "_simulation.simulate",
     "Problem": "_model.problem",
     "Solution": "_solver.solution",
+    "calibrate": "_calibrate",
+    "compare": "_sweep.compare",
     "compare_rules": "_simulation.contest",
+    "fit": "_fitting.fit",
+    "open_history": "_sweep.history",
+    "open_store": "_sweep.store",
+    "read_data": "_data.table",
+    "report": "_report.page",
+    "run_sweep": "_run",
     "simulate": "_simulation.simulate",
     "solve": "_solver.solve",
 }
 
 __all__ = [
+    "Alarm",
+    "Calibration",
+    "Comparison",
     "ConvergenceWarning",
     "InputError",
     "ModelWarning",
+    "Monitor",
     "Outcome",
     "Problem",
     "Solution",
+    "SweepError",
     "__version__",
+    "calibrate",
+    "compare",
     "compare_rules",
+    "fit",
+    "open_history",
+    "open_store",
+    "read_data",
+    "report",
+    "run_sweep",
     "simulate",
     "solve",
 ]

@@ -11,3 +11,7 @@ class ConvergenceWarning(UserWarning):
 
 class ModelWarning(UserWarning):
     """The data cast doubt on the model."""
+
+
+class SweepError(RuntimeError):
+    """A sweep stopped early. What it had finished is kept, and running it again resumes."""

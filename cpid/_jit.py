@@ -6,6 +6,7 @@ source of every cpid module that it imports, directly or not.
 
 import hashlib
 import os
+import pickle
 import re
 import tempfile
 from collections.abc import Callable
@@ -15,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
+from filelock import FileLock
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -42,6 +44,12 @@ def reduction(function: F) -> F:
     return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz", "nnan"})
 
 
+def entry_point(function: F, *example: Any) -> F:
+    """A kernel without numba's check of types at each call: arguments must be like `example`."""
+    compile_for = getattr(function, "compile", None)
+    return cast(F, compile_for(tuple(map(numba.typeof, example)))) if compile_for else function
+
+
 def _compile(function: F, **options: Any) -> F:
     root = _cache_root()
     users_folder = numba.config.CACHE_DIR
@@ -49,9 +57,28 @@ def _compile(function: F, **options: Any) -> F:
     numba.config.CACHE_DIR = str(root / source_hash(function.__module__)) if root else ""
     try:
         jit = numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)
-        return cast(F, jit(function))
+        compiled = jit(function)
+        if root:
+            _take_turns(compiled._cache, root)
+        return cast(F, compiled)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def _take_turns(disk: Any, root: Path) -> None:
+    """Lock the cache's index: two workers that save at once could mix up their signatures."""
+
+    def locked(method: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*args: Any) -> Any:
+            try:
+                with FileLock(root / "cpid.lock", timeout=60):
+                    return method(*args)
+            except (OSError, NotImplementedError, EOFError, pickle.UnpicklingError):
+                return None  # a full, damaged or unlockable cache only costs a compilation
+
+        return call
+
+    disk.load_overload, disk.save_overload = locked(disk.load_overload), locked(disk.save_overload)
 
 
 @cache

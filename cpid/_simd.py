@@ -76,7 +76,9 @@ def fma(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
         kind = args[1].type
         name, shape = f"llvm.fmuladd.v{vector.width}f64", ir.FunctionType(kind, [kind] * 3)
         wide = _widened(context, builder, args[0], factor, vector.width)
-        return builder.call(cgutils.get_or_insert_function(builder.module, shape, name), [wide, *args[1:]])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, shape, name), [wide, *args[1:]]
+        )
 
     return vector(factor, vector, addend), generate
 

@@ -6,7 +6,7 @@ information, so it can only lower it. The bins here are far finer than the solve
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,13 +39,17 @@ def bins(space: Space, detail: int) -> Bins:
         if not rest.any():
             return Bins(f, f, certified=True)
         return Bins(np.vstack([f, np.diag(rest)]), np.vstack([f, rest]), certified=True)
-    return _intervals(space, detail) if space.dimension == 1 else _sample(space, detail)
+    return _enclosed(space, detail) if space.dimension == 1 else _sample(space, detail)
 
 
-def _intervals(space: Space, detail: int) -> Bins:
-    scores = [regime.score() for regime in space.regimes]
-    edges = _edges(space, detail, [score for score in scores if score is not None])
-    poorer = np.column_stack([_masses(law, edges) for law in space.frozen])
+def intervals(space: Space, detail: int) -> tuple[Floats, Floats]:
+    """For continuous laws of one variable: the bins' edges, and their masses by bin and regime."""
+    edges = _edges(space, detail)
+    return edges, np.column_stack([_masses(law, edges) for law in space.frozen])
+
+
+def _enclosed(space: Space, detail: int) -> Bins:
+    edges, poorer = intervals(space, detail)
     used = poorer.any(1)
     low, high, poorer = edges[:-1][used], edges[1:][used], poorer[used]
     # Ratios are monotone within a bin if every family has a score; if not, that is assumed.
@@ -54,10 +58,10 @@ def _intervals(space: Space, detail: int) -> Bins:
     supports = np.array([law.support() for law in space.frozen])
     # Next to the end of a support a ratio may be unbounded, so those bins reveal the regime.
     logs[np.isin(low, supports) | np.isin(high, supports)] = np.nan
-    return Bins(_enclose(poorer, logs), poorer, certified=None not in scores)
+    return Bins(_enclose(poorer, logs), poorer, certified=all(r.score() for r in space.regimes))
 
 
-def _edges(space: Space, detail: int, scores: list[tuple[float, float, float, float]]) -> Floats:
+def _edges(space: Space, detail: int) -> Floats:
     """Quantiles of every law, the ends of the supports, and where a likelihood ratio turns."""
     from scipy.special import ndtr
 
@@ -70,6 +74,7 @@ def _edges(space: Space, detail: int, scores: list[tuple[float, float, float, fl
             near = ends + np.array([1, -1]) * np.maximum(4 * np.spacing(np.abs(ends)), 1e-290)
             quantiles = np.concatenate([law.ppf(tails), law.isf(tails)])
             points += [ends, near, quantiles.clip(*np.where(np.isnan(near), ends, near))]
+    scores = [score for regime in space.regimes if (score := regime.score())]
     for first, second in itertools.combinations(scores, 2):
         u, v, s, t = np.subtract(first, second)
         cubic = [v, u] if s == t == 0 else [-v, v - u, u - s + t, s]  # times x (1 - x)
@@ -78,9 +83,9 @@ def _edges(space: Space, detail: int, scores: list[tuple[float, float, float, fl
     return np.unique(edges[~np.isnan(edges)])
 
 
-def _masses(law: object, edges: Floats) -> Floats:
+def _masses(law: Any, edges: Floats) -> Floats:
     """P(bin), from whichever tail keeps its precision."""
-    below, above = law.cdf(edges), law.sf(edges)  # type: ignore[attr-defined]
+    below, above = law.cdf(edges), law.sf(edges)
     masses = np.where(below[1:] < 0.5, np.diff(below), -np.diff(above)).clip(0)
     return np.asarray(masses / masses.sum())
 

@@ -21,6 +21,7 @@ from cpid._model.validation import (
     Table,
     Whole,
     at,
+    number,
     suggestion,
     to_number,
     validate,
@@ -60,11 +61,13 @@ class Regime(Table):
         return None
 
     def to_dict(self) -> dict[str, Any]:
-        return {"family": self.family, **self.model_dump(mode="json", exclude_none=True)}
+        return ({"name": self.name} if self.name else {}) | {"family": self.family} | self._keys()
+
+    def _keys(self) -> dict[str, Any]:
+        return self.model_dump(mode="json", exclude_none=True, exclude={"name"})
 
     def __repr__(self) -> str:
-        keys = self.model_dump(mode="json", exclude_none=True, exclude={"name"})
-        return f"{self.family}({', '.join(f'{key}={value}' for key, value in keys.items())})"
+        return f"{self.family}({', '.join(f'{k}={value}' for k, value in self._keys().items())})"
 
     __str__ = __repr__
 
@@ -84,8 +87,8 @@ class _Continuous(Regime):
 def _to_symbol(value: Any) -> str | int | float:
     if isinstance(value, str):
         return str(value)
-    number = to_number(value)
-    return int(number) if number.is_integer() else number
+    found = to_number(value)
+    return int(found) if found.is_integer() else found
 
 
 class Categorical(_Discrete):
@@ -245,22 +248,30 @@ class MultivariateNormal(_Continuous):
 
 
 class SciPyLaw(Regime):
-    """Any other frozen `scipy.stats` distribution of one variable."""
+    """Any other distribution of one variable in `scipy.stats`, with SciPy's names for its keys."""
 
     family = "scipy"
+    distribution: str
+    parameters: tuple[tuple[str, Number], ...]
+
+    def frozen(self) -> Any:
+        return getattr(_stats(), self.distribution)(**dict(self.parameters))
+
+    def _keys(self) -> dict[str, Any]:
+        return {"distribution": self.distribution, **dict(self.parameters)}
+
+
+class OwnLaw(Regime):
+    """A frozen distribution of the user's own making, which no spec can hold."""
+
+    family = "frozen"
     law: Any
 
     def frozen(self) -> Any:
         return self.law
 
-    def to_dict(self) -> dict[str, Any]:
-        return {"law": self.law} | ({"name": self.name} if self.name else {})
-
-    def __repr__(self) -> str:
-        keys = [*map(str, self.law.args), *(f"{k}={v}" for k, v in self.law.kwds.items())]
-        return f"scipy.stats.{self.law.dist.name}({', '.join(keys)})"
-
-    __str__ = __repr__
+    def _keys(self) -> dict[str, Any]:
+        return {"law": self.law}
 
 
 FAMILIES: dict[str, type[Regime]] = {
@@ -285,14 +296,33 @@ def to_regime(given: Any, place: str) -> Regime:
         return given
     if not isinstance(given, Mapping):
         return _from_scipy(given, None, place)
-    if "law" in given and set(given) <= {"law", "name"}:
+    if "law" in given and set(given) <= {"law", "name", "family"}:
         return _from_scipy(given["law"], given.get("name"), place)
     keys = dict(given)
     family = keys.pop("family", None)
+    if family == SciPyLaw.family:
+        name = keys.pop("name", None)
+        return _from_scipy(_freeze(keys, place), name, place)
     if not isinstance(family, str) or family not in FAMILIES:
         reason = "is required" if family is None else f"unknown family {family!r}"
-        raise InputError(at(f"{place}.family", reason + suggestion(family, FAMILIES)))
+        raise InputError(at(f"{place}.family", reason + suggestion(family, [*FAMILIES, "scipy"])))
     return validate(FAMILIES[family], keys, place)
+
+
+def _freeze(keys: dict[str, Any], place: str) -> Any:
+    name = keys.pop("distribution", None)
+    dist = getattr(_stats(), str(name), None)
+    if not isinstance(dist, _stats().rv_continuous | _stats().rv_discrete):
+        raise InputError(
+            f"{place}.distribution: scipy.stats has no law of one variable named {name!r}"
+        )
+    numbers = {key: number(value, f"{place}.{key}") for key, value in keys.items()}
+    try:
+        return dist(**numbers)
+    except TypeError:
+        wanted = f"{dist.shapes}, " if dist.shapes else ""
+        optional = "loc and scale" if hasattr(dist, "pdf") else "loc"
+        raise InputError(f"{place}: the keys of {name} are {wanted}optionally {optional}") from None
 
 
 def _from_scipy(law: Any, name: str | None, place: str) -> Regime:
@@ -311,6 +341,8 @@ def _from_scipy(law: Any, name: str | None, place: str) -> Regime:
     given = {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], law.args, strict=False))
     given |= law.kwds
     loc, scale = given["loc"], given["scale"]
+    if type(law.dist) is not type(getattr(_stats(), law.dist.name, None)):
+        return validate(OwnLaw, {"name": name, "law": law}, place)
     match law.dist.name:
         case "norm":
             keys = {"family": "normal", "mean": loc, "sd": scale}
@@ -327,5 +359,7 @@ def _from_scipy(law: Any, name: str | None, place: str) -> Regime:
         case "bernoulli" if loc == 0:
             keys = {"family": "bernoulli", "prob": given["p"]}
         case _:
-            return validate(SciPyLaw, {"name": name, "law": law}, place)
+            parameters = [pair for pair in given.items() if pair not in (("loc", 0), ("scale", 1))]
+            keys = {"name": name, "distribution": law.dist.name, "parameters": parameters}
+            return validate(SciPyLaw, keys, place)
     return to_regime(keys | {"name": name}, place)

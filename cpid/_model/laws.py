@@ -21,6 +21,9 @@ FLOOR = 1e-150
 _LOG_FLOOR = math.log(FLOOR)
 # Beyond this many standard deviations, squares would swamp the differences between regimes.
 _REACH = 1e7
+# log 2 in two parts, of which the first can be multiplied by a whole number exactly.
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 
 def pack(compiled: list[tuple[str, list[float]]]) -> Floats:
@@ -40,10 +43,11 @@ def pack(compiled: list[tuple[str, list[float]]]) -> Floats:
 def log_density(laws: Floats, i: int, x: float) -> float:
     """log f_i(x) for a finite scalar x. At the ends of a support it is taken just inside."""
     code, constant = laws[i, CODE], laws[i, FIRST]
-    x = min(max(x, laws[i, LOW]), laws[i, HIGH])
     if code == NORMAL:
-        z = min(abs(x - laws[i, FIRST + 1]) * laws[i, FIRST + 3], 1e150)
-        return constant - 0.5 * z * z
+        return _log_normal(
+            x, laws[i, LOW], laws[i, HIGH], constant, laws[i, FIRST + 1], laws[i, FIRST + 3]
+        )
+    x = min(x, laws[i, HIGH])
     if code == CATEGORICAL:
         return _log_categorical(laws, i, x)
     if x < 0:
@@ -65,6 +69,16 @@ def log_density(laws: Floats, i: int, x: float) -> float:
     if x > 1:
         return -np.inf
     return constant + power + (second - 1) * math.log(max(1 - x, 2.0**-54))
+
+
+@inline
+def _log_normal(
+    x: float, low: float, high: float, constant: float, mean: float, per_sd: float
+) -> float:
+    x = low if x < low else high if x > high else x
+    z = abs(x - mean) * per_sd
+    z = z if z < 1e150 else 1e150
+    return constant - 0.5 * z * z
 
 
 @inline
@@ -124,23 +138,67 @@ def log_likelihoods(laws: Floats, x: Floats, out: Floats) -> None:
         log_likelihood(laws, x[n], out[n])
 
 
-@inline
-def to_ratios(logs: Floats) -> bool:
-    """Turn log-likelihoods into ratios to the largest, in place; False if all are impossible."""
-    top = logs[0]
-    for i in range(1, len(logs)):
-        top = max(top, logs[i])
-    for i in range(len(logs)):
-        if logs[i] == -np.inf:
-            logs[i] = 0.0
+@leaf
+def weigh(laws: Floats, x: Floats, count: int, ratios: Floats, top: Floats) -> None:
+    """For the first `count` rows of x, write a column of `ratios`; see `to_ratios`."""
+    if x.shape[1] > 1:
+        for n in range(count):
+            log_likelihood(laws, x[n], ratios[:, n])
+    for i in range(len(laws) if x.shape[1] == 1 else 0):
+        logs = ratios[i]
+        if laws[i, CODE] == NORMAL:
+            # With no branch in it, this loop runs in vector lanes.
+            row = (
+                laws[i, LOW],
+                laws[i, HIGH],
+                laws[i, FIRST],
+                laws[i, FIRST + 1],
+                laws[i, FIRST + 3],
+            )
+            for n in range(count):
+                logs[n] = _log_normal(x[n, 0], *row)
         else:
-            logs[i] = 1.0 if logs[i] == top else math.exp(max(logs[i] - top, _LOG_FLOOR))
-    return top > -np.inf
+            for n in range(count):
+                logs[n] = log_density(laws, i, x[n, 0])
+    to_ratios(ratios, count, top)
+
+
+@leaf
+def to_ratios(logs: Floats, count: int, top: Floats) -> None:
+    """Turn columns of log-likelihoods into ratios to their largest, which is left in `top`.
+
+    A column that is impossible under every regime becomes all ones: no evidence.
+    """
+    for n in range(count):
+        top[n] = -np.inf
+    for i in range(len(logs)):
+        row = logs[i]
+        for n in range(count):
+            top[n] = row[n] if row[n] > top[n] else top[n]
+    for i in range(len(logs)):
+        row = logs[i]
+        for n in range(count):
+            below = row[n] - top[n]
+            ratio = _exp(below if below > _LOG_FLOOR else _LOG_FLOOR)
+            row[n] = ratio if row[n] > -np.inf else (0.0 if top[n] > -np.inf else 1.0)
 
 
 @inline
-def advance(pi: Floats, leave: Floats, ratios: Floats, out: Floats) -> bool:
-    """Write D_i(pi, x) / D(pi, x), equation (4); False if D is 0. `out` may not be `pi`.
+def _exp(x: float) -> float:
+    """exp on [-700, 0] to a few units in the last place; the C library's cannot be vectorised."""
+    # Adding 1.5 * 2**52 rounds to a whole number, which then sits in the lowest bits.
+    shifted = np.float64(x * (1 / math.log(2)) + 1.5 * 2.0**52)
+    twos = shifted - 1.5 * 2.0**52
+    rest = (x - twos * _LOG2_HIGH) - twos * _LOG2_LOW
+    series = 0.0
+    for term in _TAYLOR:
+        series = series * rest + term
+    return float(series * np.int64((shifted.view(np.int64) + 1023) << 52).view(np.float64))
+
+
+@inline
+def advance(pi: Floats, leave: Floats, ratios: Floats, out: Floats) -> float:
+    """Write D_i(pi, x) / D(pi, x), equation (4), and return 1 / D. `out` may not be `pi`.
 
     `leave` is (1 - p, p nu_1, ..., p nu_M) and `ratios` is proportional to f(x).
     """
@@ -151,7 +209,7 @@ def advance(pi: Floats, leave: Floats, ratios: Floats, out: Floats) -> bool:
     scale = 1 / total
     for i in range(len(pi)):
         out[i] = floored(out[i] * scale)
-    return total > 0
+    return float(scale)
 
 
 @inline

@@ -10,7 +10,7 @@ from pydantic import Field
 
 from cpid._errors import InputError
 from cpid._model.bins import bins
-from cpid._model.families import Regime, SciPyLaw, to_regime
+from cpid._model.families import Regime, to_regime
 from cpid._model.space import Space
 from cpid._model.validation import (
     Distribution,
@@ -210,7 +210,9 @@ class Problem:
 
     def apply_M(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
         """(M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V."""
-        return np.minimum(self.h(pi), self.c * (1 - self._beliefs(pi)[..., 0]) + self.apply_T(f, pi))
+        return np.minimum(
+            self.h(pi), self.c * (1 - self._beliefs(pi)[..., 0]) + self.apply_T(f, pi)
+        )
 
     def truncation_bound(self, horizon: int) -> float:
         """The paper's bound on V^N - V for N = `horizon`: (|h|^2 / c + |h| / p) / N."""
@@ -219,9 +221,17 @@ class Problem:
         steps, scale = whole_number(horizon, "horizon", 1, 10**15), self.a.max() or 1.0
         # |h| is the value of a matrix game. Any mixed decision bounds it from above.
         costs, ones = self.a / scale, np.ones((self.M + 1, 1))
-        mixed = linprog(
-            np.eye(self.M + 1)[-1], np.hstack([costs, -ones]), 0 * ones, [[1] * self.M + [0]], [1]
-        ).x[:-1].clip(0)
+        mixed = (
+            linprog(
+                np.eye(self.M + 1)[-1],
+                np.hstack([costs, -ones]),
+                0 * ones,
+                [[1] * self.M + [0]],
+                [1],
+            )
+            .x[:-1]
+            .clip(0)
+        )
         largest = float((self.a @ mixed).max() / mixed.sum())
         return (largest**2 / self.c + largest / self.p) / steps
 
@@ -289,8 +299,7 @@ def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
     if key == "hypotheses":
         Space(regimes, key)  # refuse a bad mix in the user's own numbering
         regimes = (regimes[0].model_copy(update={"name": None}), *regimes)
-    shareable = not any(isinstance(regime, SciPyLaw) for regime in regimes)
-    return regimes, _shared_space(regimes) if shareable else Space(regimes)
+    return regimes, _shared_space(regimes)
 
 
 @lru_cache(maxsize=16)

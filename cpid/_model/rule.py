@@ -39,7 +39,9 @@ def make_rule(a: Floats, stages: Sequence[Sequence[Floats]], horizon: int | None
     return _rule(a, np.concatenate(parts), spans.reshape(len(stages), -1, 2), horizon)
 
 
-def make_shared_rule(a: Floats, planes: Floats, counts: Sequence[int], horizon: int | None) -> Rules:
+def make_shared_rule(
+    a: Floats, planes: Floats, counts: Sequence[int], horizon: int | None
+) -> Rules:
     """Build one rule in which every decision has the first counts[stage] of the planes."""
     spans = np.zeros((len(counts), a.shape[1], 2), int)
     spans[:, :, 1] = np.array(counts)[:, None]
@@ -50,7 +52,9 @@ def _rule(a: Floats, planes: Floats, spans: Ints, horizon: int | None) -> Rules:
     columns = np.zeros((max(len(a), _NARROW), len(planes)))
     columns[: len(a)] = planes.T
     limit = np.array([NO_HORIZON if horizon is None else horizon])
-    rule = Rules(np.array(a[None], order="C"), columns, spans[None], np.zeros((1, len(spans))), limit)
+    rule = Rules(
+        np.array(a[None], order="C"), columns, spans[None], np.zeros((1, len(spans))), limit
+    )
     _find_ceilings(rule)
     return rule
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from cpid._errors import InputError
 from cpid._model.families import Categorical, Regime
-from cpid._types import Floats
+from cpid._types import Bools, Floats
 
 # Counts are listed out to where the rest has at most this probability.
 _TAIL = 1e-17
@@ -108,6 +108,15 @@ class Space:
                 else:
                     out[:, i] = law.logpdf(x[:, 0])
         return np.nan_to_num(out, nan=-np.inf, neginf=-np.inf, posinf=1e300)
+
+    def ratios(self, x: Floats) -> tuple[Floats, Bools]:
+        """Likelihood ratios, a column for each encoded observation, and whether each is possible."""
+        from cpid._model.laws import to_ratios
+
+        ratios = np.ascontiguousarray(self.log_likelihood(x).T)
+        top = np.empty(ratios.shape[1])
+        to_ratios(ratios, len(top), top)
+        return ratios, top > -np.inf
 
     def pmf(self, i: int, values: Floats) -> Floats:
         if i not in self._tables:

@@ -7,20 +7,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpid._errors import InputError
 from cpid._model.rule import NO_HORIZON
-from cpid._model.validation import number, suggestion
 from cpid._progress import Ticker
 from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.simulate import DEFAULT_PATHS, Plan, check_plan, tally_range
+from cpid._simulation.plan import DEFAULT_PATHS, OPTIMAL, USUAL_RULES, Plan, read_rules
+from cpid._simulation.simulate import check_plan, tally_range
 from cpid._simulation.source import Sampler
-from cpid._simulation.usual import USUAL_RULES, UsualRule, tune_threshold
+from cpid._simulation.usual import UsualRule, tune_threshold
 from cpid._solver.solution import Solution
 
 if TYPE_CHECKING:
     import xarray as xr
 
-OPTIMAL = "optimal"
 RATES = ("risk", "false_alarm_rate", "misidentification_rate", "delay")
 _TUNING, _RUN_LENGTHS = 1, 2
 _MOST_TUNING_PATHS = 20_000
@@ -65,23 +63,6 @@ def compare_rules(
     )
 
 
-def read_rules(rules: Any, place: str = "rules") -> dict[str, float | None]:
-    """Check rules' names, and their thresholds where given; "tuned" also stands for none."""
-    if isinstance(rules, str):
-        rules = [rules]
-    try:
-        given = dict(rules) if isinstance(rules, Mapping) else dict.fromkeys(rules)
-    except TypeError:
-        raise InputError(f"{place}: must list rules by name") from None
-    for name, threshold in given.items():
-        if name not in USUAL_RULES:
-            raise InputError(f"{place}: unknown rule {name!r}{suggestion(name, USUAL_RULES)}")
-        limits = {"above": 0, "below": USUAL_RULES[name].highest}
-        tuned = threshold is None or threshold == "tuned"
-        given[name] = None if tuned else number(threshold, f"{place}.{name}", **limits)
-    return given
-
-
 def contest(
     solution: Solution, thresholds: Mapping[str, float | None], plan: Plan, ticker: Ticker
 ) -> dict[str, np.ndarray]:
@@ -93,17 +74,26 @@ def contest(
     ]
     for name, threshold in thresholds.items():
         if threshold is None:
-            sampler, count = Sampler(problem, plan.seed, stream=_TUNING), min(paths, _MOST_TUNING_PATHS)
+            sampler, count = (
+                Sampler(problem, plan.seed, stream=_TUNING),
+                min(paths, _MOST_TUNING_PATHS),
+            )
             threshold = tune_threshold(sampler, name, count, horizon, cap, solution.risk_upper)
         entrants.append((threshold, partial(UsualRule, problem, name, threshold, horizon)))
     rows = []
     for threshold, with_cap in entrants:
-        tally = tally_range(with_cap(cap).tally, Sampler(problem, plan.seed, plan.truth), 0, paths, ticker)[0]
+        tally = tally_range(
+            with_cap(cap).tally, Sampler(problem, plan.seed, plan.truth), 0, paths, ticker
+        )[0]
         found = tally.estimates()
-        lengths = [_run_length(solution, with_cap, regime, plan, ticker) for regime in range(problem.M + 1)]
+        lengths = [
+            _run_length(solution, with_cap, regime, plan, ticker) for regime in range(problem.M + 1)
+        ]
         row: dict[str, Any] = {"threshold": threshold, "capped": int(tally.capped)}
         row |= {name: found[name] for rate in RATES for name in (rate, f"{rate}_se")}
-        rows.append(row | dict(zip(("run_length", "run_length_se"), np.transpose(lengths), strict=True)))
+        rows.append(
+            row | dict(zip(("run_length", "run_length_se"), np.transpose(lengths), strict=True))
+        )
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpid._jit import inline, leaf
 from cpid._model.laws import BETA, CODE, FIRST, GAMMA, NORMAL
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 _STRIDE = np.uint64(0x9E3779B97F4A7C15)
 _TAIL_START = 3.6541528853610088
@@ -83,9 +83,22 @@ def _log_gamma(shape: float, state: int) -> tuple[float, int]:
                 return math.log(d) + log_cube + boost, state
 
 
-@inline
-def draw(laws: Floats, i: int, state: int, x: Floats) -> None:
-    """Write one observation from the continuous law in row i of `laws`."""
+@leaf
+def draw_all(laws: Floats, regime: Ints, words: Ints, count: int, x: Floats) -> None:
+    """Fill the first `count` rows of x from the continuous laws of their regimes."""
+    for n in range(count):
+        i = np.uint64(regime[n])
+        layer = words[n] & np.uint64(255)
+        z = (2 * uniform(words[n]) - 1) * _EDGE[layer]
+        # The ziggurat's first try, which nearly always succeeds.
+        if laws[i, CODE] == NORMAL and abs(z) < _EDGE[layer + np.uint64(1)]:
+            x[n, 0] = laws[i, FIRST + 1] + laws[i, FIRST + 2] * z
+        else:
+            _draw(laws, regime[n], words[n], x[n])
+
+
+@leaf
+def _draw(laws: Floats, i: int, state: int, x: Floats) -> None:
     code, first, second = laws[i, CODE], laws[i, FIRST + 1], laws[i, FIRST + 2]
     if code == NORMAL:
         x[0] = first + second * normal(state)[0]

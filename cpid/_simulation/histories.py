@@ -1,4 +1,4 @@
-"""Posterior paths kept whole, to fit rules on and to draw."""
+"""Posterior paths kept whole, to fit rules on."""
 
 from typing import NamedTuple
 
@@ -59,7 +59,7 @@ def histories(problem: Problem, risk: float, stream: int) -> Histories:
     while count and first < _MOST_PATHS:
         paths = new_paths(sampler, first, count)
         with sampler.feeding(paths) as source:
-            filled = _run(source, paths, limits, np.zeros(count), kept, used)
+            filled = _run(source, paths, limits, kept, used)
         if filled < 0:
             count //= 4 if first == 0 else count + 1
         else:
@@ -71,20 +71,25 @@ def histories(problem: Problem, risk: float, stream: int) -> Histories:
 
 
 @leaf
-def _run(source: Source, paths: Paths, limits: _Limits, paid: Floats, kept: Histories, used: int) -> int:
+def _run(source: Source, paths: Paths, limits: _Limits, kept: Histories, used: int) -> int:
     """Append states to `kept`; return how many it then holds, or -1 if they did not fit."""
     count, pi, step = len(paths.key), paths.belief, 0
     while count and (step == 0 or advance_all(source, paths, count, step)):
         for n in range(count - 1, -1, -1):
             load_belief(paths, n)
             path, changed = paths.number[n], 1 - pi[0]
-            late = paid[path] > limits.most_delay_cost
-            if late or (changed >= limits.quiet and step % limits.stride == 0) or not step & (step - 1):
+            paid = limits.c * paths.waited[n]
+            late = paid > limits.most_delay_cost
+            if (
+                late
+                or (changed >= limits.quiet and step % limits.stride == 0)
+                or not step & (step - 1)
+            ):
                 if used == len(kept.path):
                     return -1
                 decision, h = best_decision(limits.a, pi)
                 kept.path[used], kept.decision[used] = paths.first + path, decision
-                kept.cost[used] = paid[path] + h
+                kept.cost[used] = paid + h
                 for i in range(len(pi)):
                     kept.pi[used, i] = pi[i]
                 used += 1
@@ -92,6 +97,5 @@ def _run(source: Source, paths: Paths, limits: _Limits, paid: Floats, kept: Hist
                 if late or h <= 0.25 * limits.c * changed:
                     count -= 1
                     retire(paths, n, count)
-            paid[path] += limits.c * changed
         step += 1
     return used

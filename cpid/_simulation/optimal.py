@@ -13,7 +13,7 @@ from cpid._simulation.screen import MAYBE, SECOND, SURELY, find_bins, make_scree
 from cpid._simulation.source import Sampler, Source
 from cpid._simulation.tally import Stops, Tally, record
 from cpid._solver.solution import Solution
-from cpid._types import Ints
+from cpid._types import Floats, Ints
 
 
 class OptimalRules:
@@ -29,7 +29,7 @@ class OptimalRules:
         paths, stops = new_paths(sampler, first, count), Stops.empty(count, len(self._c))
         waiting = np.full(count, 2 ** len(self._c) - 1, np.uint64)
         bins, flagged = np.empty((2, count + 1), np.uint32)
-        work = _Work(waiting, bins, flagged, self._screen.reshape(-1))
+        work = _Work(waiting, bins, flagged, self._screen.reshape(-1), self._c)
         with sampler.feeding(paths) as source:
             _run(source, paths, self._rules, self._screen, self._caps, stops, work)
         return stops, paths
@@ -46,13 +46,14 @@ class _Work(NamedTuple):
     flagged: Ints
     masks: Ints
     """The screen, flattened."""
+    c: Floats
 
 
 @leaf
 def _run(
     source: Source, paths: Paths, rules: Rules, screen: Ints, caps: Ints, stops: Stops, work: _Work
 ) -> None:
-    count, (waiting, bins, flagged, masks) = len(paths.key), work
+    count, (waiting, bins, flagged, masks, c) = len(paths.key), work
     step, next_cap, capped = 0, 0, np.uint64(0)
     while count and (step == 0 or advance_all(source, paths, count, step)):
         if step == next_cap:
@@ -73,7 +74,7 @@ def _run(
                 r = trailing_zeros(sure)
                 sure &= sure - np.uint64(1)
                 second = np.int64(masks[entry + SECOND] >> r & np.uint64(1))
-                record(stops, path, r, step, 1 + second, pi)
+                record(stops, path, r, step, 1 + second, pi, rules.a[r], c[r] * paths.waited[n])
             while unsure:
                 r = trailing_zeros(unsure)
                 unsure &= unsure - np.uint64(1)
@@ -81,7 +82,7 @@ def _run(
                 if not decision and step >= caps[r]:
                     decision = -1 - best_decision(rules.a[r], pi)[0]
                 if decision:
-                    record(stops, path, r, step, decision, pi)
+                    record(stops, path, r, step, decision, pi, rules.a[r], c[r] * paths.waited[n])
                     waiting[n] &= ~(np.uint64(1) << r)
             if not waiting[n]:
                 count -= 1

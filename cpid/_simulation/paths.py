@@ -13,8 +13,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from cpid._jit import inline, leaf
-from cpid._model.laws import floored, log_likelihood, to_ratios
-from cpid._simulation.draws import bits, draw, uniform
+from cpid._model.laws import floored, weigh
+from cpid._simulation.draws import bits, draw_all, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
 from cpid._types import Floats, Ints
 
@@ -32,6 +32,8 @@ class Paths(NamedTuple):
     mu: Ints
     pi: Floats
     """A row for each regime."""
+    waited: Floats
+    """The sum of 1 - pi_0 over the steps before this one."""
     ratios: Floats
     x: Floats
     """The latest observation; kept for discrete laws only if `keep_x`."""
@@ -40,7 +42,7 @@ class Paths(NamedTuple):
     word: Ints
     total: Floats
     belief: Floats
-    """Room for one belief, or one observation's log-likelihoods."""
+    """Room for one belief."""
     drawn: Ints
     """By number: theta and mu."""
 
@@ -53,7 +55,9 @@ def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False)
     pi, ratios = np.empty((2, size, count + 24))
     x = np.empty((count, sampler.problem._space.dimension))
     spare = np.empty(count), np.empty(size), np.empty((count, 2), np.int64)
-    paths = Paths(first, number, key, theta, mu, pi, ratios, x, keep_x, regime, word, *spare)
+    paths = Paths(
+        first, number, key, theta, mu, pi, np.zeros(count), ratios, x, keep_x, regime, word, *spare
+    )
     _begin(sampler.source, paths)
     return paths
 
@@ -83,17 +87,16 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
     """Observe X_step on the first `count` paths and update their beliefs; False on failure."""
     for n in range(count):
         paths.word[n] = bits(paths.key[n], step)
+    for i in range(1, len(paths.pi)):
+        for n in range(count):
+            paths.waited[n] += paths.pi[i, n]
     for n in range(count):
         paths.regime[n] = paths.mu[n] * (paths.theta[n] <= step)
     if source.kind == TABLE:
         _look_up(source, paths, count)
     elif source.kind == COMPILED:
-        for n in range(count):
-            draw(source.true_laws, paths.regime[n], paths.word[n], paths.x[n])
-            log_likelihood(source.assumed_laws, paths.x[n], paths.belief)
-            possible = to_ratios(paths.belief)
-            for i in range(len(paths.belief)):
-                paths.ratios[i, n] = paths.belief[i] if possible else 1.0
+        draw_all(source.true_laws, paths.regime, paths.word, count, paths.x)
+        weigh(source.assumed_laws, paths.x, count, paths.ratios, paths.total)
     else:
         for n in range(count):
             paths.x[n, 0] = uniform(paths.word[n])
@@ -163,6 +166,7 @@ def retire(paths: Paths, place: int, last: int) -> None:
     """End the path at `place`. Callers go down through the places, so `last` has had its turn."""
     paths.number[place], paths.key[place] = paths.number[last], paths.key[last]
     paths.theta[place], paths.mu[place] = paths.theta[last], paths.mu[last]
+    paths.waited[place] = paths.waited[last]
     for i in range(len(paths.pi)):
         paths.pi[i, place] = paths.pi[i, last]
 

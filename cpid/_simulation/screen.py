@@ -39,7 +39,9 @@ def _classify(rules: Rules, bins: int) -> Ints:
                     limits = _limits(rules, r, j, row / bins, (row + (m == 2)) / bins)
                 for kind in (MAYBE, SURELY):
                     first = int(min(max(limits[2 * kind], -1), 2) * bins + bins + kind) - bins
-                    stop = int(min(max(limits[2 * kind + 1], -1), 2) * bins + bins + 1 - kind) - bins
+                    stop = (
+                        int(min(max(limits[2 * kind + 1], -1), 2) * bins + bins + 1 - kind) - bins
+                    )
                     first, stop = max(first, 0), min(stop, bins + 1)
                     if first < stop:
                         toggles[kind, j, row, first] ^= bit

@@ -4,29 +4,26 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpid._errors import ConvergenceWarning, InputError
-from cpid._model.space import Space
+from cpid._model.coarse import partition
 from cpid._model.validation import number, whole_number
 from cpid._progress import Ticker
 from cpid._simulation.optimal import OptimalRules
+from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_truth
 from cpid._simulation.reduced import reduced_costs
 from cpid._simulation.screen import MOST_RULES
-from cpid._simulation.source import Sampler, read_truth
+from cpid._simulation.source import Sampler
 from cpid._simulation.tally import Tally
 from cpid._solver.solution import Solution
 from cpid._threads import run_all, thread_count
 from cpid._types import Floats
 
-DEFAULT_PATHS = 100_000
-MOST_PATHS = 10**10
-MOST_SEED = 2**63 - 1
-# With a standard error to reach and no `paths`, give up after this many.
-_PATIENCE = 10**8
 _REDUCED_BATCH = 64
+_FEWEST = 32
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -66,28 +63,6 @@ class Outcome:
         return "\n".join([f"Outcome of {self.paths:,} paths{capped}", *lines])
 
 
-class Plan(NamedTuple):
-    """`simulate`'s arguments, checked."""
-
-    paths: int | None = None
-    seed: int = 0
-    standard_error: float | None = None
-    reduced_standard_error: float | None = None
-    truth: Space | None = None
-    max_steps: int | None = None
-
-    @property
-    def most_paths(self) -> int:
-        aims = self.standard_error or self.reduced_standard_error
-        return self.paths or (_PATIENCE if aims else DEFAULT_PATHS)
-
-    def cap(self, solution: Solution) -> int:
-        """By default, a hundred times as long as the wait for the change and the mean delay."""
-        problem = solution.problem
-        usual = (problem.p0 < 1) / problem.p + solution.risk_upper / problem.c
-        return self.max_steps or int(min(10_000 + 100 * usual, 2**53))
-
-
 def simulate(
     solution: Solution,
     paths: int | None = None,
@@ -112,7 +87,10 @@ def simulate(
         progress: Report on stderr once the work has taken a few seconds.
     """
     plan = check_plan(solution, paths, seed, truth, max_steps)
-    for key, aim in (("standard_error", standard_error), ("reduced_standard_error", reduced_standard_error)):
+    for key, aim in (
+        ("standard_error", standard_error),
+        ("reduced_standard_error", reduced_standard_error),
+    ):
         if aim is not None:
             plan = plan._replace(**{key: number(aim, key, above=0)})  # type: ignore[arg-type]
     if plan.truth and plan.reduced_standard_error:
@@ -155,12 +133,16 @@ def simulate_together(
     groups: dict[tuple[Any, ...], list[int]] = {}
     for k, solution in enumerate(solutions):
         problem = solution.problem
-        groups.setdefault((problem.p0, problem.p, problem.nu.tobytes(), problem._space), []).append(k)
+        groups.setdefault((problem.p0, problem.p, problem.nu.tobytes(), problem._space), []).append(
+            k
+        )
     outcomes = {}
     for group in groups.values():
         sampler = Sampler(solutions[group[0]].problem, plan.seed, plan.truth)
         for part in np.array_split(group, math.ceil(len(group) / MOST_RULES)):
-            found = _simulate_group([solutions[k] for k in part], sampler, plan, ticker or Ticker(False))
+            found = _simulate_group(
+                [solutions[k] for k in part], sampler, plan, ticker or Ticker(False)
+            )
             outcomes.update(zip(part, found, strict=True))
     return [outcomes[k] for k in range(len(solutions))]
 
@@ -176,56 +158,77 @@ def _simulate_group(
     elif plan.reduced_standard_error:
         wanted = min(wanted, 4 * _REDUCED_BATCH)
     while waiting:
-        rules = OptimalRules([solutions[k] for k in waiting], [plan.cap(solutions[k]) for k in waiting])
+        rules = OptimalRules(
+            [solutions[k] for k in waiting], [plan.cap(solutions[k]) for k in waiting]
+        )
         more = tally_range(rules.tally, sampler, done, wanted, ticker)
         for place, k in enumerate(waiting):
             tallies[k] = tallies[k] + more[place] if done else more[place]
-        if not plan.standard_error or wanted == plan.most_paths:
+        if wanted == plan.most_paths:
             break
-        waiting = [k for k in waiting if tallies[k].estimates()["risk_se"] > plan.standard_error]
+        waiting = [k for k in waiting if _needs_more(solutions[k], tallies[k], plan)]
         done, wanted = wanted, min(plan.most_paths, wanted + max(sampler.batch, wanted // 4))
     return [_outcome(s, tallies[k], sampler, plan, ticker) for k, s in enumerate(solutions)]
 
 
+def _needs_more(solution: Solution, tally: Tally, plan: Plan) -> bool:
+    found = tally.estimates()
+    reduced_aim = None if _has_control(solution) else plan.reduced_standard_error
+    aims = {"risk_se": plan.standard_error, "reduced_risk_se": reduced_aim}
+    return any(aim and found[name] > aim for name, aim in aims.items())
+
+
 def tally_range(
-    tally: Callable[[Sampler, int, int], Tally], sampler: Sampler, first: int, stop: int, ticker: Ticker
+    tally: Callable[[Sampler, int, int], Tally],
+    sampler: Sampler,
+    first: int,
+    stop: int,
+    ticker: Ticker,
 ) -> Tally:
     """Tally a range of paths in batches, on all cores, and add the batches up in order."""
     total = None
     starts, wave = range(first, stop, sampler.batch), 4 * thread_count()
     for k in range(0, len(starts), wave):
         ticker.show(f"simulated {starts[k]:,} of {stop:,} paths")
-        for part in run_all(lambda n: tally(sampler, n, min(sampler.batch, stop - n)), starts[k : k + wave]):
+        for part in run_all(
+            lambda n: tally(sampler, n, min(sampler.batch, stop - n)), starts[k : k + wave]
+        ):
             total = part if total is None else total + part
     assert total is not None
     return total
 
 
-def _outcome(solution: Solution, tally: Tally, sampler: Sampler, plan: Plan, ticker: Ticker) -> Outcome:
+def _outcome(
+    solution: Solution, tally: Tally, sampler: Sampler, plan: Plan, ticker: Ticker
+) -> Outcome:
     found = tally.estimates()
     del found["run_length"], found["run_length_se"]
+    aim = plan.reduced_standard_error or found["risk_se"] / 11
     if plan.truth:
         # The posterior is no longer the true conditional law.
         found |= {name: math.nan for name in found if name.startswith("reduced")}
-        risk = error = math.nan
-    else:
+    elif _has_control(solution) and found["reduced_risk_se"] > aim:
         # A step with the control costs some fifty plain ones, so by default it gets fewer paths.
-        aim = plan.reduced_standard_error or found["risk_se"] / 11
-        most = plan.most_paths if plan.reduced_standard_error else max(tally.paths // 25, min(tally.paths, 32))
-        risk, error = _reduced_risk(solution, sampler, plan.cap(solution), aim, most, ticker)
+        most = plan.most_paths if plan.reduced_standard_error else max(tally.paths // 25, _FEWEST)
+        risk, error = _controlled(solution, sampler, plan.cap(solution), aim, most, ticker)
+        if error < found["reduced_risk_se"]:
+            found |= {"reduced_risk": risk, "reduced_risk_se": error}
     confusion = tally.confusion / tally.paths
     return Outcome(
         paths=tally.paths,
         capped=int(tally.capped),
         confusion=confusion,
         confusion_se=np.sqrt(confusion * (1 - confusion) / max(tally.paths - 1, 1)),
-        reduced_risk=risk,
-        reduced_risk_se=error,
         **found,
     )
 
 
-def _reduced_risk(
+def _has_control(solution: Solution) -> bool:
+    """Whether V is known well enough to be worth using as a control variate."""
+    return not solution.tuned and solution.risk_lower > 0.9 * solution.risk_upper
+
+
+def _controlled(
     solution: Solution, sampler: Sampler, cap: int, aim: float, most: int, ticker: Ticker
 ) -> tuple[float, float]:
     """Double the paths until the standard error is at most `aim`, or there are `most`."""
@@ -234,8 +237,12 @@ def _reduced_risk(
         step = max(_REDUCED_BATCH, min(wanted // 8, sampler.batch))
         spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]
         parts = run_all(lambda span: reduced_costs(solution, sampler, cap, *span), spans)
-        costs = np.concatenate([costs, *(part[:, 0] - part[:, 1] for part in parts)])
-        error = float(costs.std(ddof=1) / math.sqrt(wanted)) if wanted > 1 else math.nan
+        costs = np.concatenate([costs, *parts])
+        # An observation too rare to have been drawn could surprise by a step's cost or so.
+        unseen = 0 if partition(solution.problem._space).whole else solution.problem.c / wanted
+        error = (
+            math.hypot(costs.std(ddof=1) / math.sqrt(wanted), unseen) if wanted > 1 else math.inf
+        )
         if error <= aim or wanted == most:
             return float(costs.mean()), error
         ticker.show(f"the reduced estimate's standard error is {error:.2g} after {wanted:,} paths")

@@ -1,17 +1,14 @@
 """Where simulated observations come from, and how the assumed model weighs them."""
 
 import ctypes
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from cpid._errors import InputError
-from cpid._jit import kernel, leaf
-from cpid._model.families import to_regime
-from cpid._model.laws import to_ratios
+from cpid._jit import kernel
 from cpid._model.problem import Problem
 from cpid._model.space import Space
 from cpid._types import Floats, Ints
@@ -58,7 +55,13 @@ class Sampler:
     """A problem's paths for one seed, drawn from the `truth` if that differs from its laws."""
 
     def __init__(
-        self, problem: Problem, seed: int, truth: Space | None = None, *, stream: int = 0, regime: int = PRIOR
+        self,
+        problem: Problem,
+        seed: int,
+        truth: Space | None = None,
+        *,
+        stream: int = 0,
+        regime: int = PRIOR,
     ) -> None:
         """Each `stream` has its own paths. A `regime` holds from the start, in place of the prior."""
         self.problem, self._assumed, self._true = problem, problem._space, truth or problem._space
@@ -111,41 +114,7 @@ class Sampler:
         for i, law in enumerate(self._true.frozen):
             if (chosen := paths.regime[:count] == i).any():
                 x[chosen] = law.ppf(x[chosen])
-        paths.ratios[:, :count] = ratios_of(self._assumed.log_likelihood(x)).T
-
-
-def read_truth(problem: Problem, truth: Sequence[Any] | None, place: str = "truth") -> Space | None:
-    """Check laws under which to simulate a rule that was made for others."""
-    if truth is None:
-        return None
-    wanted = problem.M + 1 - problem.is_hypothesis_test
-    if not isinstance(truth, list | tuple) or len(truth) != wanted:
-        raise InputError(f"{place}: must list {wanted} laws, one for each of the problem's")
-    regimes = [to_regime(law, f"{place}[{i}]") for i, law in enumerate(truth)]
-    true, assumed = Space(regimes[: problem.is_hypothesis_test] + regimes, place), problem._space
-    unnamed = assumed.symbols is not None and true.symbols is None
-    if (
-        true.dimension != assumed.dimension
-        or (assumed.discrete and not true.discrete)
-        or (true.symbols is not None and assumed.symbols is None)
-        or (unnamed and true.alphabet[0].max() >= len(assumed.symbols or ()))
-    ):
-        raise InputError(f"{place}: its observations are not of the kind that the problem's laws weigh")
-    return true
-
-
-def ratios_of(logs: Floats) -> Floats:
-    """Likelihood ratios as the monitor computes them. What no regime explains is no evidence."""
-    _to_ratios(logs)
-    return logs
-
-
-@leaf
-def _to_ratios(logs: Floats) -> None:
-    for row in logs:
-        if not to_ratios(row):
-            for i in range(len(row)):
-                row[i] = 1.0
+        paths.ratios[:, :count] = self._assumed.ratios(x)[0]
 
 
 @lru_cache(maxsize=4)
@@ -153,7 +122,7 @@ def _table(true: Space, assumed: Space) -> Table:
     values, f, _ = true.alphabet
     if true.symbols is not None:
         values = assumed.encode([true.symbols[int(value)] for value in values])[:, 0]
-    return tabulate(values, f, ratios_of(assumed.log_likelihood(values)))
+    return tabulate(values, f, assumed.ratios(values)[0].T)
 
 
 def tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:

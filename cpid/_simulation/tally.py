@@ -15,6 +15,7 @@ MEASURES = (
     "misidentification_rate",
     "delay",
     "run_length",
+    "reduced_risk",
     "reduced_false_alarm_rate",
     "reduced_misidentification_rate",
 )
@@ -26,6 +27,8 @@ class Stops(NamedTuple):
     step: Floats
     decision: Ints
     """Negative where the path hit the length cap and was made to decide."""
+    cost: Floats
+    """The posterior cost of Proposition 1."""
     unchanged: Floats
     """The posterior of no change, and of a change to another regime than the one announced."""
     mistaken: Floats
@@ -33,14 +36,21 @@ class Stops(NamedTuple):
     @classmethod
     def empty(cls, paths: int, rules: int) -> "Stops":
         shape = paths, rules
-        return cls(np.empty(shape), np.empty(shape, np.int8), *np.empty((2, *shape), np.float32))
+        step, cost, unchanged, mistaken = np.empty((4, *shape))
+        return cls(step, np.empty(shape, np.int8), cost, unchanged, mistaken)
 
 
 @inline
-def record(stops: Stops, path: int, r: int, step: int, decision: int, pi: Floats) -> None:
-    mistaken = 0.0
+def record(
+    stops: Stops, path: int, r: int, step: int, decision: int, pi: Floats, a: Floats, paid: float
+) -> None:
+    """Note that rule r stopped at belief pi, having `paid` the posterior cost of delay."""
+    j = np.uint64(abs(decision) - 1)
+    mistaken, cost = 0.0, paid + pi[0] * a[0, j]
     for i in range(1, len(pi)):
         mistaken += pi[i] * (i != abs(decision))
+        cost += pi[i] * a[i, j]
+    stops.cost[path, r] = cost
     stops.step[path, r], stops.decision[path, r] = step, decision
     stops.unchanged[path, r], stops.mistaken[path, r] = pi[0], mistaken
 
@@ -59,7 +69,9 @@ class Tally:
         return cls(*_add_up(stops, drawn, a, c))
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
+        return Tally(
+            *(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True))
+        )
 
     def __getitem__(self, rules: int | list[int]) -> "Tally":
         return Tally(*(array[..., rules] for array in vars(self).values()))
@@ -77,7 +89,9 @@ class Tally:
         if n > 1:
             errors = np.sqrt((self.squares / n - means**2).clip(0) / (n - 1))
         found = dict(zip(MEASURES, means.tolist(), strict=True))
-        return found | {f"{name}_se": se for name, se in zip(MEASURES, errors.tolist(), strict=True)}
+        return found | {
+            f"{name}_se": se for name, se in zip(MEASURES, errors.tolist(), strict=True)
+        }
 
 
 @kernel
@@ -99,8 +113,9 @@ def _add_up(stops: Stops, drawn: Ints, a: Floats, c: Floats) -> tuple[Floats, ..
                 1.0 * ((regime != 0) & (regime != decision)),
                 delay,
                 step,
-                np.float64(stops.unchanged[path, r]),
-                np.float64(stops.mistaken[path, r]),
+                stops.cost[path, r],
+                stops.unchanged[path, r],
+                stops.mistaken[path, r],
             )
             for k in range(len(measures)):
                 sums[k, r] += measures[k]

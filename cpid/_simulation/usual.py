@@ -21,12 +21,11 @@ _POSTERIOR, _SHIRYAEV, _SHIRYAEV_ROBERTS, _CUSUM = range(4)
 _RUNG = 0.05
 
 
-class Kind(NamedTuple):
+class _Kind(NamedTuple):
     code: int
     to_level: Callable[[float], float]
     """From a threshold in the rule's customary units to the ratio that kernels compare."""
     to_threshold: Callable[[float], float]
-    highest: float
 
 
 def _odds(probability: float) -> float:
@@ -37,11 +36,11 @@ def _probability(odds: float) -> float:
     return odds / (1 + odds)
 
 
-USUAL_RULES = {
-    "posterior": Kind(_POSTERIOR, _odds, _probability, 1),
-    "shiryaev": Kind(_SHIRYAEV, _odds, _probability, 1),
-    "shiryaev_roberts": Kind(_SHIRYAEV_ROBERTS, float, float, 1e150),
-    "cusum": Kind(_CUSUM, math.exp, math.log, 345),
+_KINDS = {
+    "posterior": _Kind(_POSTERIOR, _odds, _probability),
+    "shiryaev": _Kind(_SHIRYAEV, _odds, _probability),
+    "shiryaev_roberts": _Kind(_SHIRYAEV_ROBERTS, float, float),
+    "cusum": _Kind(_CUSUM, math.exp, math.log),
 }
 
 
@@ -58,10 +57,12 @@ class _Ladder(NamedTuple):
 
 
 class UsualRule:
-    """One of `USUAL_RULES` at a threshold. With a horizon it is made to decide there."""
+    """One of the usual rules at a threshold. With a horizon it is made to decide there."""
 
-    def __init__(self, problem: Problem, name: str, threshold: float, horizon: int, cap: int) -> None:
-        kind = USUAL_RULES[name]
+    def __init__(
+        self, problem: Problem, name: str, threshold: float, horizon: int, cap: int
+    ) -> None:
+        kind = _KINDS[name]
         levels = np.array([kind.to_level(threshold)])
         self._ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, cap)
 
@@ -70,14 +71,16 @@ class UsualRule:
         return Tally.of(stops, paths.drawn, self._ladder.a[None], np.array([self._ladder.c]))
 
 
-def tune_threshold(sampler: Sampler, name: str, paths: int, horizon: int, cap: int, risk: float) -> float:
+def tune_threshold(
+    sampler: Sampler, name: str, paths: int, horizon: int, cap: int, risk: float
+) -> float:
     """The threshold with the least posterior cost (Proposition 1) on the sampler's paths."""
-    problem, kind = sampler.problem, USUAL_RULES[name]
+    problem, kind = sampler.problem, _KINDS[name]
     top = math.log1p(problem.a.max() / problem.c) + 4
     if kind.code in (_SHIRYAEV_ROBERTS, _CUSUM):
         top -= math.log(problem.p)
     bottom = _RUNG if kind.code == _CUSUM else min(-8.0, math.log(problem.p))
-    levels = np.exp(np.arange(bottom, min(top, 36) if kind.highest == 1 else top, _RUNG))
+    levels = np.exp(np.arange(bottom, min(top, 36) if kind.code <= _SHIRYAEV else top, _RUNG))
     # A level that some paths never reach is charged for a delay far beyond what is optimal.
     longest = int(min(100 + 50 * risk / problem.c, cap))
     ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, longest)
@@ -86,26 +89,30 @@ def tune_threshold(sampler: Sampler, name: str, paths: int, horizon: int, cap: i
     return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
 
 
-def _climb(ladder: _Ladder, sampler: Sampler, first: int, count: int) -> tuple[Stops, Paths, Floats]:
+def _climb(
+    ladder: _Ladder, sampler: Sampler, first: int, count: int
+) -> tuple[Stops, Paths, Floats]:
     """Where the top level stops, and the steps in total posterior cost from level to level."""
     paths, stops = new_paths(sampler, first, count), Stops.empty(count, 1)
-    state, steps = np.zeros((count, sampler.problem.M + 2)), np.zeros(len(ladder.levels) + 1)
+    state, steps = np.zeros((count, sampler.problem.M + 1)), np.zeros(len(ladder.levels) + 1)
     with sampler.feeding(paths) as source:
         _run(source, paths, ladder, state, stops, steps)
     return stops, paths, steps
 
 
 @leaf
-def _run(source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: Stops, steps: Floats) -> None:
-    """A path's `state` is its delay cost so far, its M statistics, and the levels passed."""
+def _run(
+    source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: Stops, steps: Floats
+) -> None:
+    """A path's `state` is the number of levels passed, and then its M statistics."""
     count, pi, top = len(paths.key), paths.belief, len(ladder.levels)
     step = 0
     while count and (step == 0 or advance_all(source, paths, count, step)):
         for n in range(count - 1, -1, -1):
             load_belief(paths, n)
-            path, size = paths.number[n], len(pi)
+            path, paid = paths.number[n], ladder.c * paths.waited[n]
             statistic, decision = _statistic(ladder.code, paths, n, state[path], step)
-            before = passed = int(state[path, size])
+            before = passed = int(state[path, 0])
             while passed < top and statistic >= ladder.levels[passed]:
                 passed += 1
             capped = step >= ladder.cap or step - paths.theta[n] >= ladder.longest_delay
@@ -113,17 +120,16 @@ def _run(source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: St
             if capped or step >= ladder.horizon:
                 passed = top
             if passed > before:
-                cost = state[path, 0]
-                for i in range(size):
+                cost = paid
+                for i in range(len(pi)):
                     cost += pi[i] * ladder.a[i, decision - 1]
                 steps[before] += cost
                 steps[passed] -= cost
-                state[path, size] = passed
+                state[path, 0] = passed
             if passed == top:
-                record(stops, path, 0, step, -decision if capped else decision, pi)
+                record(stops, path, 0, step, -decision if capped else decision, pi, ladder.a, paid)
                 count -= 1
                 retire(paths, n, count)
-            state[path, 0] += ladder.c * (1 - pi[0])
         step += 1
 
 

@@ -24,8 +24,6 @@ Traffic = tuple[Places, Floats]
 
 # An edge that already has a node costs nothing to split, so it counts as this much longer.
 _REUSE = 1.3
-# Cells are halved at an existing node down to this share of the error that justifies a new one.
-_CLOSING = 0.15
 _BINS_PER_HALVING = 32
 
 
@@ -36,6 +34,8 @@ class Style(NamedTuple):
     """A cell's own points are believed once it has more than this many; 0 if they never move."""
     floor: float
     """The smallest probability that is worth telling from 0."""
+    closing: float
+    """Cells are halved at an existing node down to this share of the error that earns a new one."""
 
 
 class _Ledger(NamedTuple):
@@ -77,7 +77,9 @@ class Blame:
                     mesh.reserve(0, room)
                     spans, errors = longer(ledger.span, room), longer(ledger.error, room)
                     ledger, halvings = ledger._replace(span=spans, error=errors), 0
-                done = _halve_all(mesh.tree, ledger, bar * (_CLOSING if closing else 1), closing, style)
+                done = _halve_all(
+                    mesh.tree, ledger, bar * (style.closing if closing else 1), closing, style
+                )
         return mesh.cells > cells_before
 
 

@@ -253,7 +253,9 @@ def _expect(moves: Moves, values: Floats, out: Floats, start: int, stop: int, la
 
 
 @leaf
-def _sweep(moves: Moves, x: Floats, scale: Floats, b: Floats, rows: Ints, out: Floats, lanes: Lanes) -> None:
+def _sweep(
+    moves: Moves, x: Floats, scale: Floats, b: Floats, rows: Ints, out: Floats, lanes: Lanes
+) -> None:
     for n in rows:
         old = load(x, n, lanes)
         change = _expected(moves, n, x, lanes) - old
@@ -271,7 +273,9 @@ def _price(moves: Moves, weights: Floats, values: Floats, out: Floats, lanes: La
 
 
 @leaf
-def push(moves: Moves, arrivals: Floats, onward: Floats, scale: Floats, rows: Ints, visits: Floats) -> None:
+def push(
+    moves: Moves, arrivals: Floats, onward: Floats, scale: Floats, rows: Ints, visits: Floats
+) -> None:
     """T's transpose: turn arrivals at `rows` into visits and `onward` arrivals, maybe in place."""
     count, size = np.uint64(len(moves.laws) - 1), moves.weight.shape[1]
     for r in range(len(rows) - 1, -1, -1):

@@ -9,15 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpid._model.coarse import coarse_laws
 from cpid._model.problem import Problem
 from cpid._model.rule import Rules, make_rule, make_shared_rule
 from cpid._solver.budget import Budget
-from cpid._solver.points import coarse_laws, improve, staged
+from cpid._solver.points import Pool, staged
 from cpid._solver.refine import Bracket, Refinement, Report
 from cpid._solver.tuning import Tuner
 from cpid._types import Floats
 
-_BELIEFS = 4_000
+_FIRST_BELIEFS = 1_000
+_MOST_BELIEFS = 16_000
 _GROUP = 3
 # Beyond this M, further work on the mesh is outdone by the groups.
 _MOST_MESHED = 7
@@ -33,16 +35,25 @@ def solve_many(
     whole = budget.max_work
     refinement = Refinement(problem, rtol, horizon, budget)
     bracket = refinement.run(report, work=0.02 * whole)
-    if horizon is None and len(bracket.planes) <= _FEW_PLANES and bracket.meets(min(rtol, _CLOSE), problem):
-        return bracket, make_shared_rule(problem.a, bracket.planes, [len(bracket.planes)], None), False
+    if (
+        horizon is None
+        and len(bracket.planes) <= _FEW_PLANES
+        and bracket.meets(min(rtol, _CLOSE), problem)
+    ):
+        return (
+            bracket,
+            make_shared_rule(problem.a, bracket.planes, [len(bracket.planes)], None),
+            False,
+        )
     if not problem.a.any():
         return bracket, make_shared_rule(problem.a, bracket.planes[:0], [0], horizon), False
     tuner = Tuner(problem, bracket.upper)
-    beliefs = tuner.beliefs(_BELIEFS if horizon is None else _BELIEFS // 4)
+    beliefs, pool = tuner.beliefs(8 * _MOST_BELIEFS), Pool(problem, budget)
     if horizon is None:
-        planes = improve(problem, beliefs, _seeds(bracket, beliefs), rtol, budget, 0.3 * whole)
+        _grow(pool, beliefs, bracket, rtol * problem.p**0.25, 0.45 * whole)
+        planes = pool.planes
     else:
-        stages = staged(problem, beliefs, horizon, rtol, budget, 0.4 * whole)
+        stages = staged(problem, beliefs[:_FIRST_BELIEFS], horizon, rtol, budget, 0.4 * whole)
         planes = np.vstack([bracket.planes[:0], *stages])
     bracket = _with_planes(problem, bracket, planes)
     report(bracket.width, len(bracket.mesh))
@@ -52,13 +63,29 @@ def solve_many(
     elif not bracket.meets(rtol, problem):
         finer = refinement.run(report, best=bracket)
         if horizon is None and finer.upper < bracket.upper:
-            planes = improve(problem, beliefs, _seeds(finer, beliefs), rtol, budget, 0.05 * whole)
+            pool.offer(_seeds(finer, pool.beliefs))
+            planes = pool.planes
         bracket = _with_planes(problem, finer, planes)
     if horizon is not None:
         ends = np.cumsum([0, *map(len, stages)]).tolist()
         return bracket, make_shared_rule(problem.a, planes, ends, horizon), False
     shuffled = [np.random.default_rng(0).permutation(planes)] * problem.M
     return bracket, tuner.choose(shuffled) or make_rule(problem.a, [shuffled], None), True
+
+
+def _grow(pool: Pool, beliefs: Floats, bracket: Bracket, rtol: float, work: float) -> None:
+    """Settle a small pool, whose passes are cheap, and double it while the work allows."""
+    used = size = _FIRST_BELIEFS
+    pool.add(beliefs[:used], _seeds(bracket, beliefs[:used]))
+    pool.settle(0.002 * rtol, work / 6)
+    while (
+        size < _MOST_BELIEFS
+        and used < len(beliefs)
+        and 12e-9 * pool.pass_cost(2 * size, 2 * size) < work
+    ):
+        pool.add_neediest(beliefs[used : used + 4 * size], size)
+        used, size = used + 4 * size, 2 * size
+        pool.settle(0.005 * rtol, max(work / 12, 7e-9 * pool.pass_cost(size, size)))
 
 
 def _seeds(bracket: Bracket, beliefs: Floats) -> Floats:

@@ -81,7 +81,9 @@ class Mesh:
         """Make room for this many in all."""
         tree = self.tree
         if nodes > len(tree.nodes):
-            grown = {key: longer(getattr(tree, key), nodes) for key in ("nodes", "ends", "position")}
+            grown = {
+                key: longer(getattr(tree, key), nodes) for key in ("nodes", "ends", "position")
+            }
             by_edge = np.full(1 << (2 * nodes).bit_length(), _EMPTY, np.int32)
             tree = tree._replace(by_edge=by_edge, **grown)
             _index_nodes(tree)

@@ -4,18 +4,15 @@ A plane is the cost, under each regime, of some strategy. "Observe once more, th
 that is best after that symbol" is a strategy too, so every plane made here bounds V from above.
 """
 
-from functools import lru_cache
-
 import numpy as np
 
-from cpid._model.bins import bins
+from cpid._model.coarse import coarse_laws
 from cpid._model.problem import Problem
-from cpid._model.space import Space
 from cpid._solver.budget import Budget
+from cpid._solver.planes import lowest
 from cpid._types import Floats, Ints
 
-_MOST_SYMBOLS = 32
-_BLOCK = 256
+_BLOCK = 64
 _CHEAP_SWEEPS = 12
 _MOST_STAGED_PLANES = 20_000
 
@@ -44,68 +41,80 @@ def heights(planes: Floats, beliefs: Floats) -> Floats:
     return np.asarray(np.einsum("ni,ni->n", planes, beliefs))
 
 
-def improve(problem: Problem, beliefs: Floats, seeds: Floats, rtol: float, budget: Budget, work: float) -> Floats:
-    """Lower a valid plane for each belief until that stalls or `work` is spent; return them all."""
-    f, until = coarse_laws(problem._space), budget.work + work
-    stopping = problem.a.T[(beliefs @ problem.a).argmin(1)]
-    pool = np.vstack([stopping, problem.a.T])
-    own = pool[: len(beliefs)]
+class Pool:
+    """Beliefs, each with the lowest plane found for it so far."""
 
-    def adopt(planes: Floats) -> None:
-        lower = heights(planes, beliefs) < heights(own, beliefs)
-        own[lower] = planes[lower]
+    def __init__(self, problem: Problem, budget: Budget) -> None:
+        self._problem, self._budget, self._f = problem, budget, coarse_laws(problem._space)
+        self.beliefs = self._own = np.empty((0, problem.M + 1))
 
-    adopt(seeds)
-    before, gain = np.inf, np.inf
-    while gain > 0.01 * rtol * problem.p**0.25 and budget.work < until:
+    @property
+    def planes(self) -> Floats:
+        """Those that beat stopping."""
+        return np.unique(
+            self._own[heights(self._own, self.beliefs) < self._problem.h(self.beliefs)], axis=0
+        )
+
+    def add(self, beliefs: Floats, planes: Floats) -> None:
+        self.beliefs, self._own = np.vstack([self.beliefs, beliefs]), np.vstack([self._own, planes])
+
+    def offer(self, planes: Floats) -> None:
+        """Give each belief its plane from these, if that is lower."""
+        lower = heights(planes, self.beliefs) < heights(self._own, self.beliefs)
+        self._own[lower] = planes[lower]
+
+    def add_neediest(self, candidates: Floats, count: int) -> None:
+        """Add those beliefs at which a backup gains most."""
+        pool = self._all()
+        planes = back_up(self._problem, self._f, pool, self._choose(candidates))
+        gain = lowest(pool, candidates) - heights(planes, candidates)
+        # Taking only the very neediest would crowd them together.
+        draw = np.random.default_rng(len(pool)).random(len(gain))
+        picked = np.argsort(-gain * draw)[:count]
+        self.add(candidates[picked], planes[picked])
+
+    def settle(self, tolerance: float, work: float) -> None:
+        """Back up at every belief until a pass gains less than this share, or `work` is spent."""
+        until, before, gain = self._budget.work + work, np.inf, np.inf
+        while gain > tolerance and self._budget.work < until:
+            chosen = self._choose(self.beliefs)
+            for _ in range(_CHEAP_SWEEPS):
+                self.offer(back_up(self._problem, self._f, self._all(), chosen))
+            self._budget.spend(3 * _CHEAP_SWEEPS * chosen.size * self._problem.M)
+            now = heights(self._own, self.beliefs).mean()
+            before, gain = now, (before - now) / (now + 1e-300)
+
+    def pass_cost(self, beliefs: int, planes: int) -> float:
+        return len(self._f) * beliefs * planes * (0.45 + self._problem.M / 30)
+
+    def _all(self) -> Floats:
+        return np.vstack([self._own, self._problem.a.T])
+
+    def _choose(self, beliefs: Floats) -> Ints:
         # Only the choice is made in single precision.
-        chosen = best_after(problem, f, (pool / problem.a.max()).clip(max=1e30).astype(np.float32), beliefs)
-        for _ in range(_CHEAP_SWEEPS):
-            adopt(back_up(problem, f, pool, chosen))
-        budget.spend(chosen.size * (len(pool) * (0.25 + problem.M / 40) + 3 * _CHEAP_SWEEPS * problem.M))
-        now = heights(own, beliefs).mean()
-        before, gain = now, (before - now) / now
-    return np.unique(own[heights(own, beliefs) < heights(stopping, beliefs)], axis=0)
+        planes = (self._all() / self._problem.a.max()).clip(max=1e30).astype(np.float32)
+        self._budget.spend(self.pass_cost(len(beliefs), len(planes)))
+        return best_after(self._problem, self._f, planes, beliefs)
 
 
-def staged(problem: Problem, beliefs: Floats, horizon: int, rtol: float, budget: Budget, work: float) -> list[Floats]:
+def staged(
+    problem: Problem, beliefs: Floats, horizon: int, rtol: float, budget: Budget, work: float
+) -> list[Floats]:
     """The planes that each further step left adds. It may end before the horizon."""
     f, until = coarse_laws(problem._space), budget.work + work
-    pool, lowest = problem.a.T, (beliefs @ problem.a).min(1)
+    pool, least = problem.a.T, (beliefs @ problem.a).min(1)
     stages: list[Floats] = []
     while len(stages) < horizon and len(pool) < _MOST_STAGED_PLANES and budget.work < until:
         chosen = best_after(problem, f, pool, beliefs)
         budget.spend(chosen.size * len(pool) * (0.5 + problem.M / 20))
         planes = back_up(problem, f, pool, chosen)
-        gain = lowest - heights(planes, beliefs)
+        gain = least - heights(planes, beliefs)
         # The few that gain most leave room for many stages.
         best = np.argsort(-gain)[: max(100, _MOST_STAGED_PLANES // horizon)]
-        best = best[gain[best] > 1e-3 * rtol * lowest.mean()]
+        best = best[gain[best] > 1e-3 * rtol * least.mean()]
         if not len(best):
             break
         stages.append(np.unique(planes[best], axis=0))
         pool = np.vstack([pool, stages[-1]])
-        lowest = np.minimum(lowest, (beliefs @ stages[-1].T).min(1))
+        least = np.minimum(least, lowest(stages[-1], beliefs))
     return stages
-
-
-@lru_cache(maxsize=2)
-def coarse_laws(space: Space) -> Floats:
-    """The laws of a few symbols, made by merging outcomes with similar likelihood vectors."""
-    f = bins(space, 256).poorer
-    f = f[f.any(1)]
-    if len(f) <= _MOST_SYMBOLS:
-        return f
-    # Weighted k-means in Hellinger's metric, from centres that are far apart.
-    mass = f.sum(1)
-    roots = np.sqrt(f / mass[:, None])
-    centres = roots[[mass.argmax()]]
-    while len(centres) < _MOST_SYMBOLS:
-        distance = 1 - (roots @ centres.T).max(1)
-        centres = np.vstack([centres, roots[(distance * mass**0.25).argmax()]])
-    for _ in range(30):
-        group, merged = (roots @ centres.T).argmax(1), np.zeros_like(centres)
-        np.add.at(merged, group, f)
-        merged = merged[merged.any(1)]
-        centres = np.sqrt(merged / merged.sum(1, keepdims=True))
-    return merged

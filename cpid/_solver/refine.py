@@ -17,12 +17,9 @@ from cpid._solver.stationary import Accuracy, Stationary
 from cpid._solver.symbols import Alphabet
 from cpid._solver.truncated import Truncated
 from cpid._types import Floats
-import os
-E = lambda k, d: float(os.environ.get(k, d))
-_DEBUG = os.environ.get("DEBUG")
 
 _MOST_ROUNDS = 80
-_GROWTH = 4
+_SLACK = 0.008
 # Aim a little inside `rtol`: a near miss costs a whole further round.
 _AIM = 0.92
 _MOST_PROBES = 8192
@@ -88,8 +85,14 @@ class Refinement:
         self.expected = 1.0
         """The width that the next round should reach."""
         self.asked, self.excess = 1.0, math.inf
+        floor = max(1e-12, min(problem.p, problem.c / max(problem.a.max(), problem.c)))
+        # With few alternatives the rounds' time counts most; with more, the cells' memory.
+        self.growth, doubt, closing = (4, 4.0, 0.15) if problem.M <= 3 else (2.3, 1.0, 0.5)
+        self.style = Style(doubt, floor, closing)
 
-    def run(self, report: Report, *, work: float = math.inf, best: Bracket | None = None) -> Bracket:
+    def run(
+        self, report: Report, *, work: float = math.inf, best: Bracket | None = None
+    ) -> Bracket:
         """Improve on `best` until it meets `rtol`, or this much work or the budget is spent."""
         until = min(self.budget.work + work, self.budget.max_work)
         for _ in range(_MOST_ROUNDS):
@@ -98,7 +101,6 @@ class Refinement:
             best = _better(best, self._bracket(current))
             report(best.width, len(self.mesh))
             excess = self._excess(best, current)
-            if _DEBUG: print(len(self.mesh), self.mesh.cells, len(current.chain.symbols.direction), best.lower, best.upper, excess, self.expected / self.rtol, round(self.budget.work, 4))
             if excess.max() <= 1:
                 break
             self.risk = max(best.lower, 0.01 * best.upper, _negligible(self.problem)) or self.risk
@@ -121,7 +123,7 @@ class Refinement:
 
     def _solve(self) -> _Round:
         problem, mesh, size = self.problem, self.mesh, self.problem.M + 1
-        accuracy = Accuracy(E("SL", 0.008) * max(self.rtol, self.expected), self.risk)
+        accuracy = Accuracy(_SLACK * max(self.rtol, self.expected), self.risk)
         largest = max(problem.a.max(), self.risk)
         quitting = accuracy.slack * min(1, problem.c / largest) * self.risk / largest
         chain = Chain(problem, mesh, self.alphabet.symbols, max(quitting, 1e-10))
@@ -221,23 +223,19 @@ class Refinement:
         share, symbols_before = 1 / size, len(chain.symbols.mass)
         by_symbols, changed = self.alphabet.gap(prices), False
         goal = factor * (beliefs.total + by_symbols)
-        if _DEBUG: print("   ", factor, room, beliefs.total / (weights @ gaps), by_symbols / (weights @ gaps))
         if by_symbols > share * goal:
             most = min(3, room ** (1 if by_symbols > beliefs.total else share))
             changed = self.alphabet.refine(prices, share * goal, most)
             room /= max(1, len(self.alphabet.symbols.mass) / symbols_before)
         goal -= min(by_symbols, share * goal)
         if (beliefs.total > goal or not changed) and room > 1:
-            problem = self.problem
-            floor = max(1e-12, min(problem.p, problem.c / max(problem.a.max(), problem.c)))
             wanted = goal / beliefs.total if 0 < goal < beliefs.total else factor
-            style = Style(E("DOUBT", 4), floor * E("F", .5))
-            changed |= beliefs.halve_worst(wanted, min(room, 2 * _GROWTH), style)
+            changed |= beliefs.halve_worst(wanted, min(room, 2 * self.growth), self.style)
         return changed
 
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
-        step = math.log(E("G", _GROWTH)) * 2 / max(self.problem.M, 2)
+        step = math.log(self.growth) * 2 / max(self.problem.M, 2)
         distance = math.log(excess / _AIM)
         wanted = distance / max(1, math.ceil(distance / step - 0.3))
         # Halving does somewhat better than its model says: learn by how much from the last round.

@@ -49,13 +49,7 @@ def solve(
     >>> round(solution.risk, 2), solution.decide([0.05, 0.95])
     (0.25, 1)
     """
-    if not isinstance(problem, Problem):
-        kind = type(problem).__name__
-        raise InputError(f"problem: must be a cpid.Problem, not {kind}; see Problem.from_dict")
-    rtol = number(rtol, "rtol", above=0, below=1)
-    if horizon is not None:
-        horizon = whole_number(horizon, "horizon", 0, 10**15)
-    budget = Budget(number(max_memory, "max_memory", above=0), number(max_work, "max_work", above=0))
+    rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     solution = solve_quietly(problem, rtol, horizon, budget, progress)
     if not solution.converged:
         low, high = solution.risk_lower, solution.risk_upper
@@ -66,6 +60,19 @@ def solve(
             stacklevel=2,
         )
     return solution
+
+
+def check_arguments(
+    problem: object, rtol: object, horizon: object, max_memory: object, max_work: object
+) -> tuple[float, int | None, Budget]:
+    if not isinstance(problem, Problem):
+        kind = type(problem).__name__
+        raise InputError(f"problem: must be a cpid.Problem, not {kind}; see Problem.from_dict")
+    steps = None if horizon is None else whole_number(horizon, "horizon", 0, 10**15)
+    budget = Budget(
+        number(max_memory, "max_memory", above=0), number(max_work, "max_work", above=0)
+    )
+    return number(rtol, "rtol", above=0, below=1), steps, budget
 
 
 def solve_quietly(

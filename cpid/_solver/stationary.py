@@ -16,12 +16,12 @@ from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain, Costs, push
 from cpid._solver.krylov import bicgstab
 from cpid._types import Bools, Floats
-import os
+
 _ROUNDS = 100
 _SWEEPS = 1000
 # The rows that may stop for one bound and continue for the other, as a share of all.
 _DISAGREEMENT = 0.002
-_LOOSE=float(os.environ.get("LOOSE",.03))
+_LOOSE = 0.03
 
 
 class Accuracy(NamedTuple):
@@ -57,7 +57,6 @@ class Stationary:
         for attempt in range(_ROUNDS):
             onward = chain.expect(guess)
             changes = self._review(onward, improve=True, first=attempt == 0)
-            if os.environ.get("DEBUG")=="2": print("      ",changes,state.excess, budget.work*1e9/chain.entries)
             if attempt and not changes and state.excess.max() <= 1:
                 break
             if attempt and budget.left < -0.25 * budget.max_work:
@@ -89,7 +88,9 @@ class Stationary:
         step = state.residual * stops
         chain.sweep(step, state.scale, self._rows, state.residual)
         step[stops] = 0
-        step, sweeps = bicgstab(lambda x: chain.sweep(x, state.scale, self._rows), step, shrink, _SWEEPS)
+        step, sweeps = bicgstab(
+            lambda x: chain.sweep(x, state.scale, self._rows), step, shrink, _SWEEPS
+        )
         _advance(state, step, chain.costs.stopping)
         self._budget.spend((sweeps + 4) * chain.sweep_cost)
 

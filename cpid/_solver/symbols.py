@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._model.space import Space
 from cpid._model.bins import Bins, bins
+from cpid._model.space import Space
 from cpid._solver.bisection import Blame, Style
 from cpid._solver.mesh import Mesh
 from cpid._types import Floats
 
-_STYLE = Style(doubt=0.0, floor=0.03)
+_STYLE = Style(doubt=0.0, floor=0.03, closing=0.15)
 _SMALL_ALPHABET = 24
 _MOST_BINNED_NUMBERS = 4_000_000
 

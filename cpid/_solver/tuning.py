@@ -20,6 +20,8 @@ _FITTING, _CHOOSING = 101, 102
 _SOFTNESS = 0.12
 _RIDGE = 3e-6
 _FIT_STEPS = 40
+# More planes than this beside the fitted one slow the rule down and gain it little.
+_ADDED = 500
 # What a path that has not stopped by its end is charged, in steps of delay.
 _OVERRUN = 5
 
@@ -43,23 +45,26 @@ class Tuner:
         self._paths = histories(problem, risk, _FITTING)
         own, unchanged = np.eye(problem.M + 1)[1:], np.eye(problem.M + 1)[[0] * problem.M]
         shapes = (own, 1 - own), (own, problem.a.T / problem.a.max()), (1 - unchanged, unchanged)
-        ranked = sorted((self._shifted(_HalfSpaces(*shape)) for shape in shapes), key=lambda x: x[0])
+        ranked = sorted(
+            (self._shifted(_HalfSpaces(*shape)) for shape in shapes), key=lambda x: x[0]
+        )
         self._fitted = self._shifted(self._fit(ranked[0][1]))[1]
         self._thresholds = [half_spaces for _, half_spaces in ranked]
 
     def beliefs(self, count: int) -> Floats:
-        """A sample of those at which a good rule continues, or has only just stopped."""
+        """A sample of those at which a good rule continues, or has only just stopped; the start first."""
         paths = self._paths
         stops = _first_passes(_scores(paths, self._fitted), paths.ends, 0.7)
         reached = np.flatnonzero(np.arange(len(paths.path)) <= stops[paths.path])
         chosen = np.random.default_rng(0).permutation(reached)[:count]
-        return np.unique(np.vstack([self._problem.start, paths.pi[chosen]]), axis=0)
+        distinct = np.unique(paths.pi[chosen], axis=0, return_index=True)[1]
+        return np.vstack([self._problem.start, paths.pi[chosen[np.sort(distinct)]]])
 
     def choose(self, planes: list[Floats]) -> Rules | None:
         """The best rule on fresh paths; None if that is the one that these planes define."""
         a, paths = self._problem.a, histories(self._problem, self._risk, _CHOOSING)
         fitted = self._fitted.planes(a)
-        both = [np.vstack(pair) for pair in zip(fitted, planes, strict=True)]
+        both = [np.vstack([own, more[:_ADDED]]) for own, more in zip(fitted, planes, strict=True)]
         entrants = [planes, both, fitted, *(shape.planes(a) for shape in self._thresholds)]
         rules = [make_rule(a, [entrant], None) for entrant in entrants]
         best = int(np.argmin([self._cost(paths, _first_stops(paths, rule)) for rule in rules]))
@@ -74,7 +79,9 @@ class Tuner:
         paths, shift = self._paths, 0.0
         scores = _scores(paths, shape)
         for bars in (np.arange(-30.0, 31), np.arange(-1, 1, 0.04)):
-            costs = [self._cost(paths, _first_passes(scores, paths.ends, shift + bar)) for bar in bars]
+            costs = [
+                self._cost(paths, _first_passes(scores, paths.ends, shift + bar)) for bar in bars
+            ]
             shift += bars[np.argmin(costs)]
         return min(costs), shape._replace(against=shape.against * np.exp(shift))
 
@@ -89,7 +96,9 @@ class Tuner:
         def objective(moves: Floats) -> tuple[float, Floats]:
             weights = np.exp(first + moves.reshape(first.shape))
             shape = _HalfSpaces(*weights)
-            cost, slopes = _soft_cost(self._paths, _scores(self._paths, shape), shape, self._overrun)
+            cost, slopes = _soft_cost(
+                self._paths, _scores(self._paths, shape), shape, self._overrun
+            )
             gradient = (slopes * weights).ravel() / self._risk + 2 * _RIDGE * moves
             return cost / self._risk + _RIDGE * float((moves**2).sum()), gradient
 
@@ -136,7 +145,9 @@ def _first_stops(paths: Histories, rule: Rules) -> Ints:
 
 
 @kernel
-def _soft_cost(paths: Histories, scores: Floats, shape: _HalfSpaces, overrun: float) -> tuple[float, Floats]:
+def _soft_cost(
+    paths: Histories, scores: Floats, shape: _HalfSpaces, overrun: float
+) -> tuple[float, Floats]:
     """The mean cost when each state stops with a logistic chance, and its gradient in the weights."""
     size = paths.pi.shape[1]
     slopes, total = np.zeros((2, size - 1, size)), 0.0

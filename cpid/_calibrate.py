@@ -1,0 +1,199 @@
+"""`cpid.calibrate`: from limits on the error rates to the costs that meet them.
+
+The costs are the Lagrange multipliers of "least delay, subject to the limits": a rule that is
+optimal for some costs, and whose rates equal the limits, has the least delay of all that meet them.
+Each rate falls about in inverse proportion to its cost, which makes a secant search in logs quick.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cpid._errors import InputError
+from cpid._model.problem import Problem
+from cpid._model.validation import number, whole_number
+from cpid._progress import Ticker
+from cpid._simulation.plan import DEFAULT_PATHS, MOST_PATHS, MOST_SEED, Plan
+from cpid._simulation.simulate import Outcome, simulate_together
+from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
+from cpid._solver.solution import Solution
+from cpid._solver.solve import check_arguments, solve_quietly
+from cpid._types import Floats
+
+_RATES = ("false_alarm_rate", "misidentification_rate")
+# Costs are searched between these multiples of c.
+_LEAST, _MOST = math.log(1e-3), math.log(1e10)
+_ROUGH_RTOL = 0.02
+# Aim this many standard errors inside the limits, so that fresh paths should confirm them.
+_MARGIN = 3.5
+_ATTEMPTS = 3
+# The search ends when the delay is within this share of the least possible.
+_TOLERANCE = 0.004
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """What `cpid.calibrate` found."""
+
+    solution: Solution
+    """Its `problem` has the costs."""
+    outcome: Outcome
+    """A simulation on paths that the search never saw."""
+    confirmed: bool
+    """Whether the outcome's reduced rates are within the limits."""
+
+    @property
+    def problem(self) -> Problem:
+        return self.solution.problem
+
+    def __repr__(self) -> str:
+        verdict = "confirmed" if self.confirmed else "NOT confirmed"
+        return f"Calibration, {verdict}\n{self.problem!r}\n{self.outcome!r}"
+
+
+def calibrate(
+    problem: Problem,
+    *,
+    false_alarm_rate: float | None = None,
+    misidentification_rate: float | None = None,
+    rtol: float = 1e-3,
+    horizon: int | None = None,
+    max_memory: float = MAX_MEMORY,
+    max_work: float = MAX_WORK,
+    paths: int = DEFAULT_PATHS,
+    seed: int = 0,
+    progress: bool = True,
+) -> Calibration:
+    """Find the costs whose optimal rule meets limits on the error rates with the least delay.
+
+    The false-alarm costs are scaled together, and so are the misidentification costs, so their
+    proportions are kept. Those of a rate with no limit are left as they are.
+
+    Args:
+        problem: Its laws, priors and c are kept.
+        false_alarm_rate: The most that P(sigma < theta) may be.
+        misidentification_rate: The most that P(theta <= sigma, d* != mu) may be.
+        rtol, horizon, max_memory, max_work, progress: As for `cpid.solve`.
+        paths, seed: As for `cpid.simulate`.
+    """
+    rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
+    given = zip(_RATES, (false_alarm_rate, misidentification_rate), strict=True)
+    limits = np.array(
+        [math.nan if x is None else number(x, key, above=0, below=1) for key, x in given]
+    )
+    if np.isnan(limits).all():
+        raise InputError(f"give a limit on {' or '.join(_RATES)}")
+    paths, seed = (
+        whole_number(paths, "paths", 100, MOST_PATHS),
+        whole_number(seed, "seed", 0, MOST_SEED - 9),
+    )
+    with Ticker(progress) as ticker:
+        search = _Search(problem, limits, horizon, budget, ticker)
+        search.run(max(rtol, _ROUGH_RTOL), Plan(max(100, paths // 10), seed), 0, 30)
+        for attempt in range(1, _ATTEMPTS + 1):
+            solution = search.run(rtol, Plan(paths, seed), _MARGIN * attempt, 16)
+            (outcome,) = simulate_together([solution], Plan(paths, seed + attempt), ticker)
+            if confirmed := not (_rates(outcome)[0] > limits).any():
+                break
+    return Calibration(solution, outcome, confirmed)
+
+
+def _rates(outcome: Outcome) -> Floats:
+    """Rows of rates and of their standard errors."""
+    return np.array(
+        [[getattr(outcome, f"reduced_{r}{end}") for r in _RATES] for end in ("", "_se")]
+    )
+
+
+class _Trial(NamedTuple):
+    logs: Floats
+    """Of the two costs, as multiples of c."""
+    solution: Solution
+    outcome: Outcome
+    over: Floats
+    """The log of each rate over its aim."""
+    spare: float
+    """The costs times what the rates leave unused: no rule within the aims saves more delay cost."""
+
+    @property
+    def dual(self) -> float:
+        """The Lagrangian dual, which is concave in the costs and greatest at the answer."""
+        problem, (rates, _) = self.solution.problem, _rates(self.outcome)
+        priced = np.where(self.over != 0, problem.c * np.exp(self.logs) * rates, 0).sum()
+        return float(self.outcome.reduced_risk - priced - self.spare)
+
+
+class _Search:
+    def __init__(
+        self, problem: Problem, limits: Floats, horizon: int | None, budget: Budget, ticker: Ticker
+    ) -> None:
+        self._budget = budget
+        self._problem, self._limits, self._horizon, self._ticker = problem, limits, horizon, ticker
+        self._free = ~np.isnan(limits) & [problem.p0 < 1, problem.M > 1]
+        self._logs = np.log(np.where(self._free, 1 / limits, 1)).clip(_LEAST, _MOST)
+        self._slopes = -np.eye(2)
+
+    def _priced(self, logs: Floats) -> Problem:
+        problem, costs = self._problem, {}
+        for k, key in enumerate(("false_alarm", "misidentification")):
+            if self._free[k]:
+                scale, shape = float(f"{problem.c * math.exp(logs[k]):.5g}"), getattr(problem, key)
+                costs[key] = scale * (shape / shape.max()) if shape.any() else scale
+        return problem.replace(**costs)
+
+    def _try(self, logs: Floats, rtol: float, plan: Plan, margin: float) -> _Trial:
+        solution = solve_quietly(self._priced(logs), rtol, self._horizon, replace(self._budget))
+        (outcome,) = simulate_together([solution], plan)
+        rates, errors = _rates(outcome)
+        self._ticker.show(f"false alarms {rates[0]:.3g}, wrong diagnoses {rates[1]:.3g}")
+        aims = self._limits * np.maximum(0.5, 1 - margin * errors / (rates + 1e-300))
+        over = np.where(self._free, np.log(rates / aims + 1e-3), 0)
+        spare = float(
+            np.where(self._free, solution.problem.c * np.exp(logs) * (aims - rates), 0).sum()
+        )
+        return _Trial(logs, solution, outcome, over, spare)
+
+    def run(self, rtol: float, plan: Plan, margin: float, rounds: int) -> Solution:
+        """The solution with the least delay among those tried that meet the limits."""
+        here = self._try(self._logs, rtol, plan, margin)
+        met, radius = [], 1.0 if margin else 2.0
+        tolerance = _TOLERANCE if margin else 5 * _TOLERANCE
+        trial = here
+        for _ in range(rounds):
+            if (trial.over <= 0).all():
+                met.append(trial)
+                if trial.spare <= tolerance * self._problem.c * trial.outcome.delay:
+                    break
+            if ((trial.over > 0) & (trial.logs >= _MOST)).any():
+                break
+            step = self._step(here.over + tolerance, here.logs, radius)
+            if not step.any():
+                break
+            trial = self._try(here.logs + step, rtol, plan, margin)
+            # Broyden's update of how the log rates follow the log costs.
+            self._slopes += np.outer(trial.over - here.over - self._slopes @ step, step) / (
+                step @ step
+            )
+            if trial.dual >= here.dual - trial.solution.risk * 0.1 * tolerance:
+                here, radius = trial, min(2 * radius, 3.0)
+            else:
+                radius = np.abs(step).max() / 2
+        self._logs = here.logs
+        if not met and (margin or (trial.logs >= _MOST).any()):
+            k = int(trial.over.argmax())
+            raise InputError(
+                f"{_RATES[k]}: no rule was found that meets {self._limits[k]:g}; the last one tried gave "
+                f"{_rates(trial.outcome)[0, k]:.3g}. Regimes that are hard to tell apart, or a horizon, limit the rates"
+            )
+        return min(met or [here], key=lambda each: each.outcome.delay).solution
+
+    def _step(self, over: Floats, logs: Floats, radius: float) -> Floats:
+        """Newton's step within the radius, solved for one cost at a time, so that either may be held."""
+        step = np.zeros(2)
+        for k in np.tile(np.flatnonzero(self._free), 30):
+            missed = over[k] + self._slopes[k, 1 - k] * step[1 - k]
+            low, high = max(-radius, _LEAST - logs[k]), min(radius, _MOST - logs[k])
+            step[k] = np.clip(missed / max(-self._slopes[k, k], 0.05), low, high)
+        return step

@@ -1,0 +1,96 @@
+"""Commands that read data: fit and monitor."""
+
+from typing import Any
+
+import click
+
+from cpid._cli.output import note, say
+from cpid._cli.problems import force_option
+from cpid._cli.reading import reading_options, take_options
+from cpid._cli.source import choose, pairs, select_option
+
+
+@click.command()
+@click.argument("files", nargs=-1, required=True, metavar="[NAME=]FILE...")
+@click.option("--output", "-o", metavar="FILE", help="Where to write the spec. Default: print it.")
+@click.option("--label", metavar="COLUMN", help="The column that names each row's regime.")
+@click.option("--before", metavar="NAME", help="The regime before the change. Default: the first.")
+@click.option("--family", help="Of the laws. Default: the one that the values suggest.")
+@click.option("--trials", type=click.IntRange(1), help="For the binomial family.")
+@click.option("--rows", metavar="FIRST:STOP", help="Use only these data rows, counted from 0.")
+@click.option(
+    "--shift", multiple=True, metavar="NAME=SDS", help="Add an alternative whose mean is moved."
+)
+@click.option(
+    "--scale",
+    multiple=True,
+    metavar="NAME=FACTOR",
+    help="Add one whose sd, rate or chance is multiplied.",
+)
+@click.option(
+    "--p", default="0.01", show_default=True, metavar="CHANCE", help="Of the change at each step."
+)
+@click.option("--c", default="1", show_default=True, metavar="COST", help="Of each step of delay.")
+@click.option("--false-alarm", default="100", show_default=True, metavar="COST")
+@click.option("--misidentification", default="100", show_default=True, metavar="COST")
+@click.option(
+    "--transposed", multiple=True, metavar="FILE", help="A file that has a line for each variable."
+)
+@force_option
+@reading_options
+def fit(
+    files: tuple[str, ...],
+    output: str | None,
+    force: bool,
+    shift: tuple[str, ...],
+    scale: tuple[str, ...],
+    **given: Any,
+) -> None:
+    """Estimate the regimes from data, and write a spec.
+
+    Give one file with a --label column, or a file for each regime, the one before the change first.
+    """
+    from cpid._fitting.files import read_regimes
+    from cpid._fitting.fit import fit, spec_for
+    from cpid._sweep.spec_file import to_toml, write_spec
+    from cpid._text import refuse_existing
+
+    if output and not force:
+        refuse_existing(output)
+    options = take_options(given)
+    wanted = [given.pop(key) for key in ("columns", "label", "rows", "transposed")]
+    changes: dict[str, Any] = {"shift": pairs(shift, "--shift"), "scale": pairs(scale, "--scale")}
+    problem = fit(read_regimes(files, *wanted, options=options, notify=note), **changes, **given)
+    if output:
+        write_spec(output, spec_for(problem), overwrite=force)
+        say(repr(problem), f"Wrote {output}")
+    else:
+        click.echo(to_toml(spec_for(problem)), nl=False)
+
+
+@click.command()
+@click.argument("source")
+@click.argument("data")
+@select_option
+@click.option("--json", "as_json", is_flag=True, help="Print an object on a line for each alarm.")
+@click.option("--restart", is_flag=True, help="After an alarm, watch for the next. Default: end.")
+@click.option(
+    "--state", metavar="FILE", help="Carry on from this file if it exists, and save to it."
+)
+@click.option("--transpose", is_flag=True, help="The file has a line for each variable.")
+@reading_options
+def monitor(
+    source: str,
+    data: str,
+    select: tuple[str, ...],
+    columns: tuple[str, ...],
+    as_json: bool,
+    restart: bool,
+    state: str | None,
+    **given: Any,
+) -> None:
+    """Run the rule of a spec or a store on DATA: a file, or - for a live pipe."""
+    from cpid._cli.watching import Watcher
+
+    watcher = Watcher(choose(source, select), as_json=as_json, restart=restart, state=state)
+    watcher.watch(data, columns, take_options(given))

@@ -1,0 +1,36 @@
+"""Results go to stdout, and everything else to stderr."""
+
+import json
+import math
+import sys
+from collections.abc import Sequence
+from typing import Any
+
+from cpid._text import printable
+
+
+def say(*lines: str) -> None:
+    print(printable("\n".join(lines)), flush=True)
+
+
+def note(text: str) -> None:
+    print(printable(f"cpid: {text}"), file=sys.stderr, flush=True)
+
+
+def say_json(fields: dict[str, Any]) -> None:
+    """One object on a line; JSON has no NaN, so that becomes null."""
+    plain = {
+        key: None if isinstance(v, float) and math.isnan(v) else v for key, v in fields.items()
+    }
+    print(json.dumps(plain), flush=True)
+
+
+def say_table(rows: Sequence[Sequence[str]]) -> None:
+    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    say(
+        *(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+            for row in cells
+        )
+    )

@@ -1,0 +1,193 @@
+"""Commands about one problem: init, solve and calibrate."""
+
+import shlex
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from cpid._cli.output import say, say_json, say_table
+from cpid._cli.source import choose, select_option
+from cpid._errors import InputError
+from cpid._text import write_text
+
+if TYPE_CHECKING:
+    from cpid._simulation.simulate import Outcome
+    from cpid._solver.solution import Solution
+
+force_option = click.option("--force", is_flag=True, help="Replace the file if it exists.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+@click.command()
+@click.argument("path", default="sweep.toml")
+@force_option
+def init(path: str, force: bool) -> None:
+    """Write a commented starter spec to PATH (sweep.toml)."""
+    from importlib.resources import files
+
+    write_text(
+        path, files("cpid._cli").joinpath("starter.toml").read_text("utf-8"), overwrite=force
+    )
+    say(f"Wrote {path}. Next: cpid run {shlex.quote(path)} --store results.zarr")
+
+
+@click.command()
+@click.argument("source")
+@select_option
+@click.option("--rtol", type=float, help="Replace the spec's.")
+@click.option("--horizon", type=int, help="Replace the spec's.")
+@click.option(
+    "--simulate", "with_simulation", is_flag=True, help="Also simulate the rule, as the spec says."
+)
+@json_option
+def solve(
+    source: str,
+    select: tuple[str, ...],
+    rtol: float | None,
+    horizon: int | None,
+    with_simulation: bool,
+    as_json: bool,
+) -> None:
+    """Solve one problem of a spec or a store, and print the answer."""
+    chosen = choose(source, select)
+    solution, outcome = chosen.solve(rtol=rtol, horizon=horizon), None
+    if with_simulation:
+        from cpid._simulation.simulate import simulate
+
+        options = chosen.spec.simulate
+        outcome = simulate(
+            solution, options.paths or None, **options.model_dump(exclude={"paths", "rules"})
+        )
+    if as_json:
+        say_json(_fields(solution, outcome))
+    else:
+        say_table(_answer(solution) + (_rates(outcome) if outcome else []))
+
+
+@click.command()
+@click.argument("source")
+@select_option
+@click.option(
+    "--false-alarm-rate", metavar="RATE", help="The most false alarms allowed, as 0.01 or 1%."
+)
+@click.option("--misidentification-rate", metavar="RATE", help="The most wrong diagnoses allowed.")
+@click.option("--output", "-o", metavar="FILE", help="Write a spec with the costs that were found.")
+@force_option
+@json_option
+def calibrate(
+    source: str,
+    select: tuple[str, ...],
+    output: str | None,
+    force: bool,
+    as_json: bool,
+    **limits: str | None,
+) -> int:
+    """Find the costs that meet limits on the error rates with the least delay."""
+    from cpid._calibrate import calibrate
+    from cpid._model.validation import number
+    from cpid._simulation.plan import DEFAULT_PATHS
+    from cpid._sweep.spec_file import write_spec
+    from cpid._text import refuse_existing
+
+    rates: dict[str, Any] = {
+        key: number(text.removesuffix("%"), key) / (100 if text.endswith("%") else 1)
+        for key, text in limits.items()
+        if text
+    }
+    if not rates:
+        raise InputError("give --false-alarm-rate, --misidentification-rate or both")
+    if output and not force:
+        refuse_existing(output)
+    problem, spec, _ = choose(source, select)
+    paths, seed = spec.simulate.paths or DEFAULT_PATHS, spec.simulate.seed
+    found = calibrate(problem, **rates, **spec.solve.model_dump(), paths=paths, seed=seed)
+    costs = {
+        key: _compact(getattr(found.problem, key)) for key in ("false_alarm", "misidentification")
+    }
+    if output:
+        kept = {
+            key: spec.table[key] for key in ("solve", "simulate", "output") if key in spec.table
+        }
+        write_spec(
+            output, {"name": spec.name, "problem": found.problem.to_dict(), **kept}, overwrite=force
+        )
+    if as_json:
+        say_json(costs | {"confirmed": found.confirmed} | _fields(found.solution, found.outcome))
+    else:
+        verdict = (
+            "the limits are met" if found.confirmed else "a limit is NOT met; allow more paths"
+        )
+        rows = [[key, str(cost)] for key, cost in ({"c": problem.c} | costs).items()]
+        say_table(
+            rows
+            + _answer(found.solution)
+            + _rates(found.outcome, "reduced_")
+            + [["fresh paths show", verdict]]
+        )
+        if output:
+            say(f"Wrote {output}")
+    return 0 if found.confirmed else 1
+
+
+def _compact(costs: Any) -> Any:
+    """One number, where that says it all."""
+    entries = (
+        costs
+        if costs.ndim == 1
+        else [x for i, row in enumerate(costs) for j, x in enumerate(row) if i != j]
+    )
+    return float(max(entries, default=0)) if len(set(entries)) <= 1 else costs.tolist()
+
+
+def _fields(solution: "Solution", outcome: "Outcome | None") -> dict[str, Any]:
+    names = "risk", "risk_lower", "risk_upper", "converged", "certified", "thresholds"
+    fields = {name: getattr(solution, name) for name in names}
+    for name, value in vars(outcome).items() if outcome else ():
+        fields[f"empirical_{name}" if name.startswith("risk") else name] = (
+            value.tolist() if hasattr(value, "tolist") else value
+        )
+    return fields
+
+
+def _answer(solution: "Solution") -> list[list[str]]:
+    problem = solution.problem
+    state = f"{'converged' if solution.converged else 'NOT converged'} at rtol={solution.rtol:g}"
+    proof = "proven" if solution.certified else "estimated"
+    rows = [
+        ["Bayes risk R*", f"{solution.risk:.6g}"],
+        ["bounds", f"{solution.risk_lower:.8g} to {solution.risk_upper:.8g} ({proof}, {state})"],
+    ]
+    if solution.horizon:
+        rows.append(
+            [
+                "horizon",
+                f"{solution.horizon}; the paper bounds V^N - V by {problem.truncation_bound(solution.horizon):.4g}",
+            ]
+        )
+    if solution.tuned:
+        rows.append(["rule", "chosen by simulation; the upper bound is not proven for it"])
+    if first := solution.decide(problem.start):
+        rows.append(["at the start", f"stop at once and announce {problem.names[first]}"])
+    whole = problem.M == 1 or (problem.M == 2 and problem.p0 == 1)
+    for name, level in zip(problem.names[1:], solution.thresholds, strict=True):
+        digits = 4 + sum(1 - level < 10.0**-k for k in range(2, 9))
+        rows.append(
+            [
+                f"announce {name}",
+                f"when its posterior reaches {level:.{digits}g}" + ("" if whole else ", or sooner"),
+            ]
+        )
+    return rows
+
+
+def _rates(outcome: "Outcome", prefix: str = "") -> list[list[str]]:
+    names = {
+        "risk": "simulated risk",
+        f"{prefix}false_alarm_rate": "false alarms",
+        f"{prefix}misidentification_rate": "wrong diagnoses",
+        "delay": "mean delay",
+    }
+    return [
+        [label, f"{getattr(outcome, name):.5g} ± {getattr(outcome, name + '_se'):.2g}"]
+        for name, label in names.items()
+    ]

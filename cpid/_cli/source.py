@@ -1,0 +1,154 @@
+"""A command's SOURCE: a spec or a store, narrowed by --select."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from cpid._cli.output import note
+from cpid._errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from cpid._model.problem import Problem
+    from cpid._solver.solution import Solution
+    from cpid._sweep.spec import Spec
+
+select_option = click.option(
+    "--select",
+    "-s",
+    multiple=True,
+    metavar="AXIS=VALUE",
+    help="Choose a configuration, as in c=0.5 or case=fig2a. Repeatable.",
+)
+
+
+def pairs(given: Iterable[str], flag: str) -> dict[str, str]:
+    found = {}
+    for text in given:
+        key, equals, value = text.partition("=")
+        if not (key and equals) or key in found:
+            raise InputError(f"{flag}: must be NAME=VALUE, with each name once, not {text!r}")
+        found[key] = value
+    return found
+
+
+def is_store(source: str) -> bool:
+    from pathlib import Path
+
+    return "://" in source or Path(source).expanduser().is_dir()
+
+
+def selected(store: str, select: Iterable[str]) -> "xr.Dataset":
+    from cpid._sweep import results
+
+    return results.select(results.as_dataset(store), pairs(select, "--select"))
+
+
+class Chosen(NamedTuple):
+    """One problem, with the spec that says how to solve it."""
+
+    problem: "Problem"
+    spec: "Spec"
+    stored_risk: float | None = None
+
+    def solve(self, **changes: Any) -> "Solution":
+        from cpid._solver.solve import solve
+
+        given = {key: value for key, value in changes.items() if value is not None}
+        solution = solve(self.problem, **self.spec.solve.model_dump() | given)
+        if not given and self.stored_risk not in (None, solution.risk):
+            note(
+                "this version or machine does not repeat the stored result to the last digit, so the rule may differ slightly"
+            )
+        return solution
+
+
+def choose(source: str, select: Iterable[str]) -> Chosen:
+    if is_store(source):
+        from cpid._sweep import results
+        from cpid._sweep.schema import DONE
+
+        one = results.single(selected(source, select))
+        spec = results.spec_of(one)
+        return Chosen(
+            results.problem_of(one, spec), spec, float(one.risk) if one.status == DONE else None
+        )
+    from cpid._sweep.axes import configure
+    from cpid._sweep.spec import Spec
+
+    spec = Spec.load(source)
+    settings, left = _settings(spec, pairs(select, "--select"))
+    try:
+        problem = configure(spec.grid.base, settings)
+    except InputError as error:
+        raise InputError(
+            f"{source}: {error}" + (f"; --select {', '.join(left)}" if left else "")
+        ) from None
+    if left:
+        note(f"using [problem] as it stands; --select chooses along {', '.join(left)}")
+    return Chosen(problem, spec)
+
+
+def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solution]":
+    """Every configuration that the selection leaves, solved, by its description."""
+    if is_store(source):
+        from cpid._sweep.results import solutions_of
+
+        return solutions_of(selected(source, select), most)
+    import itertools
+    import math
+
+    from cpid._sweep.axes import configure
+    from cpid._sweep.grid import describe
+    from cpid._sweep.spec import Spec
+
+    spec = Spec.load(source)
+    (settings, left), grid = _settings(spec, pairs(select, "--select")), spec.grid
+    ranges = [range(d.size if d.name in left else 1) for d in grid.dimensions]
+    if (count := math.prod(map(len, ranges))) > most:
+        raise InputError(
+            f"{count:,} configurations are too many to draw; --select at most {most} along {', '.join(left)}"
+        )
+    found = {}
+    for index in itertools.product(*ranges):
+        own = {
+            key: v
+            for d, k in zip(grid.dimensions, index, strict=True)
+            if d.name in left
+            for key, v in d.settings(k).items()
+        }
+        title = describe({key: label for key, label in grid.labels(index).items() if key in left})
+        found[title or spec.name] = Chosen(configure(grid.base, own | settings), spec).solve()
+    return found
+
+
+def _settings(spec: "Spec", selection: dict[str, str]) -> tuple[dict[str, Any], list[str]]:
+    """What a selection sets, and the dimensions that it leaves open. Any axis may get any value."""
+    from cpid._model.validation import number, suggestion, whole_number
+    from cpid._sweep.axes import check_key
+
+    settings: dict[str, Any] = {}
+    left = []
+    for dimension in spec.grid.dimensions:
+        name = dimension.name
+        if name not in selection:
+            left += [] if dimension.axes and set(dimension.axes) <= set(selection) else [name]
+        elif dimension.cases:
+            if (case := selection.pop(name)) not in dimension.cases:
+                raise InputError(
+                    f"--select: there is no case {case!r}{suggestion(case, dimension.cases)}"
+                )
+            settings |= dimension.cases[case]
+        elif name not in dimension.axes:
+            settings |= dimension.settings(
+                whole_number(selection.pop(name), f"--select {name}", 0, dimension.size - 1)
+            )
+    for key, value in selection.items():
+        try:
+            check_key(key)
+        except InputError as error:
+            raise InputError(f"--select {key}: {error}") from None
+        settings[key] = number(value, f"--select {key}")
+    return settings, left

@@ -1,0 +1,116 @@
+"""Commands about sweeps: run, status, compare and schedule."""
+
+from typing import Any
+
+import click
+
+from cpid._cli.output import note, say, say_table
+
+workers_option = click.option(
+    "--workers", type=click.IntRange(1), help="How many to start. Default: one for each core."
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask scheduler."
+)
+
+
+@click.command()
+@click.argument("spec")
+@click.option(
+    "--store", required=True, metavar="PATH_OR_URL", help="The Zarr store to create or resume."
+)
+@workers_option
+@scheduler_option
+@click.option("--no-prefect", is_flag=True, help="Skip Prefect and its start-up.")
+@click.option("--dry-run", is_flag=True, help="Print the count, the size and a guess at the time.")
+@click.option("--reuse", metavar="OLD_STORE", help="Copy the configurations that this store has.")
+@click.option("--retry-failed", is_flag=True, help="Compute again the configurations that failed.")
+@click.option("--fail-fast", is_flag=True, help="Stop at the first failure.")
+def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) -> int:
+    """Solve and simulate every configuration of SPEC. Run it again to resume."""
+    from cpid._cluster.job import Job, Options
+    from cpid._run import execute
+    from cpid._sweep.spec import Spec
+    from cpid._sweep.summary import first_rows
+
+    job = Job(Spec.load(spec), store, Options(**options))
+    if dry_run:
+        say(*job.forecast())
+        return 0
+    progress = execute(job, prefect=not no_prefect)
+    say_table(rows := first_rows(job.store))
+    if len(rows) - 1 < progress.total:
+        say(f"({len(rows) - 1} of {progress.total:,} rows)")
+    say("", *progress.lines())
+    if options["reuse"]:
+        say(f"{job.reused:,} were copied from {options['reuse']}")
+    if progress.failed:
+        say("Add --retry-failed to try those again")
+    say(f"Open the results: import xarray; results = xarray.open_zarr({str(job.location)!r})")
+    return int(progress.failed > 0)
+
+
+@click.command()
+@click.argument("store")
+@click.option(
+    "--verify", is_flag=True, help="Check every chunk, and make damaged blocks pending again."
+)
+def status(store: str, verify: bool) -> int:
+    """Show a store's progress and failures."""
+    from cpid._errors import InputError
+    from cpid._sweep.claim import claim
+    from cpid._sweep.location import Location
+    from cpid._sweep.progress import damaged_blocks, read_progress
+    from cpid._sweep.store import Store
+
+    opened = Store(Location.of(store))
+    damage = damaged_blocks(opened) if verify else {}
+    if damage:
+        say(*list(damage.values())[:10])
+        try:
+            with claim(opened.location):
+                for block in damage:
+                    opened.erase_block(block)
+        except InputError as error:
+            note(f"{len(damage):,} damaged block(s) were left as they are: {error}")
+            return 1
+        say(
+            f"{len(damage):,} damaged block(s) are pending again; the same cpid run recomputes them"
+        )
+    elif verify:
+        say("Every finished block is intact")
+    progress = read_progress(opened)
+    say(
+        f"{opened.spec.name}, begun {opened.attrs['created'][:19]} UTC by cpid {opened.attrs['cpid_version']}",
+        *progress.lines(),
+    )
+    return int(bool(progress.failed or damage))
+
+
+@click.command()
+@click.argument("store_a")
+@click.argument("store_b")
+def compare(store_a: str, store_b: str) -> None:
+    """Say what differs between two stores, beyond bounds and sampling error."""
+    from cpid._sweep.compare import compare
+
+    say(repr(compare(store_a, store_b)))
+
+
+@click.command()
+@click.argument("spec")
+@click.option(
+    "--store", required=True, metavar="DIR_OR_URL", help="The folder for the runs' dated stores."
+)
+@click.option("--cron", required=True, help='When to run, as in "0 2 * * *".')
+@click.option(
+    "--timezone", default="UTC", show_default=True, metavar="ZONE", help="That of the cron line."
+)
+@workers_option
+@scheduler_option
+def schedule(spec: str, store: str, cron: str, timezone: str, **options: Any) -> None:
+    """Run SPEC again and again, as a Prefect deployment, until interrupted."""
+    from cpid._cluster.job import Options
+    from cpid._prefect.schedule import serve
+
+    serve(spec, store, cron, timezone, Options(**options), say)

@@ -1,0 +1,1 @@
+"""Running a sweep on Dask workers. Nothing here knows of Prefect."""

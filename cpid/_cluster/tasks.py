@@ -1,0 +1,137 @@
+"""What runs on the workers. They get the spec from the store, so a task's arguments are tiny."""
+
+import time
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+from cpid._sweep.grid import Index
+from cpid._sweep.location import Location
+from cpid._sweep.reuse import Finder
+from cpid._sweep.schema import FAILED, Row
+from cpid._sweep.store import Damaged, Store
+from cpid._threads import serial
+from cpid._version import __version__, numerics
+
+
+class Ticket(NamedTuple):
+    """Names a run to its workers."""
+
+    store: str
+    created: str
+    """The store's own stamp, by which a worker knows that it sees the same one."""
+    code: str
+    reuse: str | None
+    topic: str
+    """Where workers announce failures."""
+
+
+class Report(NamedTuple):
+    """Of one block."""
+
+    failures: list[tuple[Index, str]]
+    reused: int
+    computing: float
+    """Seconds spent solving and simulating."""
+    seconds: float
+
+
+class WrongWorker(Exception):
+    """A worker is not set up for this run."""
+
+
+def code_version() -> str:
+    return f"{__version__} ({numerics()})"
+
+
+@lru_cache(maxsize=2)
+def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
+    """The run's stores, once this worker is known to be fit for it."""
+    if code_version() != ticket.code:
+        raise WrongWorker(
+            f"has cpid {code_version()}, not {ticket.code}; install the same one there and restart it"
+        )
+    try:
+        store = Store(Location(ticket.store), writable=True)
+        finder = Finder(Store(Location(ticket.reuse))) if ticket.reuse else None
+    except Exception as error:
+        raise WrongWorker(
+            f"cannot see a store ({error}); use a shared file system or s3://"
+        ) from None
+    if store.attrs["created"] != ticket.created:
+        raise WrongWorker(
+            f"sees another store at {ticket.store}; use a shared file system or s3://"
+        )
+    return store, finder
+
+
+def run_block(ticket: Ticket, block: int) -> Report:
+    start = time.perf_counter()
+    store, _ = open_for(ticket)
+    indices = store.blocks.indices(block)
+    rows, reused, computing = _gather(ticket, block, indices)
+    report = write_block(ticket, block, [rows[index] for index in indices])
+    return report._replace(reused=reused, computing=computing, seconds=time.perf_counter() - start)
+
+
+def run_one(ticket: Ticket, block: int, index: Index) -> Row:
+    """Compute without writing, since a block must have a single writer."""
+    return _gather(ticket, block, [index])[0][index]
+
+
+def write_block(ticket: Ticket, block: int, rows: list[Row]) -> Report:
+    store, _ = open_for(ticket)
+    store.write_block(block, rows)
+    pairs = zip(store.blocks.indices(block), rows, strict=True)
+    return Report(
+        [(index, row["error"]) for index, row in pairs if row["status"] == FAILED], 0, 0, 0
+    )
+
+
+def _gather(
+    ticket: Ticket, block: int, indices: list[Index]
+) -> tuple[dict[Index, Row], int, float]:
+    """Rows from this store where a block is being retried, then from the old one, then anew."""
+    from cpid._sweep import evaluate
+
+    store, finder = open_for(ticket)
+    try:
+        rows = store.read_block(block)
+    except Damaged:
+        rows = {}
+    found = (
+        finder.rows(store.spec, [index for index in indices if index not in rows]) if finder else {}
+    )
+    rows |= found
+    start = time.perf_counter()
+    with serial():
+        rows |= evaluate.evaluate(
+            store.spec, [i for i in indices if i not in rows], _announcer(ticket)
+        )
+    return rows, len(found), time.perf_counter() - start
+
+
+def _announcer(ticket: Ticket) -> Callable[[Index, str], None]:
+    from distributed import get_worker
+
+    return lambda index, reason: get_worker().log_event(ticket.topic, [list(index), reason])
+
+
+def warm_up(m: int) -> None:
+    """Load or compile the kernels for m alternatives."""
+    from cpid._model.problem import Problem
+    from cpid._simulation.simulate import simulate
+    from cpid._solver.solve import solve
+    from cpid._sweep import evaluate  # noqa: F401
+
+    coins = [
+        {"family": "bernoulli", "prob": 0.1 + 0.8 * k / min(m, 4)} for k in range(min(m, 4) + 1)
+    ]
+    with serial():
+        solution = solve(
+            Problem(regimes=coins, p=0.2, c=1, false_alarm=3, misidentification=1),
+            0.05,
+            progress=False,
+        )
+        solution.value(solution.problem.start)
+        simulate(solution, 100, progress=False)

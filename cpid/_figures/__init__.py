@@ -1,0 +1,1 @@
+"""What `cpid.plot` offers. It only reads solutions and datasets."""

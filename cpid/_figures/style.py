@@ -1,0 +1,26 @@
+"""What all figures share."""
+
+from typing import Any
+
+from cpid._palette import colour
+
+__all__ = ["INK", "colour", "literal", "new_axes"]
+
+INK = "#222222"
+
+
+def literal(text: object) -> str:
+    """Text that matplotlib will neither typeset as mathematics nor leave out of a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return f"\u200b{escaped}" if escaped.startswith("_") else escaped
+
+
+def new_axes(ax: Any, size: tuple[float, float] = (6.0, 4.0), projection: str | None = None) -> Any:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    ax = plt.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
+    if projection is None:
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax

@@ -1,0 +1,183 @@
+"""Pictures of a sweep's results."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from cpid._errors import InputError
+from cpid._figures.style import INK, colour, literal, new_axes
+from cpid._model.validation import suggestion
+from cpid._sweep.grid import describe
+from cpid._sweep.results import scalar, swept
+
+_MOST_CURVES = 7
+_MARKERS = "os^vDPX"
+
+
+def _dims(dataset: xr.Dataset, *asked: str | None) -> list[str]:
+    """The dimensions asked for; where none is, the longest of the others."""
+    known = swept(dataset)
+    for name in filter(None, asked):
+        if name not in known:
+            raise InputError(f"{name}: is not a swept dimension{suggestion(name, known)}")
+    others = sorted((dim for dim in known if dim not in asked), key=lambda dim: -dataset.sizes[dim])
+    if len(others) < asked.count(None) or len(set(filter(None, asked))) < len(asked) - asked.count(
+        None
+    ):
+        raise InputError(
+            f"this figure needs {len(asked)} different swept dimension(s); there are {len(known)}"
+        )
+    return [name or others.pop(0) for name in asked]
+
+
+def _positions(ax: Any, dataset: xr.Dataset, dim: str, which: str) -> np.ndarray:
+    """Label an axis, and return where each value goes on it."""
+    values, axis = dataset[dim].values, getattr(ax, f"{which}axis")
+    axis.set_label_text(dim)
+    if values.dtype.kind not in "fiM":
+        axis.set_ticks(range(len(values)), [literal(value) for value in values])
+        return np.arange(len(values))
+    if values.dtype.kind == "f" and values.min() > 0 and values.max() / values.min() > 15:
+        ax.set(**{f"{which}scale": "log"})
+    return np.asarray(values)
+
+
+def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
+    """R* along one axis with its bracket, and the simulated risk with two standard errors.
+
+    Each configuration of the other axes, up to seven, gets a curve.
+    """
+    (x,) = _dims(dataset, x)
+    others = [dim for dim in swept(dataset) if dim != x]
+    shape = [dataset.sizes[dim] for dim in others]
+    if np.prod(shape) > _MOST_CURVES:
+        raise InputError(
+            f"{np.prod(shape):,} curves are too many; select values of {', '.join(others)}"
+        )
+    ax, numeric = new_axes(ax), dataset[x].dtype.kind in "fiM"
+    dataset = dataset.sortby(x) if numeric else dataset
+    at = _positions(ax, dataset, x, "x")
+    for k, index in enumerate(np.ndindex(*shape)):
+        curve = dataset.isel(dict(zip(others, index, strict=True)))
+        label, ink = (
+            literal(describe({dim: curve[dim].values.item() for dim in others})),
+            colour(k + 1),
+        )
+        if numeric:
+            ax.fill_between(at, curve.risk_lower, curve.risk_upper, color=ink, alpha=0.3, lw=0)
+        else:
+            ax.bar(
+                at, curve.risk_upper - curve.risk_lower, 0.6, curve.risk_lower, color=ink, alpha=0.3
+            )
+        style = {"lw": 1.3} if numeric else {"ls": "", "marker": "_", "ms": 22}
+        ax.plot(at, curve.risk, color=ink, label=label or "$R^*$ and its bracket", **style)
+        if curve.empirical_risk.notnull().any():
+            name = None if others else "simulated, ± 2 s.e."
+            errors = 2 * curve.empirical_risk_se.values
+            ax.errorbar(
+                at,
+                curve.empirical_risk.values,
+                errors,
+                fmt=_MARKERS[k],
+                ms=3.5,
+                color=ink,
+                mfc="white",
+                lw=1,
+                label=name,
+            )
+    ax.set_ylabel("Bayes risk")
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        title="lines: $R^*$; points: simulated" if others else None,
+        title_fontsize="small",
+    )
+    return ax
+
+
+def heatmap(
+    dataset: xr.Dataset,
+    variable: str = "risk",
+    x: str | None = None,
+    y: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """A variable over two axes; configurations that are not finished are left blank."""
+    x, y = _dims(dataset, x, y)
+    if others := [dim for dim in swept(dataset) if dim not in (x, y) and dataset.sizes[dim] > 1]:
+        raise InputError(f"a heat map shows {x} and {y}; select a value of {', '.join(others)}")
+    dataset = dataset.sortby([dim for dim in (x, y) if dataset[dim].dtype.kind in "fiM"])
+    values = (
+        scalar(dataset, variable)
+        .transpose(y, x, ...)
+        .values.reshape(dataset.sizes[y], dataset.sizes[x])
+    )
+    ax = new_axes(ax, (6.0, 4.5))
+    edges = [
+        _edges(_positions(ax, dataset, dim, which), getattr(ax, f"get_{which}scale")() == "log")
+        for dim, which in ((x, "x"), (y, "y"))
+    ]
+    mesh = ax.pcolormesh(*edges, values, cmap="cividis", rasterized=values.size > 2500)
+    ax.figure.colorbar(mesh, ax=ax, label=dataset[variable].attrs.get("long_name", variable))
+    return ax
+
+
+def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
+    if centres.dtype.kind == "M":
+        from matplotlib.dates import date2num
+
+        centres = date2num(centres)  # type: ignore[no-untyped-call]
+    at = np.log(centres) if log else centres.astype(float)
+    padded = (
+        np.pad(at, 1, mode="reflect", reflect_type="odd")
+        if len(at) > 1
+        else at + np.array([-1, 0, 1])
+    )
+    edges = (padded[1:] + padded[:-1]) / 2
+    return np.asarray(np.exp(edges) if log else edges)
+
+
+def tradeoff(dataset: xr.Dataset, ax: Axes | None = None) -> Axes:
+    """Mean delay against the false-alarm rate, with the usual rules beside the optimal one."""
+    if scalar(dataset, "delay").isnull().all():
+        raise InputError("no configuration has been simulated")
+    ax = new_axes(ax)
+    if "rule" in dataset.dims:
+        rules = [dataset.sel(rule=rule) for rule in dataset.rule.values]
+        curves = [(str(r.rule.values), r.rule_false_alarm_rate, r.rule_delay) for r in rules]
+    else:
+        curves = [
+            (
+                "optimal",
+                dataset.reduced_false_alarm_rate.fillna(dataset.false_alarm_rate),
+                dataset.delay,
+            )
+        ]
+    one_line = (
+        sum(dataset.sizes[dim] > 1 for dim in swept(dataset)) == 1 and "case" not in dataset.dims
+    )
+    for k, (name, rates, delays) in enumerate(curves):
+        x, y = rates.values.ravel(), delays.values.ravel()
+        order = np.flatnonzero(x > 0)[np.argsort(x[x > 0])]
+        style = {
+            "marker": _MARKERS[k],
+            "ms": 4 if len(x) < 200 else 2,
+            "lw": 1,
+            "ls": "-" if one_line else "",
+        }
+        ax.plot(
+            x[order],
+            y[order],
+            color=colour(k) if k else INK,
+            mfc="none" if k else INK,
+            label=name,
+            zorder=9 - k,
+            **style,
+        )
+    ax.set(xlabel="false-alarm rate", ylabel="mean delay")
+    if any(len(line.get_xdata()) for line in ax.lines):  # type: ignore[arg-type]
+        ax.set_xscale("log")
+    ax.legend(frameon=False, fontsize="small")
+    return ax

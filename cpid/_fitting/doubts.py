@@ -1,0 +1,57 @@
+"""Signs that a fitted model does not suit its data."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+
+from cpid._fitting.estimate import Samples, is_singular
+from cpid._model.coarse import coarse_laws
+from cpid._model.problem import Problem
+
+_FEWEST_ROWS = 30
+_CORRELATED = 0.2
+_SLOWEST = 1000
+
+
+def doubts(problem: Problem, samples: Samples) -> Iterator[str]:
+    for name, x in samples.items():
+        yield from _of_sample(name, problem.regimes[problem.names.index(name)].family, x)
+    roots = np.sqrt(coarse_laws(problem._space))
+    distance = -np.log((roots.T @ roots).clip(1e-300, 1))
+    for (i, one), (j, other) in itertools.combinations(enumerate(problem.names), 2):
+        # Between two samples of one law, 8 n times Bhattacharyya's distance is about chi-squared.
+        noise = (
+            sum(1 / len(samples[name]) for name in (one, other))
+            if {one, other} <= set(samples)
+            else 0
+        )
+        if 8 * distance[i, j] < 9 * noise:
+            yield f"{one} and {other} cannot be told apart: they differ by no more than sampling error"
+        elif distance[i, j] * _SLOWEST < 1:
+            yield f"{one} and {other} can hardly be told apart: it takes thousands of observations"
+
+
+def _of_sample(name: str, family: str, x: np.ndarray) -> Iterator[str]:
+    count, size = x.shape
+    if count < max(_FEWEST_ROWS, 10 * size):
+        yield f"{name} has too few rows ({count}) for its law to be known well"
+    if (x == x[0]).all(0).any():
+        yield f"{name} has zero variance: its values never change, so its spread is a guess"
+        return
+    if family == "categorical":
+        x = np.column_stack([x[:, 0] == symbol for symbol in set(x[:, 0].tolist())][:20])
+    centred = x - x.mean(0)
+    lagged = (centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0)
+    worst = lagged[np.abs(lagged).argmax()]
+    if abs(worst) > max(_CORRELATED, 3 / count**0.5):
+        yield (
+            f"{name} shows autocorrelation ({worst:.2f} at lag 1), but the model takes observations "
+            "to be independent, so its error rates will be off"
+        )
+    if size > 1 and is_singular(np.cov(x.T)):
+        yield f"{name} has a column that the others determine; leave it out"
+    if family == "poisson" and abs(np.log(ratio := x.var() / x.mean())) > max(
+        0.4, 4 * (2 / count) ** 0.5
+    ):
+        yield f"{name} has a variance {ratio:.2g} times its mean, unlike a Poisson law"

@@ -1,0 +1,97 @@
+"""The flows that `cpid.flows` offers."""
+
+import secrets
+import sys
+from datetime import UTC
+
+from prefect import flow
+from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
+from prefect.states import Cancelled
+
+from cpid._cluster.job import Job, Options
+from cpid._errors import InputError
+from cpid._prefect.steps import artifact_key, markdown, run_steps, verdict
+from cpid._sweep.claim import Busy, claim
+from cpid._sweep.compare import compare
+from cpid._sweep.history import RUN_FORMAT, runs_in
+from cpid._sweep.location import Location
+from cpid._sweep.spec import Spec
+from cpid._sweep.store import Store
+from cpid._text import printable
+
+_MOST_DIFFERENCES = 50
+
+
+@flow(name="cpid-sweep", persist_result=False)
+def sweep(
+    spec: str,
+    store: str,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    reuse: str | None = None,
+    retry_failed: bool = False,
+    fail_fast: bool = False,
+) -> str:
+    """Run or resume a sweep, and return its store's path. It fails if any configuration does."""
+    options = Options(
+        workers=workers,
+        scheduler=scheduler,
+        reuse=reuse,
+        retry_failed=retry_failed,
+        fail_fast=fail_fast,
+    )
+    with Job(Spec.load(spec), store, options) as job:
+        return verdict(run_steps(job), job.location.url)  # type: ignore[no-any-return]
+
+
+@flow(name="cpid-recurring", persist_result=False)
+def recurring(
+    spec: str, folder: str, workers: int | None = None, scheduler: str | None = None
+) -> str:
+    """Sweep with a fresh seed into a dated store in `folder`, and compare with the run before.
+
+    Returns the store's path. It is cancelled if the run before is still going.
+    """
+    history = Location.of(folder)
+    name = flow_run.scheduled_start_time.astimezone(UTC).strftime(RUN_FORMAT)
+    try:
+        with claim(history):
+            runs = runs_in(history)
+            # A run that is retried takes up its own store, and so its own seed.
+            seed = (
+                Store(history / name).spec.simulate.seed if name in runs else secrets.randbits(48)
+            )
+            options = Options(workers=workers, scheduler=scheduler, progress=False)
+            with Job(Spec.load(spec, seed=seed), (history / name).url, options) as job:
+                progress = run_steps(job)
+            _say(f"{history / name}: {progress.lines()[0]}")
+            if earlier := [run for run in runs if run < name]:
+                _compare(job.spec.name, history / earlier[-1], history / name)
+    except Busy:
+        _say(f"{history / name}: skipped, as the run before it is still going")
+        return Cancelled(message="The run before is still going")  # type: ignore[return-value]
+    except Exception as error:
+        _say(f"{history / name}: failed: {error}")
+        raise
+    return verdict(progress, job.location.url)  # type: ignore[no-any-return]
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def _compare(name: str, before: Location, now: Location) -> None:
+    lines, table = [f"A is {before.url}", f"B is {now.url}"], []
+    try:
+        comparison = compare(before.url, now.url)
+    except InputError as error:
+        lines.append(f"They could not be compared: {error}")
+    else:
+        lines += comparison._lines()
+        if len(rows := comparison.differences.head(_MOST_DIFFERENCES)):
+            cells = rows.map(
+                lambda value: f"{value:.6g}" if isinstance(value, float) else str(value)
+            )
+            table = [list(rows.columns), *cells.to_numpy().tolist()]
+    create_markdown_artifact(markdown(lines, table), artifact_key(name, "comparison"))

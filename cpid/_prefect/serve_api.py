@@ -1,0 +1,31 @@
+"""Prefect's server as a process that ends when its parent does, even by kill -9.
+
+Run as ``python -m cpid._prefect.serve_api PORT temporary|lasting``, with a pipe for standard input.
+"""
+
+import os
+import signal
+import sys
+import threading
+import time
+
+
+def _follow_parent() -> None:
+    while os.read(0, 1):
+        pass
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(3)
+    os._exit(0)
+
+
+def _main(port: str, mode: str) -> None:
+    threading.Thread(target=_follow_parent, daemon=True).start()
+    import uvicorn
+    from prefect.server.api.server import create_app
+
+    app = create_app(ephemeral=mode == "temporary")
+    uvicorn.run(app, host="127.0.0.1", port=int(port), log_level="error", lifespan="on")
+
+
+if __name__ == "__main__":
+    _main(*sys.argv[1:])

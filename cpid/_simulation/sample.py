@@ -1,0 +1,34 @@
+"""One path, kept whole, to draw."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cpid._model.rule import decide, stage_at
+from cpid._simulation.paths import advance_all, new_paths
+from cpid._simulation.source import Sampler
+from cpid._solver.solution import Solution
+from cpid._types import Floats
+
+_LONGEST = 200_000
+
+
+class SamplePath(NamedTuple):
+    beliefs: Floats
+    """Pi_0, ..., Pi_sigma."""
+    theta: int
+    mu: int
+    stopped: bool
+
+
+def sample_path(solution: Solution, seed: int, number: int = 0) -> SamplePath:
+    """One of the paths that `simulate` draws with this seed."""
+    sampler, rule = Sampler(solution.problem, seed), solution._rule
+    paths, beliefs = new_paths(sampler, number, 1), []
+    with sampler.feeding(paths) as source:
+        for step in range(_LONGEST):
+            beliefs.append(paths.pi[:, 0].copy())
+            stopped = bool(decide(rule, 0, stage_at(rule, 0, step), beliefs[-1]))
+            if stopped or not advance_all(source, paths, 1, step + 1):
+                break
+    return SamplePath(np.array(beliefs), int(paths.theta[0]), int(paths.mu[0]), stopped)

@@ -1,0 +1,111 @@
+"""`cpid.compare`: what differs between two sweeps, beyond their bounds and sampling errors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from cpid._errors import InputError
+from cpid._sweep.axes import value_in
+from cpid._sweep.results import ResultsLike, as_dataset, spec_of, swept
+from cpid._sweep.schema import DONE
+from cpid._sweep.spec import Spec
+
+# The chance that sampling error alone is reported as a difference anywhere, were it normal.
+_FALSE_ALARM = 1e-3
+_COLUMNS = ["variable", "a", "b", "allowed"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """What `cpid.compare` found."""
+
+    shared: int
+    """The number of configurations that both have finished."""
+    only_a: int
+    only_b: int
+    changed_keys: tuple[str, ...]
+    """Of the specs."""
+    differences: pd.DataFrame
+    """A row for each: its coordinates, the `variable`, the values `a` and `b`, and the gap `allowed`."""
+
+    def _lines(self) -> list[str]:
+        lines = [
+            f"{self.shared:,} configurations in both, {self.only_a:,} only in A, {self.only_b:,} only in B"
+        ]
+        if self.changed_keys:
+            lines.append(f"The specs differ in {', '.join(self.changed_keys)}")
+        if not self.shared:
+            return [*lines, "Nothing could be compared"]
+        counts = self.differences["variable"].value_counts(sort=False)
+        listed = ", ".join(f"{name} ({count:,})" for name, count in counts.items())
+        return [
+            *lines,
+            f"Beyond the bounds and the sampling error, {f'these differ: {listed}' if listed else 'nothing differs'}",
+        ]
+
+    def __repr__(self) -> str:
+        table = [] if self.differences.empty else [self.differences.head(20).to_string(index=False)]
+        return "\n".join([*self._lines(), *table])
+
+
+def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
+    """Align two stores, or datasets, by their coordinates and list what really differs.
+
+    `risk` differs where the two brackets are disjoint. A simulated value differs where the gap is
+    more than four standard errors, or more in a large sweep, to allow for the number of tests.
+    """
+    first, second = as_dataset(a), as_dataset(b)
+    specs = spec_of(first), spec_of(second)
+    finished = [int((each.status == DONE).sum()) for each in (first, second)]
+    first, second = (each.drop_dims("point", errors="ignore") for each in (first, second))
+    first, second = _narrow(first, second, specs[1], "A"), _narrow(second, first, specs[0], "B")
+    first, second = xr.align(first, second, join="inner")
+    second = second.transpose(*first.status.dims, ...)
+    both = ((first.status.variable == DONE) & (second.status.variable == DONE)).compute()
+    for name in set(first.coords) & set(second.coords):
+        # Samples and zipped axes are numbered, so their values must be checked too.
+        if name not in first.dims and first[name].dims:
+            both = both & (first[name].variable == second[name].variable).compute()
+    shared = int(both.sum())
+    sampled = [str(name) for name in first if f"{name}_se" in first and name in second]
+    from scipy.special import ndtri
+
+    tests = sum(first[name].size for name in sampled)
+    errors = max(4, -ndtri(_FALSE_ALARM / 2 / max(tests, 1)))
+    widths = [(each.risk_upper - each.risk_lower).variable / 2 for each in (first, second)]
+    tables = [_exceeding(first, second, "risk", widths[0] + widths[1], both)]
+    for name in sampled:
+        error = np.hypot(first[f"{name}_se"].variable, second[f"{name}_se"].variable)
+        tables.append(_exceeding(first, second, name, errors * error, both))
+    table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
+    table = table[[column for column in table if column not in _COLUMNS] + _COLUMNS]
+    changed = tuple(specs[0].differences(specs[1]))
+    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table)
+
+
+def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: str) -> xr.Dataset:
+    """Select, along each dimension that the other lacks, the value that the other holds fixed."""
+    for name in set(swept(dataset)) - set(swept(other)):
+        value = (
+            other[name].item() if name in other.coords else value_in(other_spec.grid.first, name)
+        )
+        if value is None or value not in dataset.indexes[name]:
+            raise InputError(
+                f"only {letter} varies {name}, and none of its values is the other's; select one first"
+            )
+        dataset = dataset.sel({name: value}, drop=True)
+    return dataset
+
+
+def _exceeding(
+    first: xr.Dataset, second: xr.Dataset, name: str, allowed: Any, both: Any
+) -> pd.DataFrame:
+    a, b, allowed = first[name].compute(), second[name].variable.compute(), allowed.compute()
+    differs = ((abs(a.variable - b) > allowed + 1e-12 * abs(b)) & both).transpose(*a.dims)
+    where = np.argwhere(differs.values)
+    table = {str(dim): a[dim].values[where[:, k]] for k, dim in enumerate(a.dims)}
+    values = [x.transpose(*a.dims).values[differs.values] for x in (a, b, allowed)]
+    return pd.DataFrame(table | dict(zip(_COLUMNS, [name, *values], strict=True)))

@@ -1,0 +1,59 @@
+"""A recurring experiment's folder: one store for each run, named by its scheduled time."""
+
+import re
+from datetime import datetime
+
+import numpy as np
+import xarray as xr
+
+from cpid._errors import InputError
+from cpid._sweep.location import Location, PathLike
+from cpid._sweep.results import spec_of, swept
+from cpid._sweep.schema import VARIABLES
+from cpid._sweep.store import open_store
+
+RUN_FORMAT = "%Y-%m-%dT%H%M%SZ.zarr"
+
+
+def runs_in(folder: Location) -> list[str]:
+    """The names of a recurring experiment's stores, oldest first."""
+    names = [name for name in folder.names() if re.fullmatch(r"\d{4}-\d\d-\d\dT\d{6}Z\.zarr", name)]
+    return [name for name in names if "zarr.json" in (folder / name).names()]
+
+
+def open_history(folder: PathLike) -> xr.Dataset:
+    """Open all the runs of a recurring experiment as one lazy dataset with a `run` dimension.
+
+    `run` is the scheduled time in UTC; `seed` and `spec` are coordinates along it. Where the grid
+    changed between runs, the configurations that a run lacks are pending.
+    """
+    location = Location.of(folder)
+    if not (names := runs_in(location)):
+        raise InputError(f"{location}: holds no runs")
+    runs = [open_store((location / name).url) for name in names]
+    last = runs[-1]
+    for k, (name, run) in enumerate(zip(names, runs, strict=True)):
+        if swept(run) != swept(last):
+            raise InputError(
+                f"{location / name}: has other dimensions than the latest run; open it alone"
+            )
+        if "pi" in run.coords and not (
+            "pi" in last.coords and run.pi.variable.equals(last.pi.variable)
+        ):
+            runs[k] = run = run.drop_dims("point")
+        when = np.datetime64(datetime.strptime(name, RUN_FORMAT), "s")
+        labels = {"seed": spec_of(run).simulate.seed, "spec": np.array(run.attrs["spec"], object)}
+        runs[k] = run.expand_dims(run=[when]).assign_coords(
+            {key: ("run", np.atleast_1d(v)) for key, v in labels.items()}
+        )
+    fills = {name: variable.fill for name, variable in VARIABLES.items()}
+    return xr.concat(
+        runs,
+        "run",
+        data_vars="all",
+        coords="different",
+        compat="equals",
+        join="outer",
+        fill_value=fills,
+        combine_attrs="drop_conflicts",
+    ).assign_attrs(spec=last.attrs["spec"], format_version=last.attrs["format_version"])

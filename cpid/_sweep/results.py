@@ -1,0 +1,131 @@
+"""A sweep's results as an xarray dataset, and the way back from it to specs and problems."""
+
+import json
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from cpid._errors import InputError
+from cpid._model.problem import Problem
+from cpid._model.validation import suggestion, to_number
+from cpid._sweep.axes import configure
+from cpid._sweep.grid import CASE, describe
+from cpid._sweep.location import PathLike
+from cpid._sweep.schema import DONE
+from cpid._sweep.spec import Spec
+from cpid._sweep.store import check_format, open_store
+
+if TYPE_CHECKING:
+    from cpid._solver.solution import Solution
+
+ResultsLike = PathLike | xr.Dataset
+FURTHER = ("point", "regime", "decision", "rule")
+
+
+def as_dataset(results: ResultsLike) -> xr.Dataset:
+    return results if isinstance(results, xr.Dataset) else open_store(results)
+
+
+def swept(dataset: xr.Dataset) -> list[str]:
+    """The dimensions that tell configurations apart, in the store's order."""
+    dims = [dim for variable in dataset.data_vars.values() for dim in variable.dims]
+    return [str(dim) for dim in dict.fromkeys(dims) if dim not in FURTHER]
+
+
+def spec_of(dataset: xr.Dataset) -> Spec:
+    """The spec that the results came from; its Sobol points are those that are still selected."""
+    check_format(dataset.attrs, "the dataset")
+    text = dataset["spec"].values.ravel()[-1] if "spec" in dataset.coords else dataset.attrs["spec"]
+    sampled = set(json.loads(text).get("sobol", ())) & set(dataset.coords)
+    try:
+        return Spec.stored(text, {key: np.atleast_1d(dataset[key].values) for key in sampled})
+    except KeyError as error:
+        raise InputError(
+            f"the dataset has lost its coordinate {error}; select without drop=True"
+        ) from None
+
+
+def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
+    """`Dataset.sel` with helpful errors. Values may be text, and numbers need only six digits."""
+    for name, wanted in selection.items():
+        if name not in swept(dataset):
+            raise InputError(f"{name}: is not a swept dimension{suggestion(name, swept(dataset))}")
+        values = dataset[name].values
+        if values.dtype.kind in "fi":
+            try:
+                distance = np.abs(values - to_number(wanted))
+            except ValueError as error:
+                raise InputError(f"{name}: {error}") from None
+            matches = (distance == distance.min()) & (
+                distance <= 5e-6 * np.abs(values) * (values.dtype.kind == "f")
+            )
+        else:
+            matches = np.array(
+                [value == wanted or str(value) == wanted for value in dataset.indexes[name]]
+            )
+        if not matches.any():
+            listed = ", ".join(
+                f"{v:g}" if isinstance(v, float) else str(v) for v in values[:12].tolist()
+            )
+            raise InputError(
+                f"{name}: has no value {wanted}; choose from {listed}{', ...' * (len(values) > 12)}"
+            )
+        dataset = dataset.isel({name: int(matches.argmax())})
+    return dataset
+
+
+def single(dataset: xr.Dataset) -> xr.Dataset:
+    """The dataset's one configuration."""
+    if several := [name for name in swept(dataset) if dataset.sizes[name] != 1]:
+        raise InputError(f"select one configuration: give a value for {', '.join(several)}")
+    return dataset.isel(dict.fromkeys(swept(dataset), 0))
+
+
+def problem_of(dataset: xr.Dataset, spec: Spec) -> Problem:
+    """The problem of a single configuration."""
+    settings: dict[str, Any] = {}
+    for dimension in spec.grid.dimensions:
+        for key in dimension.axes or [CASE]:
+            if key not in dataset.coords:
+                raise InputError(
+                    f"the dataset has lost its coordinate {key}; select without drop=True"
+                )
+            value = dataset[key].values.item()
+            settings |= dimension.cases[value] if dimension.cases else {key: value}
+    return configure(spec.grid.base, settings)
+
+
+def scalar(dataset: xr.Dataset, name: str) -> xr.DataArray:
+    """A variable or axis with a value for each configuration; NaN where that is not finished."""
+    dims = swept(dataset)
+    numeric = [
+        str(k)
+        for k, v in dataset.variables.items()
+        if set(v.dims) <= set(dims) and v.dtype.kind in "fib"
+    ]
+    if name not in numeric:
+        raise InputError(
+            f"{name!r} is not a number that each configuration has{suggestion(name, numeric)}"
+        )
+    return dataset[name].where(dataset.status == DONE).transpose(*dims)
+
+
+def solutions_of(dataset: xr.Dataset, most: int) -> "dict[str, Solution]":
+    """Each configuration solved again, by a description of it."""
+    dims = swept(dataset)
+    shape = [dataset.sizes[dim] for dim in dims]
+    if (count := int(np.prod(shape))) > most:
+        raise InputError(
+            f"{count:,} configurations are too many to draw; select at most {most} along {', '.join(dims)}"
+        )
+    from cpid.accessor import SweepAccessor
+
+    found = {}
+    for index in np.ndindex(*shape):
+        chosen = dataset.isel(dict(zip(dims, index, strict=True)))
+        found[describe({dim: chosen[dim].values.item() for dim in dims})] = SweepAccessor(
+            chosen
+        ).solution()
+    return found

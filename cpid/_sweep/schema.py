@@ -1,0 +1,182 @@
+"""The stored variables, declared once. To store something new, add it here."""
+
+import math
+from collections.abc import Callable
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+
+import numpy as np
+
+from cpid._model.lattice import lattice, lattice_size
+from cpid._simulation.plan import OPTIMAL
+from cpid._types import Floats
+
+if TYPE_CHECKING:
+    from cpid._simulation.simulate import Outcome
+    from cpid._solver.solution import Solution
+    from cpid._sweep.spec import Spec
+
+FORMAT_VERSION = 1
+PENDING, DONE, FAILED = range(3)
+Row = dict[str, Any]
+"""One configuration's values by variable. Those left out keep their fill value."""
+
+
+class Found(NamedTuple):
+    """What was computed for one configuration."""
+
+    solution: "Solution"
+    lattice: Floats
+    outcome: "Outcome | None"
+    rules: dict[str, np.ndarray]
+
+
+class Variable(NamedTuple):
+    long_name: str
+    value: Callable[[Found], Any]
+    needs: Literal["", "lattice", "outcome", "rules"] = ""
+    dims: tuple[str, ...] = ()
+    dtype: Any = np.float64
+    fill: Any = math.nan
+
+
+def _solved(key: str, long_name: str, **more: Any) -> Variable:
+    return Variable(long_name, attrgetter(f"solution.{key}"), **more)
+
+
+def _simulated(
+    name: str, key: str, long_name: str, dims: tuple[str, ...] = ()
+) -> dict[str, Variable]:
+    return {
+        name: Variable(long_name, attrgetter(f"outcome.{key}"), "outcome", dims),
+        f"{name}_se": Variable(
+            f"standard error of {name}", attrgetter(f"outcome.{key}_se"), "outcome", dims
+        ),
+    }
+
+
+def _of_rules(key: str, long_name: str, *dims: str, **more: Any) -> Variable:
+    return Variable(long_name, lambda found: found.rules[key], "rules", ("rule", *dims), **more)
+
+
+def _compared(key: str, long_name: str, *dims: str) -> dict[str, Variable]:
+    error = _of_rules(f"{key}_se", f"standard error of rule_{key}", *dims)
+    return {
+        f"rule_{key}": _of_rules(key, f"{long_name} of each rule", *dims),
+        f"rule_{key}_se": error,
+    }
+
+
+_FLAG = {"dtype": np.bool_, "fill": False}
+_COUNT = {"dtype": np.int64, "fill": -1}
+
+VARIABLES: dict[str, Variable] = {
+    "V": Variable(
+        "value function", lambda found: found.solution.value(found.lattice), "lattice", ("point",)
+    ),
+    "gamma": Variable(
+        "0 continue, j stop and announce j, -1 not computed",
+        lambda found: found.solution.decide(found.lattice),
+        "lattice",
+        ("point",),
+        np.int8,
+        -1,
+    ),
+    "risk": _solved("risk", "Bayes risk R*"),
+    "risk_lower": _solved("risk_lower", "lower bound on R*"),
+    "risk_upper": _solved("risk_upper", "upper bound on R*"),
+    "converged": _solved("converged", "the bracket met rtol", **_FLAG),
+    "certified": _solved("certified", "the bounds are proofs", **_FLAG),
+    "threshold": _solved(
+        "thresholds", "posterior from which the decision is certain", dims=("decision",)
+    ),
+    **_simulated("empirical_risk", "risk", "mean realised cost"),
+    **_simulated("false_alarm_rate", "false_alarm_rate", "false-alarm rate"),
+    **_simulated("misidentification_rate", "misidentification_rate", "misidentification rate"),
+    **_simulated("delay", "delay", "mean delay"),
+    **_simulated(
+        "confusion",
+        "confusion",
+        "P(regime in force at the alarm, decision)",
+        ("regime", "decision"),
+    ),
+    **_simulated("reduced_risk", "reduced_risk", "risk, variance-reduced"),
+    **_simulated(
+        "reduced_false_alarm_rate", "reduced_false_alarm_rate", "false-alarm rate, variance-reduced"
+    ),
+    **_simulated(
+        "reduced_misidentification_rate",
+        "reduced_misidentification_rate",
+        "misidentification rate, variance-reduced",
+    ),
+    "paths": Variable("simulated paths", attrgetter("outcome.paths"), "outcome", **_COUNT),
+    "capped": Variable(
+        "paths that reached max_steps", attrgetter("outcome.capped"), "outcome", **_COUNT
+    ),
+    "rule_threshold": _of_rules("threshold", "threshold of each rule"),
+    **_compared("risk", "mean realised cost"),
+    **_compared("false_alarm_rate", "false-alarm rate"),
+    **_compared("misidentification_rate", "misidentification rate"),
+    **_compared("delay", "mean delay"),
+    **_compared("run_length", "mean steps to the alarm, with a regime from the start,", "regime"),
+    "rule_capped": _of_rules("capped", "paths of each rule that reached max_steps", **_COUNT),
+    "error": Variable("why the configuration failed", lambda _: "", dtype=str, fill=""),
+    # Last, since a block is written in this order and its status vouches for the rest.
+    "status": Variable("0 pending, 1 done, 2 failed", lambda _: DONE, dtype=np.int8, fill=PENDING),
+}
+RESERVED_NAMES = (*VARIABLES, "pi", "point", "regime", "decision", "rule", "run", "seed")
+
+
+def stored_variables(spec: "Spec") -> dict[str, Variable]:
+    """Those of the simulation are stored, as missing, even where it is skipped."""
+    absent = {"lattice": not spec.resolution, "rules": not spec.rules}
+    return {
+        name: variable for name, variable in VARIABLES.items() if not absent.get(variable.needs)
+    }
+
+
+def to_row(spec: "Spec", found: Found) -> Row:
+    variables = stored_variables(spec).items()
+    return {name: v.value(found) for name, v in variables if v.needs != "outcome" or found.outcome}
+
+
+def failure(reason: str) -> Row:
+    return {"status": FAILED, "error": reason}
+
+
+def further_sizes(spec: "Spec") -> dict[str, int]:
+    """The lengths of the dimensions that are not swept."""
+    m = spec.grid.first.M
+    points = lattice_size(m, spec.resolution)
+    return {"point": points, "regime": m + 1, "decision": m, "rule": len(spec.rules) + 1}
+
+
+def bytes_each(spec: "Spec") -> int:
+    """One configuration's share of the store, before compression."""
+    sizes, variables = further_sizes(spec), stored_variables(spec).values()
+    return sum(np.dtype(v.dtype).itemsize * math.prod(sizes[d] for d in v.dims) for v in variables)
+
+
+def coordinates(spec: "Spec") -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
+    """By name: dimensions, values and long name."""
+
+    def text(names: Any) -> np.ndarray:
+        return np.array(list(names), np.dtypes.StringDType())
+
+    found: dict[str, tuple[tuple[str, ...], np.ndarray, str]] = {}
+    for dimension in spec.grid.dimensions:
+        name = dimension.name
+        found[name] = (
+            (name,),
+            text(dimension.cases) if dimension.cases else np.arange(dimension.size),
+            name,
+        )
+        found |= {key: ((name,), values, key) for key, values in dimension.axes.items()}
+    problem = spec.grid.first
+    found["regime"] = ("regime",), text(problem.names), "regime"
+    found["decision"] = ("decision",), text(problem.names[1:]), "alternative announced"
+    if spec.resolution:
+        found["pi"] = ("point", "regime"), lattice(problem.M, spec.resolution), "belief"
+    if spec.rules:
+        found["rule"] = ("rule",), text([OPTIMAL, *spec.rules]), "rule"
+    return found
