@@ -9,12 +9,13 @@ import os
 import pickle
 import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 import platformdirs
 from filelock import FileLock
 
@@ -30,8 +31,8 @@ def kernel(function: F) -> F:
 
 
 def inline(function: F) -> F:
-    """Compile a small helper into its callers."""
-    return _compile(function, forceinline=True, _nrt=False)
+    """Compile a small helper into its callers. It must never be called from Python."""
+    return _compile(function, forceinline=True, _nrt=False, no_cpython_wrapper=True)
 
 
 def leaf(function: F) -> F:
@@ -39,9 +40,9 @@ def leaf(function: F) -> F:
     return _compile(function, _nrt=False)
 
 
-def reduction(function: F) -> F:
-    """Compile a `leaf` whose sums or minima may be reordered into vector lanes."""
-    return _compile(function, _nrt=False, fastmath={"reassoc", "contract", "nsz", "nnan"})
+def regimes(count: int) -> Sized:
+    """Something of this length. Up to 4 that is part of its type, so kernels unroll loops over it."""
+    return (0,) * count if count <= 4 else np.empty(count, np.int8)
 
 
 def entry_point(function: F, *example: Any) -> F:
@@ -56,7 +57,9 @@ def _compile(function: F, **options: Any) -> F:
     # numba reads this as it decorates, so the user's own kernels keep their folder.
     numba.config.CACHE_DIR = str(root / source_hash(function.__module__)) if root else ""
     try:
-        jit = numba.njit(cache=bool(root), nogil=True, error_model="numpy", **options)
+        jit = numba.njit(
+            cache=bool(root), nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
+        )
         compiled = jit(function)
         if root:
             _take_turns(compiled._cache, root)

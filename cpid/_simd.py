@@ -83,6 +83,14 @@ def fma(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
     return vector(factor, vector, addend), generate
 
 
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", *args), *args)
+
+    return left(left, right), generate
+
+
 def _define(operation: Any, instruction: str) -> None:
     @intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:

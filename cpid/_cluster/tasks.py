@@ -1,5 +1,7 @@
 """What runs on the workers. They get the spec from the store, so a task's arguments are tiny."""
 
+import ctypes
+import platform
 import time
 from collections.abc import Callable
 from functools import lru_cache
@@ -51,6 +53,7 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
         raise WrongWorker(
             f"has cpid {code_version()}, not {ticket.code}; install the same one there and restart it"
         )
+    _keep_freed_memory()
     try:
         store = Store(Location(ticket.store), writable=True)
         finder = Finder(Store(Location(ticket.reuse))) if ticket.reuse else None
@@ -63,6 +66,14 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
             f"sees another store at {ticket.store}; use a shared file system or s3://"
         )
     return store, finder
+
+
+def _keep_freed_memory() -> None:
+    """Dask has glibc return memory at once, and faulting it in again doubles a small solve's time."""
+    if platform.libc_ver()[0] == "glibc":
+        mmap_threshold, trim_threshold = -3, -1
+        ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)
+        ctypes.CDLL(None).mallopt(trim_threshold, 128 << 20)
 
 
 def run_block(ticket: Ticket, block: int) -> Report:

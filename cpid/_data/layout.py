@@ -154,14 +154,17 @@ def find_layout(
     ]
     typed = [k for k, cells in enumerate(filled) if 2 * sum(map(known, cells)) > len(cells)]
 
-    def is_data(row: Row) -> bool:
+    def is_data(row: Row, share: float) -> bool:
         cells = [row.cells[k] for k in typed if k < len(row.cells)]
         present = [cell for cell in cells if not is_missing(cell)]
-        return 2 * len(cells) > len(typed) and 2 * sum(map(known, present)) >= len(present)
+        return 2 * len(cells) > len(typed) and sum(map(known, present)) >= share * len(present)
 
     wanted = {fold(part) for c in columns if isinstance(c, str) for part in (c, *c.split(","))}
     wanted = {name for name in wanted if not name.isdigit()}
-    start = next((k for k, row in enumerate(rows) if is_data(row)), len(rows)) if typed else 1
+    start = next((k for k, row in enumerate(rows) if is_data(row, 1)), len(rows)) if typed else 1
+    # Rows just above that are half numbers are faulty data, not titles.
+    while typed and start and is_data(rows[start - 1], 0.5):
+        start -= 1
     named = [k for k, row in enumerate(rows[:60]) if wanted & set(map(fold, row.cells))]
     named = [k for k in named if len(rows[k].cells) >= width - 1]
     if header is False:

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Collection, Iterator, Sequence
+from contextlib import suppress
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -19,7 +20,16 @@ from cpid._data.layout import (
     split,
 )
 from cpid._data.options import ReadOptions
-from cpid._data.table import counts, find_clock, is_comment, read_cells, squared, symbol_names
+from cpid._data.table import (
+    counts,
+    find_clock,
+    is_comment,
+    is_note,
+    read_cells,
+    squared,
+    symbol_names,
+)
+from cpid._data.times import direction, parse_times
 from cpid._errors import InputError
 from cpid._text import marked_encoding
 
@@ -57,6 +67,8 @@ def read_stream(
         if not count:
             clock = find_clock(layout, [row], chosen, options)
             chosen = chosen or [k for k in range(layout.width) if k != clock]
+        if clock is not None and row.cells[clock] and is_note(row):
+            continue
         time: Any = None if clock is None else row.cells[clock]
         if time and re.fullmatch(r"-?\d{1,15}(\.\d+)?", time):
             time = float(time)
@@ -69,15 +81,12 @@ def read_stream(
 
 
 def _is_earlier(time: Any, before: Any) -> bool:
-    from cpid._data.times import direction, parse_times
-
-    try:
-        return (
-            time is not None
-            and direction(parse_times([str(before), str(time)], None, Numbers(".", ""))) < 0
-        )
-    except (InputError, IndexError):
-        return False
+    """However the dates are read."""
+    ways = set()
+    for order in ("dmy", "mdy") if time and before else ():
+        with suppress(InputError):
+            ways.add(direction(parse_times([str(before), str(time)], order, Numbers(".", ""))))
+    return ways == {-1}
 
 
 def _read_head(

@@ -17,6 +17,7 @@ from cpid._data.times import looks_like_times, parse_times, time_order
 from cpid._errors import InputError
 from cpid._text import LEGACY
 
+_FEW_LABELS = 25
 Notify = Callable[[str], None]
 
 
@@ -94,11 +95,7 @@ def _data_rows(rows: list[Row], layout: Layout, options: ReadOptions, notify: No
         rows.pop()
     foot = len(rows)
     if layout.width > 1 and any(is_typed(cell) for row in rows[:SAMPLE] for cell in row.cells):
-        while (
-            foot
-            and sum(map(bool, rows[foot - 1].cells)) <= 1
-            and not any(map(is_typed, rows[foot - 1].cells))
-        ):
+        while foot and is_note(rows[foot - 1]):
             foot -= 1
     if 0 < foot < len(rows):
         notify(f"the lines from {rows[foot].line} on were taken for notes, not data")
@@ -115,6 +112,11 @@ def _data_rows(rows: list[Row], layout: Layout, options: ReadOptions, notify: No
 
 def is_comment(row: Row) -> bool:
     return bool(row.cells) and row.cells[0].startswith("#") and not is_missing(row.cells[0])
+
+
+def is_note(row: Row) -> bool:
+    """A line of words, where the data has several columns."""
+    return sum(map(bool, row.cells)) <= 1 and not any(map(is_typed, row.cells))
 
 
 def is_gap(row: Row, layout: Layout) -> bool:
@@ -166,8 +168,7 @@ def _column(
     rows: list[Row], layout: Layout, k: int, numbers: Numbers, symbols: Collection[Any] | None
 ) -> pd.Series:
     if symbols is None:
-        present = [row.cells[k] for row in rows[:SAMPLE] if not is_missing(row.cells[k])]
-        if 2 * sum(map(is_number, present)) < len(present):
+        if _is_text([row.cells[k] for row in rows]):
             # "None" is a common label, so only the other spellings of missing count here.
             text = [
                 None if is_missing(row.cells[k]) and fold(row.cells[k]) != "none" else row.cells[k]
@@ -176,6 +177,15 @@ def _column(
             return pd.Series(text, dtype=object, name=layout.name(k))
     values = read_cells(rows, layout, k, numbers, symbol_names(symbols or ()))
     return pd.Series(values, dtype=object if symbols else float, name=layout.name(k))
+
+
+def _is_text(cells: list[str]) -> bool:
+    """Mostly words; or a few labels, repeated, of which some are words."""
+    distinct = {cell for cell in cells if not is_missing(cell)}
+    if len(distinct) <= min(_FEW_LABELS, len(cells) / 5):
+        return not all(map(is_number, distinct))
+    present = [cell for cell in cells[:SAMPLE] if not is_missing(cell)]
+    return 2 * sum(map(is_number, present)) < len(present)
 
 
 def symbol_names(symbols: Iterable[Any]) -> dict[str, Any]:

@@ -17,6 +17,16 @@ TETRAHEDRON = np.array(
     ]
 )
 
+_TURN, _TILT = math.radians(-48), math.radians(20)
+# How the tetrahedron is seen: the rows point to the right, up, and towards the viewer.
+VIEW = np.array(
+    [
+        [math.cos(_TURN), math.sin(_TURN), 0],
+        [-math.sin(_TURN) * math.sin(_TILT), math.cos(_TURN) * math.sin(_TILT), math.cos(_TILT)],
+        [math.sin(_TURN) * math.cos(_TILT), -math.cos(_TURN) * math.cos(_TILT), math.sin(_TILT)],
+    ]
+)
+
 
 def clip(polygon: Floats, constraints: Floats) -> Floats:
     """The part of a convex polygon of beliefs, or of a segment, where every g . pi >= 0."""

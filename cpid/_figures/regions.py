@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import to_rgb
 
 from cpid._errors import InputError
-from cpid._figures.geometry import TETRAHEDRON, TRIANGLE, clip, polyhedron
+from cpid._figures.geometry import TETRAHEDRON, TRIANGLE, VIEW, clip, polyhedron
 from cpid._figures.style import INK, colour, literal, new_axes
 from cpid._model.rule import constraints
 from cpid._simulation.sample import sample_path
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 
 MOST_PANELS = 24
 _TRIES = 50
+_LIGHT = np.array([-0.35, 0.5, 0.79])
 
 
 def regions(
@@ -34,7 +36,7 @@ def regions(
 ) -> Axes:
     """Shade each stopping region Gamma^(j), under the paper's map L.
 
-    M = 2 gives the triangle and M = 3 the tetrahedron, which needs 3-D axes. Where beliefs lie on
+    M = 2 gives the triangle and M = 3 the tetrahedron. Where beliefs lie on
     a line this is `value`. Larger M gives a slice.
 
     Args:
@@ -49,34 +51,23 @@ def regions(
         return value(solution, ax, face=corners)
     stage, m = solution._stage(steps_left), solution.problem.M
     bounds = [constraints(solution._rule, stage, j)[:, corners] for j in range(m)]
+    ax = new_axes(ax, (5.0, 4.6))
     if len(corners) == 4:
-        ax = new_axes(ax, (5.6, 5.0), "3d")
-        if ax.name != "3d":
-            raise InputError("ax: the tetrahedron needs axes with projection='3d'; or give a face")
         image = _tetrahedron(ax, bounds, corners)
     else:
-        ax = new_axes(ax, (5.0, 4.6))
         image = _triangle(ax, solution, bounds, corners)
-    for point, regime in zip(image, corners, strict=True):
-        outside = point + 0.075 * (point - image.mean(0)) / np.linalg.norm(point - image.mean(0))
-        above = point[-1] > 0.5
-        place = outside if len(corners) == 4 else point + [0, 0.025 if above else -0.03]
-        align = "center" if above or len(corners) == 4 else "left" if point[0] < 0.5 else "right"
-        name = literal(solution.problem.names[regime])
-        ax.text(*place, name, ha=align, va="bottom" if above else "top", color=INK)
-    if (
-        seed is not None
-        and steps_left is None
-        and len(corners) == m + (solution.problem.p0 < 1 or 0 in corners)
-    ):
+    (left, bottom), (right, top) = image.min(0), image.max(0)
+    for (x, y), regime in zip(image, corners, strict=True):
+        name, above = literal(solution.problem.names[regime]), y == top
+        align = "left" if x == left else "right" if x == right else "center"
+        drop = -0.025 if above else 0.03 if y == bottom else 0.07
+        ax.text(x, y - drop, name, ha=align, va="bottom" if above else "top", color=INK)
+    ax.set(xlim=(left - 0.03, right + 0.03), ylim=(bottom - 0.1, top + 0.1), aspect="equal")
+    holds_paths = set(range(solution.problem.p0 == 1, m + 1)) <= set(corners)
+    if seed is not None and steps_left is None and holds_paths:
         _path(ax, solution, seed, corners, image)
     ax.set_axis_off()
     return ax
-
-
-def is_solid(solution: Solution) -> bool:
-    """Whether `regions` draws it in three dimensions."""
-    return len(_corners(solution, None)) == 4
 
 
 def _corners(solution: Solution, face: Sequence[int] | None) -> list[int]:
@@ -108,38 +99,39 @@ def _triangle(ax: Any, solution: Solution, bounds: list[Floats], corners: list[i
             if area > 0.008:
                 cross = x * np.roll(y, 1) - y * np.roll(x, 1)
                 centre = (polygon + np.roll(polygon, 1, axis=0)).T @ cross / (3 * cross.sum())
-                ax.text(*centre, rf"$\Gamma^{{({j + 1})}}$", ha="center", va="center", color=INK)
+                _name_region(ax, centre, j + 1)
     for j, k in itertools.combinations(seen, 2):
         best = clip(np.eye(3), a.T - a[:, j])
         tie = best[np.abs(best @ (a[:, j] - a[:, k])) <= 1e-9 * a.max()]
         ax.plot(*(tie @ TRIANGLE).T, ls=(0, (4, 3)), color=INK, lw=0.8)
     ax.fill(*TRIANGLE.T, fill=False, edgecolor=INK, lw=1)
-    ax.set(xlim=(-0.03, TRIANGLE[1, 0] + 0.03), ylim=(-0.1, 1.1), aspect="equal")
     return TRIANGLE
 
 
 def _tetrahedron(ax: Any, bounds: list[Floats], corners: list[int]) -> Floats:
-    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
-
-    ax.computed_zorder = False
-    ax.view_init(elev=16, azim=-112)
-    towards, light = np.array([-0.36, -0.89, 0.28]), np.array([-0.2, -0.6, 0.77])
-    for place in np.argsort(TETRAHEDRON @ towards):
+    """Painted from back to front. Each region is convex, so its front faces never overlap."""
+    seen = TETRAHEDRON @ VIEW.T
+    for place in np.argsort(seen[:, 2]):
         if j := corners[place]:
-            faces, normals = polyhedron(bounds[j - 1], int(place))
-            front = normals @ towards > 0
-            tint = 0.25 + 0.5 * (normals[front] @ light).clip(0)[:, None]
-            shades = tint + (1 - tint) * np.array(to_rgb(colour(j)))
+            faces, normals = (array @ VIEW.T for array in polyhedron(bounds[j - 1], int(place)))
+            front = normals[:, 2] > 0
             if front.any():
-                ax.add_collection3d(
-                    Poly3DCollection(faces[front], facecolors=shades, edgecolors=shades, lw=0.3)
+                tint = 0.25 + 0.45 * (normals[front] @ _LIGHT).clip(0)[:, None]
+                shades = tint + (1 - tint) * np.array(to_rgb(colour(j)))
+                ax.add_collection(
+                    PolyCollection(
+                        list(faces[front, :, :2]), facecolors=shades, edgecolors=shades, lw=0.4
+                    )
                 )
-    for edge in itertools.combinations(TETRAHEDRON, 2):
-        ax.plot(*np.transpose(edge), color=INK, lw=0.8, zorder=3)
-    ax.set(xlim=(0, 1.23), ylim=(0, 1.07), zlim=(0, 1))
-    ax.set_proj_type("ortho")
-    ax.set_box_aspect((1.23, 1.07, 1), zoom=1.4)
-    return TETRAHEDRON
+                flat = faces.reshape(-1, 3)[:, :2]
+                _name_region(ax, (flat.min(0) + flat.max(0)) / 2, j)
+    for edge in itertools.combinations(seen[:, :2], 2):
+        ax.plot(*np.transpose(edge), color=INK, lw=0.8)
+    return seen[:, :2]
+
+
+def _name_region(ax: Any, centre: Floats, j: int) -> None:
+    ax.text(*centre, rf"$\Gamma^{{({j})}}$", ha="center", va="center", color=INK)
 
 
 def _path(ax: Any, solution: Solution, seed: int, corners: list[int], image: Floats) -> None:
@@ -209,7 +201,11 @@ def value(solution: Solution, ax: Axes | None = None, *, face: Sequence[int] | N
                     ha="center",
                     va="bottom",
                 )
-    ax.set(xlim=(0, 1), ylim=(0, 1.45 * v.max() or 1), ylabel="expected cost")
+    ax.set(
+        xlim=(0, 1),
+        ylim=(0, min(1.8 * v.max(), 1.08 * problem.h(beliefs).max()) or 1),
+        ylabel="expected cost",
+    )
     ax.set_xlabel(f"posterior of {literal(problem.names[ends[1]])}")
     ax.legend(frameon=False, fontsize="small", loc="lower center")
     return ax
@@ -239,11 +235,7 @@ def panels(
         rows = math.ceil(len(titled) / columns)
         size = (5.4, 4.8) if len(titled) == 1 else (3.7 * columns, 3.7 * rows)
         figure = plt.figure(figsize=size, layout="constrained")
-        solid = [face is None and is_solid(solution) for solution in titled.values()]
-        axes = [
-            figure.add_subplot(rows, columns, k + 1, projection="3d" if s else None)
-            for k, s in enumerate(solid)
-        ]
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(titled))]
     flat = list(np.ravel(np.array(axes, object)))
     if len(flat) < len(titled):
         raise InputError(f"axes: {len(titled)} are needed, not {len(flat)}")

@@ -15,12 +15,10 @@ def literal(text: object) -> str:
     return f"\u200b{escaped}" if escaped.startswith("_") else escaped
 
 
-def new_axes(ax: Any, size: tuple[float, float] = (6.0, 4.0), projection: str | None = None) -> Any:
-    if ax is not None:
-        return ax
-    import matplotlib.pyplot as plt
+def new_axes(ax: Any, size: tuple[float, float] = (6.0, 4.0)) -> Any:
+    if ax is None:
+        import matplotlib.pyplot as plt
 
-    ax = plt.figure(figsize=size, layout="constrained").add_subplot(projection=projection)
-    if projection is None:
+        ax = plt.figure(figsize=size, layout="constrained").add_subplot()
         ax.spines[["top", "right"]].set_visible(False)
     return ax

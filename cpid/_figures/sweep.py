@@ -39,9 +39,17 @@ def _positions(ax: Any, dataset: xr.Dataset, dim: str, which: str) -> np.ndarray
     if values.dtype.kind not in "fiM":
         axis.set_ticks(range(len(values)), [literal(value) for value in values])
         return np.arange(len(values))
-    if values.dtype.kind == "f" and values.min() > 0 and values.max() / values.min() > 15:
+    if values.dtype.kind == "f" and _looks_logarithmic(values):
         ax.set(**{f"{which}scale": "log"})
     return np.asarray(values)
+
+
+def _looks_logarithmic(values: np.ndarray) -> bool:
+    """Whether the values are spaced more evenly in their logs."""
+    if len(values) < 3 or values.min() <= 0:
+        return False
+    gaps = [np.diff(np.sort(each)) for each in (values, np.log(values))]
+    return bool(gaps[1].std() / gaps[1].mean() < gaps[0].std() / gaps[0].mean())
 
 
 def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:

@@ -6,6 +6,7 @@ information, so it can only lower it. The bins here are far finer than the solve
 """
 
 import itertools
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,7 +69,8 @@ def _edges(space: Space, detail: int) -> Floats:
     count = max(64, 2 * detail // len(space.regimes))
     tails = ndtr(-_FARTHEST * ((np.arange(count) + 0.5) / count) ** 1.25)
     points = []
-    with np.errstate(all="ignore"):
+    # An edge may lie anywhere, so a quantile that SciPy cannot find exactly does no harm.
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
         for law in space.frozen:
             ends = np.array(law.support(), float)
             near = ends + np.array([1, -1]) * np.maximum(4 * np.spacing(np.abs(ends)), 1e-290)

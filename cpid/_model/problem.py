@@ -1,7 +1,7 @@
 """The problem of section 2 of the paper, with the maps D and h of section 3."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Annotated, Any, NoReturn, Self
 
 import numpy as np
@@ -194,7 +194,7 @@ class Problem:
 
     def h(self, pi: ArrayLike) -> Any:
         """The cost of stopping now with the best decision, at one belief or an array of them."""
-        cost = (self._beliefs(pi) @ self.a).min(-1)
+        cost = self._h(self._beliefs(pi))
         return cost if cost.ndim else float(cost)
 
     def apply_T(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
@@ -235,6 +235,10 @@ class Problem:
         largest = float((self.a @ mixed).max() / mixed.sum())
         return (largest**2 / self.c + largest / self.p) / steps
 
+    def _h(self, pi: Floats) -> Any:
+        # NumPy reduces a short last axis slowly.
+        return reduce(np.minimum, np.moveaxis(pi @ self.a, -1, 0))
+
     def _predict(self, pi: Floats) -> Floats:
         """The chances of the next step's regime, before its observation."""
         moved = pi[..., :1] * self._leave
@@ -261,7 +265,9 @@ class Problem:
             beliefs = np.insert(beliefs, 0, 0.0, axis=-1)
         if beliefs.shape[-1:] != (self.M + 1,):
             raise InputError(f"pi: a belief has {self.M + 1} entries; the shape is {beliefs.shape}")
-        if not ((beliefs >= -1e-9).all() and (np.abs(beliefs.sum(-1) - 1) <= 1e-6).all()):
+        if not (
+            (beliefs >= -1e-9).all() and (np.abs(np.einsum("...i->...", beliefs) - 1) <= 1e-6).all()
+        ):
             raise InputError("pi: a belief's entries must be at least 0 and sum to 1")
         return beliefs.clip(0)
 

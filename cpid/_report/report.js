@@ -65,8 +65,8 @@ const titled = (text, more = {}) => ({ title: { text }, zeroline: false, automar
 const ticks = (axis) => axis.numbers || axis.labels.map(plain);
 
 function scale({ name, numbers }) {
-  const isLog = numbers && numbers[0] > 0 && numbers.at(-1) / numbers[0] > 15;
-  return titled(name, { type: isLog ? "log" : numbers ? "linear" : "category" });
+  const isLog = numbers && numbers[0] > 0 && numbers[(numbers.length - 1) >> 1] < 0.35 * (numbers[0] + numbers.at(-1));
+  return titled(name, isLog ? { type: "log", minorloglabels: "complete" } : { type: numbers ? "linear" : "category" });
 }
 
 function drawTriangle(polygons, face) {
@@ -165,7 +165,7 @@ function drawTradeoff(here) {
     if (k && name.endsWith("false_alarm_rate")) traces.push({ x: positive(found.rule_false_alarm_rate), y: found.rule_delay, name: rule, mode: "markers", marker });
   }
   traces.push(selected(values[name][here] || null, values.delay[here]));
-  plot("tradeoff", traces, { xaxis: titled(data.longNames[name], { type: "log" }), yaxis: titled("mean delay"), hovermode: "closest" });
+  plot("tradeoff", traces, { xaxis: titled(data.longNames[name], { type: "log", minorloglabels: "complete" }), yaxis: titled("mean delay"), hovermode: "closest" });
 }
 
 function drawCheck() {

@@ -110,14 +110,17 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
 def _look_up(source: Source, paths: Paths, count: int) -> None:
     table, words = source.table, paths.word
     shift = np.uint64(table.shift)
+    ratios, third = paths.ratios, min(2, len(paths.ratios) - 1)
     for n in range(count):
         slot = words[n] >> shift
         entry = np.uint64(paths.regime[n]) << (np.uint64(64) - shift) | slot
         other = table.alias[entry]
-        words[n] = other ^ ((slot ^ other) * np.uint64(words[n] < table.keep[entry]))
-    for i in range(len(paths.ratios)):
+        words[n] = value = other ^ ((slot ^ other) * np.uint64(words[n] < table.keep[entry]))
+        ratios[0, n], ratios[1, n] = table.ratios[value, 0], table.ratios[value, 1]
+        ratios[third, n] = table.ratios[value, third]
+    for i in range(3, len(ratios)):
         for n in range(count):
-            paths.ratios[i, n] = table.ratios[words[n], i]
+            ratios[i, n] = table.ratios[words[n], i]
     if paths.keep_x:
         for n in range(count):
             paths.x[n, 0] = table.values[words[n]]

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._model.rule import decide, stage_at
 from cpid._simulation.paths import advance_all, new_paths
 from cpid._simulation.source import Sampler
 from cpid._solver.solution import Solution
@@ -23,12 +22,14 @@ class SamplePath(NamedTuple):
 
 def sample_path(solution: Solution, seed: int, number: int = 0) -> SamplePath:
     """One of the paths that `simulate` draws with this seed."""
-    sampler, rule = Sampler(solution.problem, seed), solution._rule
+    sampler, horizon = Sampler(solution.problem, seed), solution.horizon
     paths, beliefs = new_paths(sampler, number, 1), []
     with sampler.feeding(paths) as source:
         for step in range(_LONGEST):
             beliefs.append(paths.pi[:, 0].copy())
-            stopped = bool(decide(rule, 0, stage_at(rule, 0, step), beliefs[-1]))
+            stopped = bool(
+                solution._decide(beliefs[-1][None], None if horizon is None else horizon - step)[0]
+            )
             if stopped or not advance_all(source, paths, 1, step + 1):
                 break
     return SamplePath(np.array(beliefs), int(paths.theta[0]), int(paths.mu[0]), stopped)

@@ -232,7 +232,7 @@ def _controlled(
     solution: Solution, sampler: Sampler, cap: int, aim: float, most: int, ticker: Ticker
 ) -> tuple[float, float]:
     """Double the paths until the standard error is at most `aim`, or there are `most`."""
-    costs, wanted = np.empty(0), min(most, 2 * _REDUCED_BATCH)
+    costs, wanted = np.empty(0), min(most, _REDUCED_BATCH)
     while True:
         step = max(_REDUCED_BATCH, min(wanted // 8, sampler.batch))
         spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]

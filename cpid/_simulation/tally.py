@@ -5,39 +5,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel
+from cpid._jit import inline, leaf
+from cpid._simd import fma, load, store
 from cpid._types import Floats, Ints
 
-# Each is summed over the paths, and so is its square.
+# Each is summed over the paths, and so is its square. The first four are recorded at the stop.
 MEASURES = (
-    "risk",
-    "false_alarm_rate",
-    "misidentification_rate",
-    "delay",
     "run_length",
     "reduced_risk",
     "reduced_false_alarm_rate",
     "reduced_misidentification_rate",
+    "risk",
+    "delay",
+    "false_alarm_rate",
+    "misidentification_rate",
 )
+_RISK, _DELAY, _FALSE_ALARM, _MISIDENTIFICATION = range(4, 8)
+_RECORDED = (0,) * 4
 
 
 class Stops(NamedTuple):
     """By path and rule."""
 
-    step: Floats
     decision: Ints
     """Negative where the path hit the length cap and was made to decide."""
-    cost: Floats
-    """The posterior cost of Proposition 1."""
-    unchanged: Floats
-    """The posterior of no change, and of a change to another regime than the one announced."""
-    mistaken: Floats
+    recorded: Floats
+    """The step; the posterior cost of Proposition 1; and the posteriors of the two errors."""
 
     @classmethod
     def empty(cls, paths: int, rules: int) -> "Stops":
-        shape = paths, rules
-        step, cost, unchanged, mistaken = np.empty((4, *shape))
-        return cls(step, np.empty(shape, np.int8), cost, unchanged, mistaken)
+        return cls(np.empty((paths, rules), np.int8), np.empty((paths, rules, len(_RECORDED))))
 
 
 @inline
@@ -45,19 +42,19 @@ def record(
     stops: Stops, path: int, r: int, step: int, decision: int, pi: Floats, a: Floats, paid: float
 ) -> None:
     """Note that rule r stopped at belief pi, having `paid` the posterior cost of delay."""
-    j = np.uint64(abs(decision) - 1)
+    j, last = np.uint64(abs(decision) - 1), len(pi) - 1
     mistaken, cost = 0.0, paid + pi[0] * a[0, j]
-    for i in range(1, len(pi)):
-        mistaken += pi[i] * (i != abs(decision))
-        cost += pi[i] * a[i, j]
-    stops.cost[path, r] = cost
-    stops.step[path, r], stops.decision[path, r] = step, decision
-    stops.unchanged[path, r], stops.mistaken[path, r] = pi[0], mistaken
+    while last:
+        mistaken += pi[last] * (last != abs(decision))
+        cost += pi[last] * a[last, j]
+        last -= 1
+    stops.decision[np.uint64(path), r], out = decision, stops.recorded[np.uint64(path), r]
+    out[0], out[1], out[2], out[3] = step, cost, pi[0], mistaken
 
 
 @dataclass
 class Tally:
-    """Sums over paths, for one or more rules along the last axis."""
+    """Sums over paths, for one or more rules along the first axis."""
 
     sums: Floats
     squares: Floats
@@ -66,15 +63,25 @@ class Tally:
 
     @classmethod
     def of(cls, stops: Stops, drawn: Ints, a: Floats, c: Floats) -> "Tally":
-        return cls(*_add_up(stops, drawn, a, c))
+        sums, confusion, capped = (
+            np.zeros((2, len(c), len(MEASURES))),
+            np.zeros(a.shape),
+            np.zeros(len(c)),
+        )
+        _add_up(stops, drawn, a, c, sums, confusion, capped)
+        sums[:, :, _FALSE_ALARM] = confusion[:, 0].sum(1)
+        sums[:, :, _MISIDENTIFICATION] = confusion[:, 1:].sum((1, 2)) - confusion[:, 1:].trace(
+            0, 1, 2
+        )
+        return cls(sums[0], sums[1], confusion, capped)
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
             *(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True))
         )
 
-    def __getitem__(self, rules: int | list[int]) -> "Tally":
-        return Tally(*(array[..., rules] for array in vars(self).values()))
+    def __getitem__(self, rule: int) -> "Tally":
+        return Tally(*(array[rule] for array in vars(self).values()))
 
     @property
     def paths(self) -> int:
@@ -94,30 +101,26 @@ class Tally:
         }
 
 
-@kernel
-def _add_up(stops: Stops, drawn: Ints, a: Floats, c: Floats) -> tuple[Floats, ...]:
+@leaf
+def _add_up(
+    stops: Stops, drawn: Ints, a: Floats, c: Floats, sums: Floats, confusion: Floats, capped: Floats
+) -> None:
     """Sum in the order of the paths, which the other rules cannot affect."""
-    rules, size, m = a.shape
-    sums, squares = np.zeros((len(MEASURES), rules)), np.zeros((len(MEASURES), rules))
-    confusion, capped = np.zeros((size, m, rules)), np.zeros(rules)
+    totals, squares = sums[0], sums[1]
     for path in range(len(drawn)):
-        theta, mu = float(drawn[path, 0]), drawn[path, 1]
-        for r in range(rules):
-            step, decision = stops.step[path, r], abs(stops.decision[path, r])
-            regime, delay = mu * (step >= theta), max(step - theta, 0.0)
-            confusion[regime, decision - 1, r] += 1
-            capped[r] += stops.decision[path, r] < 0
-            measures = (
-                c[r] * delay + a[r, regime, decision - 1],  # equation (1)
-                1.0 * (regime == 0),
-                1.0 * ((regime != 0) & (regime != decision)),
-                delay,
-                step,
-                stops.cost[path, r],
-                stops.unchanged[path, r],
-                stops.mistaken[path, r],
-            )
-            for k in range(len(measures)):
-                sums[k, r] += measures[k]
-                squares[k, r] += measures[k] * measures[k]
-    return sums, squares, confusion, capped
+        theta, mu, recorded = float(drawn[path, 0]), np.uint64(drawn[path, 1]), stops.recorded[path]
+        for r in range(len(c)):
+            step, j = recorded[r, 0], np.uint64(abs(stops.decision[path, r]) - 1)
+            regime, delay = mu * np.uint64(step >= theta), max(step - theta, 0.0)
+            confusion[r, regime, j] += 1
+            if stops.decision[path, r] < 0:
+                capped[r] += 1
+            cost = c[r] * delay + a[r, regime, j]  # equation (1)
+            totals[r, _RISK] += cost
+            squares[r, _RISK] += cost * cost
+            totals[r, _DELAY] += delay
+            squares[r, _DELAY] += delay * delay
+            # A rule's row is two vectors long, and what was recorded is the first.
+            new = load(recorded, r, _RECORDED)
+            store(totals, 2 * r, load(totals, 2 * r, _RECORDED) + new)
+            store(squares, 2 * r, fma(new, new, load(squares, 2 * r, _RECORDED)))

@@ -77,8 +77,9 @@ class Blame:
                     mesh.reserve(0, room)
                     spans, errors = longer(ledger.span, room), longer(ledger.error, room)
                     ledger, halvings = ledger._replace(span=spans, error=errors), 0
+                least = bar * (style.closing if closing else 1)
                 done = _halve_all(
-                    mesh.tree, ledger, bar * (style.closing if closing else 1), closing, style
+                    mesh.tree, ledger, least, closing, style, np.empty((size + 1, size))
                 )
         return mesh.cells > cells_before
 
@@ -109,7 +110,7 @@ def _group(cells: int, alphas: Floats, traffic: tuple[Traffic, Traffic]) -> _Led
 @inline
 def _length(tree: Tree, alphas: Floats, u: int, v: int) -> float:
     total = 0.0
-    for i in range(np.uint64(alphas.shape[1])):
+    for i in range(len(tree.size)):
         total += (alphas[u, i] - alphas[v, i]) * (tree.nodes[v, i] - tree.nodes[u, i])
     return total
 
@@ -118,7 +119,7 @@ def _length(tree: Tree, alphas: Floats, u: int, v: int) -> float:
 def _error(tree: Tree, ledger: _Ledger, cell: int) -> float:
     """What a cell's points add to the gap."""
     error = 0.0
-    for a in range(1, ledger.alphas.shape[1]):
+    for a in range(1, len(tree.size)):
         for b in range(a):
             moment = 0.0
             for n in range(ledger.span[cell, 0], ledger.span[cell, 1]):
@@ -143,7 +144,7 @@ def _measure(tree: Tree, ledger: _Ledger) -> float:
 @kernel
 def _smooth(tree: Tree, ledger: _Ledger, doubt: float) -> None:
     """Pool the errors of neighbours that hold few points: the next chain will land elsewhere."""
-    size = tree.corners.shape[1]
+    size = len(tree.size)
     pooled, around = np.zeros(tree.counts[0]), np.zeros(tree.counts[0])
     for sharing_out in (False, True):
         for cell in range(tree.counts[1]):
@@ -152,7 +153,8 @@ def _smooth(tree: Tree, ledger: _Ledger, doubt: float) -> None:
             share = doubt / (doubt + ledger.span[cell, 1] - ledger.span[cell, 0])
             if sharing_out:
                 ledger.error[cell] *= 1 - share
-            for node in tree.corners[cell]:
+            for k in range(size):
+                node = tree.corners[cell, k]
                 if sharing_out:
                     ledger.error[cell] += share * pooled[node] / around[node]
                 else:
@@ -189,10 +191,12 @@ def _plan(error: Floats, size: int, factor: float, most_halvings: float) -> tupl
     return worst * math.exp(-rank / per_log), halvings
 
 
-@kernel
-def _halve_all(tree: Tree, ledger: _Ledger, bar: float, closing: bool, style: Style) -> bool:
+@leaf
+def _halve_all(
+    tree: Tree, ledger: _Ledger, bar: float, closing: bool, style: Style, spare: Floats
+) -> bool:
     """Halve each cell whose error passes `bar`, and its halves; False if out of room for cells."""
-    relevance = np.empty(ledger.alphas.shape[1])
+    relevance, shrink = spare[0], _half_error(len(tree.size))
     newest = old = tree.counts[1]
     next_old = 0
     while next_old < old or newest < tree.counts[1]:
@@ -205,23 +209,23 @@ def _halve_all(tree: Tree, ledger: _Ledger, bar: float, closing: bool, style: St
             continue
         if tree.counts[1] + 2 > len(ledger.error):
             return False
-        _weigh_corners(ledger, cell, style.doubt, relevance)
-        low, high, node = _longest_edge(tree, ledger.alphas, cell, relevance)
+        _weigh_corners(len(tree.size), ledger, cell, style.doubt, relevance)
+        low, high, node = _longest_edge(tree, ledger.alphas, cell, relevance, spare[1:])
         if node < 0:
             if low == high or closing or tree.counts[0] == len(ledger.alphas):
                 continue
             u, v = tree.corners[cell, low], tree.corners[cell, high]
-            node = add_node(tree, u, v, _middle(tree.nodes, u, v, style.floor))
-            for i in range(len(relevance)):
+            node = add_node(tree, u, v, _middle(tree, u, v, style.floor))
+            for i in range(len(tree.size)):
                 ledger.alphas[node, i] = 0.5 * (ledger.alphas[u, i] + ledger.alphas[v, i])
-        _hand_down(tree, ledger, cell, halve(tree, cell, low, high, node), style.doubt)
+        _hand_down(tree, ledger, cell, halve(tree, cell, low, high, node), style.doubt, shrink)
     return True
 
 
 @inline
-def _weigh_corners(ledger: _Ledger, cell: int, doubt: float, out: Floats) -> None:
+def _weigh_corners(size: int, ledger: _Ledger, cell: int, doubt: float, out: Floats) -> None:
     """1 for each corner, or less where the cell's points keep well away from it."""
-    first, stop, size = ledger.span[cell, 0], ledger.span[cell, 1], len(out)
+    first, stop = ledger.span[cell, 0], ledger.span[cell, 1]
     count, mass = stop - first, 0.0
     if 4 * doubt >= count + doubt:
         for k in range(size):
@@ -238,16 +242,24 @@ def _weigh_corners(ledger: _Ledger, cell: int, doubt: float, out: Floats) -> Non
 
 
 @inline
-def _longest_edge(tree: Tree, alphas: Floats, cell: int, relevance: Floats) -> tuple[int, int, int]:
+def _longest_edge(
+    tree: Tree, alphas: Floats, cell: int, relevance: Floats, scores: Floats
+) -> tuple[int, int, int]:
     """Its slots, the lower-numbered node's first, and the node already on it if there is one."""
-    best, low, high, node = 0.0, 0, 0, -1
-    for a in range(1, len(relevance)):
+    size, longest = len(tree.size), 0.0
+    for a in range(1, size):
         for b in range(a):
-            u, v = tree.corners[cell, a], tree.corners[cell, b]
-            score = abs(_length(tree, alphas, u, v)) * relevance[a] * relevance[b]
-            if score * _REUSE > best:
+            length = abs(_length(tree, alphas, tree.corners[cell, a], tree.corners[cell, b]))
+            scores[a, b] = length * relevance[a] * relevance[b]
+            longest = max(longest, scores[a, b])
+    best, low, high, node = 0.0, 0, 0, -1
+    for a in range(1, size):
+        for b in range(a):
+            # Looking an edge up misses the cache, so only those that could win are looked up.
+            if scores[a, b] * _REUSE > max(longest, best):
+                u, v = tree.corners[cell, a], tree.corners[cell, b]
                 there = node_between(tree, u, v)
-                score *= _REUSE if there >= 0 else 1.0
+                score = scores[a, b] * (_REUSE if there >= 0 else 1.0)
                 if score > best:
                     best, node = score, there
                     low, high = (a, b) if u < v else (b, a)
@@ -255,22 +267,24 @@ def _longest_edge(tree: Tree, alphas: Floats, cell: int, relevance: Floats) -> t
 
 
 @inline
-def _middle(nodes: Floats, u: int, v: int, floor: float) -> float:
+def _middle(tree: Tree, u: int, v: int, floor: float) -> float:
     """Between an edge's midpoints in probabilities and in log-odds, which count down to `floor`."""
     least, most = np.inf, 0.0
-    for i in range(nodes.shape[1]):
-        ratio = (nodes[u, i] + floor) / (nodes[v, i] + floor)
+    for i in range(len(tree.size)):
+        ratio = (tree.nodes[u, i] + floor) / (tree.nodes[v, i] + floor)
         least, most = min(least, ratio), max(most, ratio)
     odds = math.sqrt(math.sqrt(least * most))
     return odds / (1 + odds)
 
 
 @inline
-def _hand_down(tree: Tree, ledger: _Ledger, cell: int, child: int, doubt: float) -> None:
+def _hand_down(
+    tree: Tree, ledger: _Ledger, cell: int, child: int, doubt: float, shrink: float
+) -> None:
     """Share a halved cell's points and error between its halves."""
     weight, passes, span = ledger.weight, ledger.passes, ledger.span
     first, stop = np.int64(span[cell, 0]), np.int64(span[cell, 1])
-    expected = ledger.error[cell] * _half_error(weight.shape[1])
+    expected = ledger.error[cell] * shrink
     ledger.error[cell] = 0.0
     ledger.error[child] = ledger.error[child + 1] = expected
     if stop - first <= doubt:
@@ -279,7 +293,7 @@ def _hand_down(tree: Tree, ledger: _Ledger, cell: int, child: int, doubt: float)
     for n in range(first, stop):
         if step_down(tree, cell, weight, n) == child:
             passes[n], passes[middle] = passes[middle], passes[n]
-            for k in range(weight.shape[1]):
+            for k in range(len(tree.size)):
                 weight[n, k], weight[middle, k] = weight[middle, k], weight[n, k]
             middle += 1
     span[child, 0], span[child, 1] = first, middle

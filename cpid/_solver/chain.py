@@ -7,6 +7,7 @@ under each of the M + 1 regimes, then the lower bound, then zeros up to a vector
 """
 
 import math
+from collections.abc import Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,8 @@ _BLOCKS = 24
 class Moves(NamedTuple):
     """A chain's transitions. Row n's are numbered from n K to (n + 1) K, for K symbols."""
 
+    size: Sized
+    """Its length is the number of regimes."""
     corner: Ints
     weight: Floats
     chance: Floats
@@ -74,7 +77,7 @@ class Chain:
         total = len(mesh) * count
         self.successors = Places(np.empty(total, np.uint32), np.empty((total, size)))
         corner = np.empty((total, size), np.uint32)
-        self.moves = Moves(corner, self.successors.weight, np.empty(total), laws)
+        self.moves = Moves(mesh.tree.size, corner, self.successors.weight, np.empty(total), laws)
         self.stay = np.zeros((len(mesh), len(self.lanes)))
         """T's diagonal."""
 
@@ -184,7 +187,7 @@ def _costs(
 @leaf
 def _successors(predicted: Floats, symbols: Symbols, moves: Moves, start: int, stop: int) -> None:
     """D(pi, x), scaled to sum to 1, for each symbol from each of these rows."""
-    count, size = symbols.direction.shape
+    count, size = len(symbols.mass), len(moves.size)
     for n in range(np.uint64(start), np.uint64(stop)):
         for k in range(np.uint64(count)):
             move, total = n * np.uint64(count) + k, 0.0
@@ -210,7 +213,7 @@ def _connect(
     start: int,
     stop: int,
 ) -> None:
-    count, size = np.uint64(len(moves.laws) - 1), corners.shape[1]
+    count, size = np.uint64(len(moves.laws) - 1), len(moves.size)
     for n in range(np.uint64(start), np.uint64(stop)):
         for k in range(count):
             move = n * count + k
@@ -229,8 +232,7 @@ def _at_successor(moves: Moves, move: int, values: Floats, lanes: Lanes) -> Any:
     weight, corner = moves.weight[move], moves.corner[move]
     mean = weight[0] * load(values, corner[0], lanes)
     mean = fma(weight[1], load(values, corner[1], lanes), mean)
-    # The narrow widths fix the number of corners, or nearly, which unrolls the loop.
-    for slot in range(2, 4 if len(lanes) == 5 else min(len(weight), len(lanes) - 1)):
+    for slot in range(2, len(moves.size)):
         mean = fma(weight[slot], load(values, corner[slot], lanes), mean)
     return mean
 
@@ -277,7 +279,7 @@ def push(
     moves: Moves, arrivals: Floats, onward: Floats, scale: Floats, rows: Ints, visits: Floats
 ) -> None:
     """T's transpose: turn arrivals at `rows` into visits and `onward` arrivals, maybe in place."""
-    count, size = np.uint64(len(moves.laws) - 1), moves.weight.shape[1]
+    count, size = np.uint64(len(moves.laws) - 1), len(moves.size)
     for r in range(len(rows) - 1, -1, -1):
         n = rows[r]
         leaving = arrivals[n, 0] * scale[n, size]

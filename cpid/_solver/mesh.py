@@ -6,11 +6,12 @@ face: a bound only needs each point written as a mean of some nodes.
 The solver keeps one mesh of beliefs and, for large observation spaces, one of likelihood vectors.
 """
 
+from collections.abc import Sized
 from typing import NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
+from cpid._jit import inline, kernel, leaf, regimes
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 
@@ -30,6 +31,8 @@ class Places(NamedTuple):
 class Tree(NamedTuple):
     """A mesh as kernels see it. The arrays have room to spare beyond `counts`."""
 
+    size: Sized
+    """Its length is the number of coordinates, and of a cell's corners."""
     counts: Ints
     """The numbers of nodes and of cells."""
     nodes: Floats
@@ -49,6 +52,7 @@ class Tree(NamedTuple):
 class Mesh:
     def __init__(self, size: int) -> None:
         self.tree = Tree(
+            size=regimes(size),
             counts=np.array([size, 1]),
             nodes=np.eye(size),
             ends=np.zeros((size, 2), np.uint32),
@@ -121,8 +125,12 @@ def longer(array: np.ndarray, rows: int) -> np.ndarray:
 @kernel
 def descend(tree: Tree, places: Places, start: int, stop: int) -> None:
     """Turn a range of points, given in `places.weight`, into their cells and weights."""
+    _descend(tree, places, start, stop, np.empty(_BATCH, np.uint64))
+
+
+@leaf
+def _descend(tree: Tree, places: Places, start: int, stop: int, moving: Ints) -> None:
     cells, weight = places
-    moving = np.empty(_BATCH, np.uint64)
     for first in range(start, stop, _BATCH):
         count = min(_BATCH, stop - first)
         for k in range(count):
@@ -178,7 +186,7 @@ def add_node(tree: Tree, u: int, v: int, t: float) -> int:
     tree.counts[0] += 1
     tree.by_edge[_slot(tree, u, v)] = node
     tree.ends[node, 0], tree.ends[node, 1], tree.position[node] = u, v, t
-    for i in range(tree.nodes.shape[1]):
+    for i in range(len(tree.size)):
         tree.nodes[node, i] = (1 - t) * tree.nodes[u, i] + t * tree.nodes[v, i]
     return int(node)
 
@@ -190,7 +198,7 @@ def halve(tree: Tree, cell: int, low: int, high: int, node: int) -> int:
     tree.counts[1] += 2
     tree.link[cell] = (child << _SLOT_BITS | high) << _SLOT_BITS | low
     tree.cut[cell] = tree.position[node]
-    for k in range(tree.corners.shape[1]):
+    for k in range(len(tree.size)):
         tree.corners[child, k] = tree.corners[child + 1, k] = tree.corners[cell, k]
     tree.corners[child, low] = tree.corners[child + 1, high] = node
     return int(child)

@@ -2,54 +2,44 @@
 
 import numpy as np
 
-from cpid._jit import kernel, reduction
+from cpid._jit import kernel
+from cpid._simd import Lanes, fma, load, minimum, store, zeros
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 
 # Above this M, convex hulls are too slow and keep too much.
 MOST_EXACT = 4
-_BLOCK = 256
+_LANES = (0,) * 32
 
 
 def lowest(planes: Floats, beliefs: Floats) -> Floats:
     """The least of plane . pi at each belief; 1e300 if there are no planes."""
-    out = np.empty(len(beliefs))
-    columns = np.zeros((max(4, planes.shape[1]), len(planes)))
-    columns[: planes.shape[1]] = planes.T
-    cost = 20 + columns.size / 16
-    in_ranges(lambda a, b: _lowest(columns, beliefs[a:b], out[a:b]), len(out), cost)
+    out, planes = np.empty(len(beliefs)), np.ascontiguousarray(planes)
+    cost = 20 + planes.size / 25
+    in_ranges(lambda a, b: _lowest(planes, beliefs[a:b], out[a:b], _LANES), len(out), cost)
     return out
 
 
 @kernel
-def _lowest(columns: Floats, beliefs: Floats, out: Floats) -> None:
-    size = beliefs.shape[1]
-    points, sums = np.zeros((len(columns), _BLOCK)), np.empty(_BLOCK)
-    for first in range(0, len(beliefs), _BLOCK):
-        least = out[first : first + _BLOCK]
-        for n in range(len(least)):
-            least[n] = 1e300
+def _lowest(planes: Floats, beliefs: Floats, out: Floats, lanes: Lanes) -> None:
+    size, block = beliefs.shape[1], len(lanes)
+    points, least = np.zeros((max(size, 3), block)), np.empty((1, block))
+    for first in range(0, len(beliefs), block):
+        count = min(block, len(beliefs) - first)
+        for n in range(count):
             for i in range(size):
                 points[i, n] = beliefs[first + n, i]
-        _lower_to(least, columns, points, sums)
-
-
-@reduction
-def _lower_to(least: Floats, columns: Floats, points: Floats, sums: Floats) -> None:
-    for k in range(columns.shape[1]):
-        w, x, y, z = columns[0, k], columns[1, k], columns[2, k], columns[3, k]
-        if len(columns) == 4:
-            for n in range(len(least)):
-                value = w * points[0, n] + x * points[1, n] + y * points[2, n] + z * points[3, n]
-                least[n] = value if value < least[n] else least[n]
-            continue
-        for n in range(len(least)):
-            sums[n] = 0.0
-        for i in range(len(columns)):
-            for n in range(len(least)):
-                sums[n] += columns[i, k] * points[i, n]
-        for n in range(len(least)):
-            least[n] = sums[n] if sums[n] < least[n] else least[n]
+        # The block's first three coordinates stay in registers while all the planes go by.
+        x, y, z = load(points, 0, lanes), load(points, 1, lanes), load(points, 2, lanes)
+        best = 1e300 + zeros(lanes)
+        for k in range(len(planes)):
+            height = fma(planes[k, min(2, size - 1)], z, fma(planes[k, 1], y, planes[k, 0] * x))
+            for i in range(3, size):
+                height = fma(planes[k, i], load(points, i, lanes), height)
+            best = minimum(best, height)
+        store(least, 0, best)
+        for n in range(count):
+            out[first + n] = least[0, n]
 
 
 def facets(planes: Floats, a: Floats, j: int) -> Floats:

@@ -20,11 +20,12 @@ from cpid._types import Floats
 
 _MOST_ROUNDS = 80
 _SLACK = 0.008
+_TINY = 40
 # Aim a little inside `rtol`: a near miss costs a whole further round.
 _AIM = 0.92
-_MOST_PROBES = 8192
-# The mean gap allowed over the whole simplex, in units of rtol. Beyond M = 4 only R* is refined.
-_ELSEWHERE = {1: 0.25, 2: 1.5, 3: 4.0, 4: 16.0}
+_FEWEST_PROBES, _MOST_PROBES = 600, 8192
+# The root-mean-square gap allowed over the simplex, in units of rtol. M > 4 refines R* alone.
+_ELSEWHERE = {1: 0.5, 2: 2.5, 3: 8.0, 4: 24.0}
 # A risk below this share of the costs is zero as far as floating point can tell.
 _NEGLIGIBLE = 1e-12
 
@@ -123,7 +124,10 @@ class Refinement:
 
     def _solve(self) -> _Round:
         problem, mesh, size = self.problem, self.mesh, self.problem.M + 1
-        accuracy = Accuracy(_SLACK * max(self.rtol, self.expected), self.risk)
+        accuracy = Accuracy(
+            _SLACK * max(self.rtol, self.expected * (3 if self.expected > self.rtol else 1)),
+            self.risk,
+        )
         largest = max(problem.a.max(), self.risk)
         quitting = accuracy.slack * min(1, problem.c / largest) * self.risk / largest
         chain = Chain(problem, mesh, self.alphabet.symbols, max(quitting, 1e-10))
@@ -135,7 +139,9 @@ class Refinement:
         else:
             solved = Truncated(chain, self.horizon, guess, accuracy, self.budget)
         self.values = solved.values.take(chain.rank, axis=0)
-        others = _probes(problem.M, problem.is_hypothesis_test)[: 32 + len(mesh) // 4]
+        others = _probes(problem.M, problem.is_hypothesis_test)[
+            : _FEWEST_PROBES * (problem.M - 1) + 32 + len(mesh) // 4
+        ]
         points = np.concatenate([problem.start[None], others])
         probes = mesh.locate(points)
         there = mesh.mean(probes, self.values)
@@ -178,7 +184,7 @@ class Refinement:
             excess[0] = bracket.width / self.rtol
         if len(current.low) > 1 and (typical := current.high[1:].mean()) > negligible:
             allowed = _ELSEWHERE[self.problem.M] * self.rtol * max(typical, bracket.lower)
-            excess[1] = (typical - current.low[1:].mean()) / allowed
+            excess[1] = math.sqrt(np.square((current.high[1:] - current.low[1:]) / allowed).mean())
         return excess
 
     def _room(self, chain: Chain) -> float:
@@ -209,7 +215,8 @@ class Refinement:
         chain, size = current.chain, self.problem.M + 1
         # Weigh the probes so that both goals are pursued, and the more distant one harder.
         pull, gaps = (excess / excess.max()) ** 2, np.maximum(current.high - current.low, 1e-300)
-        weights = np.full(len(gaps), pull[1] * excess[1] / max(gaps[1:].sum(), 1e-300))
+        relative = gaps / gaps.max()
+        weights = relative * (pull[1] * excess[1] / max((relative * gaps)[1:].sum(), 1e-300))
         weights[0] = pull[0] / (self.rtol * best.upper) if pull[0] else 0
         weights /= weights.sum()
         visits, prices, values = self._traffic(current, weights)
@@ -230,12 +237,17 @@ class Refinement:
         goal -= min(by_symbols, share * goal)
         if (beliefs.total > goal or not changed) and room > 1:
             wanted = goal / beliefs.total if 0 < goal < beliefs.total else factor
-            changed |= beliefs.halve_worst(wanted, min(room, 2 * self.growth), self.style)
+            changed |= beliefs.halve_worst(wanted, min(room, 2.5 * self._growth()), self.style)
         return changed
+
+    def _growth(self) -> float:
+        """While the mesh is tiny, a round costs the same whatever its size."""
+        tiny = len(self.mesh) < _TINY and self.problem.M <= 2 and not self.alphabet.refinable
+        return self.growth * (2.5 if tiny else 1)
 
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
-        step = math.log(self.growth) * 2 / max(self.problem.M, 2)
+        step = math.log(self._growth()) * 2 / max(self.problem.M, 2)
         distance = math.log(excess / _AIM)
         wanted = distance / max(1, math.ceil(distance / step - 0.3))
         # Halving does somewhat better than its model says: learn by how much from the last round.

@@ -12,7 +12,7 @@ from cpid._model.rule import Rules, constraints, decide_all
 from cpid._model.validation import whole_number
 from cpid._solver.mesh import Mesh
 from cpid._solver.planes import lowest
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,8 +45,12 @@ class Solution:
     def value(self, pi: ArrayLike) -> Any:
         """V at one belief or an array of them: a concave upper bound, equal to h on Gamma."""
         beliefs = self.problem._beliefs(pi)
-        going_on = lowest(self._planes, self._rows(beliefs)).reshape(beliefs.shape[:-1])
-        return _plain(np.minimum((beliefs @ self.problem.a).min(-1), going_on))
+        rows = self._rows(beliefs)
+        v = np.array(self.problem._h(beliefs)).reshape(-1)
+        # A rule made from the planes stops just where none of them lies below h.
+        going = np.ones(len(rows), bool) if self.tuned else self._decide(rows, None) == 0
+        v[going] = np.minimum(v[going], lowest(self._planes, rows[going]))
+        return _plain(v.reshape(beliefs.shape[:-1]))
 
     def value_lower(self, pi: ArrayLike) -> Any:
         """A lower bound on V at one belief or an array of them."""
@@ -60,9 +64,12 @@ class Solution:
         With a horizon N this is Gamma_N, or Gamma_n if `steps_left` is n.
         """
         beliefs = self.problem._beliefs(pi)
-        decisions = np.empty(beliefs.shape[:-1], np.int8)
-        decide_all(self._rule, self._stage(steps_left), self._rows(beliefs), decisions.reshape(-1))
-        return _plain(decisions)
+        return _plain(self._decide(self._rows(beliefs), steps_left).reshape(beliefs.shape[:-1]))
+
+    def _decide(self, rows: Floats, steps_left: int | None) -> Ints:
+        decisions = np.empty(len(rows), np.int8)
+        decide_all(self._rule, self._stage(steps_left), rows, decisions)
+        return decisions
 
     @property
     def thresholds(self) -> tuple[float, ...]:

@@ -1,10 +1,12 @@
 """Both bounds on V^N = M^N h for one chain, by backward induction."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from cpid._jit import leaf
+from cpid._model.problem import Problem
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain, Costs, push
 from cpid._solver.stationary import Accuracy, Stationary
@@ -32,24 +34,29 @@ class Truncated:
         values = chain.costs.stopping
         self._snapshots = {0: values}
         self._stages = 0
-        while self._stages < horizon:
+        self._tail = _tail(chain.problem, horizon) if self._endless else math.inf
+        self._is_endless = self._tail <= 0.1 * accuracy.slack * accuracy.risk
+        while self._stages < (_LONG if self._is_endless else horizon):
             self._stages += 1
             values = self._step(values, self._stages)
             budget.spend(3 * chain.sweep_cost + _WORK_A_STAGE)
             if self._stages.bit_count() == 1:
                 self._snapshots[self._stages] = values
             if self._endless and self._stages % 16 == 0:
-                above = (values[:, size] - self._endless.values[:, size]).max()
+                floor = self._endless.values[:, size]
+                near = values[:, size] - floor <= 4 * accuracy.slack * (floor + accuracy.risk)
                 full = self._stages * _BYTES_A_STAGE > budget.max_memory * 1e9
-                if above <= 5 * accuracy.slack * accuracy.risk or budget.left < 0 or full:
+                if near.all() or budget.left < 0 or full:
                     break
-        self.values = values.copy()
-        if self._endless and self._stages < horizon:
+        self.values, self.continues = values.copy(), self._first < _NEVER
+        if self._endless and self._is_endless:
+            self.values, self.continues = self._endless.values.copy(), self._endless.continues
+            self.values[self.continues, :size] += self._tail
+        elif self._endless and self._stages < horizon:
             # V <= V^N <= V^n for every n <= N.
             self.values[:, size] = self._endless.values[:, size]
         else:
             self._endless = None
-        self.continues = self._first < _NEVER
 
     def _step(self, values: Floats, stage: int) -> Floats:
         onward = self._chain.expect(values)
@@ -62,6 +69,8 @@ class Truncated:
         for stage in range(1, self._stages + 1):
             values = self._step(values, stage)
             yield values[self._first <= stage, : self._chain.problem.M + 1]
+        if self._endless and self._is_endless:
+            yield self._endless.values[self.continues, : self._chain.problem.M + 1]
 
     def visits(self, arrivals: Floats) -> Iterator[tuple[Floats, Floats]]:
         """The steps taken from each row in spans of stages, with values from within each span."""
@@ -78,6 +87,18 @@ class Truncated:
             if stage - 1 in self._snapshots:
                 yield visits, self._snapshots[stage - 1]
                 visits = np.zeros(len(arrivals))
+
+
+def _tail(problem: Problem, horizon: int) -> float:
+    """A bound on what the endless rule can lose by being cut off _LONG steps before the horizon.
+
+    From any belief it stops within 1 / p + |h| / c steps on average, so by Markov's inequality it
+    outlasts each span of twice that length with a chance of at most one half.
+    """
+    largest = float(problem.a.max())
+    return largest * 0.5 ** (
+        (horizon - _LONG - 1) // (2 * (1 / problem.p + largest / problem.c) + 1)
+    )
 
 
 @leaf

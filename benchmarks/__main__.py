@@ -1,0 +1,33 @@
+"""`python -m benchmarks [NAME ...]` prints the tables of docs/performance.md."""
+
+import os
+import sys
+
+for _library in ("NUMBA", "OMP", "OPENBLAS"):
+    os.environ[f"{_library}_NUM_THREADS"] = "1"
+
+
+def main() -> None:
+    from benchmarks import kernels, ratios, solver, sweeps
+
+    known = {
+        "solves": ratios.solves,
+        "sweep": ratios.sweep,
+        "quantecon": ratios.quantecon,
+        "cases": solver.cases,
+        "rtol": solver.rtol,
+        "alternatives": solver.alternatives,
+        "simulation": solver.simulation,
+        "monitor": kernels.monitor,
+        "loops": kernels.loops,
+        "scale": sweeps.scale,
+        "startup": sweeps.startup,
+    }
+    if unknown := set(sys.argv[1:]) - set(known):
+        sys.exit(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(known)}")
+    for name in sys.argv[1:] or known:
+        known[name]()
+
+
+if __name__ == "__main__":
+    main()

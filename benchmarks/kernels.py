@@ -1,0 +1,125 @@
+"""The inner loops: their speed, their distance from this machine's limit, and their instructions."""
+
+import re
+from typing import Any
+
+import numba
+import numpy as np
+
+import cpid
+from benchmarks.timing import heading, row, seconds
+from cpid._model import laws
+from cpid._simd import Lanes, fma, load, store
+from cpid._simulation import paths
+from cpid._simulation.source import Sampler
+from cpid._solver import chain, planes
+from cpid._solver.symbols import Alphabet
+from cpid._types import Floats
+from tests.cases import REFERENCE, normal, problem
+
+
+def monitor() -> None:
+    heading("Monitor", "Million observations a second", "Microseconds for one update")
+    rng = np.random.default_rng(0)
+    for name, given, data in (
+        (
+            "normal, M = 2",
+            problem(1e5, 100, map(normal, (0, 1, -1)), p=1e-3),
+            rng.normal(size=10**7),
+        ),
+        (
+            "categorical, M = 2",
+            problem(1e5, 100, p=1e-3),
+            rng.integers(4, size=10**7).astype(float),
+        ),
+    ):
+        watcher, few = cpid.Monitor(cpid.solve(given, 0.01), restart=True), data[:100_000].tolist()
+        whole, single = seconds(
+            lambda w=watcher, d=data: w.run(d),
+            lambda w=watcher, d=few: [w.update(x) for x in d],
+            repeats=3,
+        )
+        row(name, len(data) / whole / 1e6, single / len(few) * 1e6)
+
+
+@numba.njit
+def _multiply_adds(numbers: Floats, count: int, lanes: Lanes) -> None:
+    """Eight independent chains, which keep the arithmetic units full."""
+    a = b = c = d = e = f = g = h = x = load(numbers, 0, lanes)
+    b, c, d, e, f, g, h = 2 * b, 3 * c, 4 * d, 5 * e, 6 * f, 7 * g, 8 * h
+    for _ in range(count):
+        a, b, c, d = fma(x, a, x), fma(x, b, x), fma(x, c, x), fma(x, d, x)
+        e, f, g, h = fma(x, e, x), fma(x, f, x), fma(x, g, x), fma(x, h, x)
+    store(numbers, 0, a + b + c + d + e + f + g + h)
+
+
+def _packed(kernel: Any) -> str:
+    """How many of its floating-point instructions work on whole vectors. The cache holds no assembly."""
+    options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
+    fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
+    kinds = re.findall(
+        r"^\s+v?(?:add|sub|mul|div|min|max|fn?m(?:add|sub)\d*)([ps])d\s",
+        fresh.inspect_asm(fresh.signatures[0]),
+        re.M,
+    )
+    return f"{kinds.count('p')} of {len(kinds)}"
+
+
+def loops() -> None:
+    (took,) = seconds(lambda: _multiply_adds(np.full((1, 8), 0.5), 10**7, (0,) * 8))
+    peak = 2 * 8 * 8 * 10**7 / took / 1e9
+    heading(
+        "Loop", "Unit", "ns", "GFLOP/s", f"Share of the peak, {peak:.0f}", "Packed instructions"
+    )
+
+    def show(name: str, unit: str, count: int, flops: float, function: Any, kernel: Any) -> None:
+        function()
+        each = seconds(lambda: [function() for _ in range(20)])[0] / 20 / count * 1e9
+        row(name, unit, each, flops / each, f"{flops / each / peak:.0%}", _packed(kernel))
+
+    given = REFERENCE["fig2b"][0]
+    solution = cpid.solve(given)
+    moves = chain.Chain(given, solution._mesh, Alphabet(given._space, 1e-3).symbols, 0.0)
+    x, rows = np.ones_like(moves.stay), np.arange(len(moves.stay), dtype=np.uint32)
+    scale = np.ones_like(x)
+    show(
+        "Gauss-Seidel sweep",
+        "node",
+        len(x),
+        4 * (4 * (3 + 2) * 2 + 2),
+        lambda: moves.sweep(x, scale, rows),
+        chain._sweep,
+    )
+    points = np.random.default_rng(0).dirichlet([1, 1, 1], 5000)
+    pairs = len(points) * len(solution._planes)
+    show(
+        "V on the lattice",
+        "plane and point",
+        pairs,
+        6,
+        lambda: planes.lowest(solution._planes, points),
+        planes._lowest,
+    )
+    sampler = Sampler(given, 0)
+    batch = paths.new_paths(sampler, 0, sampler.batch)
+    show(
+        "simulation",
+        "step",
+        sampler.batch,
+        22,
+        lambda: paths.advance_all(sampler.source, batch, sampler.batch, 1),
+        paths.advance_all,
+    )
+    packed, data = (
+        problem(regimes=map(normal, (0, 1, -1)))._space.packed,
+        np.random.default_rng(0).normal(size=(256, 1)),
+    )
+    ratios, top = np.empty((3, 256)), np.empty(256)
+    show(
+        "likelihood ratios",
+        "observation",
+        256,
+        3 * 38,
+        lambda: laws.weigh(packed, data, 256, ratios, top),
+        laws.weigh,
+    )

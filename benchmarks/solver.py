@@ -1,0 +1,162 @@
+"""How the solver and the simulation fare on hard problems, warm, on one core."""
+
+import resource
+import time
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+
+import cpid
+from benchmarks.timing import heading, row, seconds
+from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
+
+solve, simulate = partial(cpid.solve, progress=False), partial(cpid.simulate, progress=False)
+_COLUMNS = "rtol", "Width reached", "Nodes", "Seconds", "Peak GB"
+
+
+def _measure(given: cpid.Problem, rtol: float) -> tuple[cpid.Solution, list[object]]:
+    warnings.simplefilter("ignore", cpid.ConvergenceWarning)
+    solve(given, 0.5, max_work=0.01)
+    start = time.perf_counter()
+    solution = solve(given, rtol)
+    took, peak = (
+        time.perf_counter() - start,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+    )
+    width = 1 - solution.risk_lower / solution.risk_upper
+    return solution, [f"{rtol:g}", f"{width:.2g}", f"{len(solution._mesh):,}", took, peak]
+
+
+def _alone(function: Callable[..., list[object]], *arguments: object) -> list[object]:
+    """In a process of its own, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _cells(given: cpid.Problem, rtol: float) -> list[object]:
+    return _measure(given, rtol)[1]
+
+
+def cases() -> None:
+    """The reference cases, and some that are harder."""
+    plane = [
+        {"family": "multivariate_normal", "mean": m, "cov": [[1, 0.3], [0.3, 1]]}
+        for m in ([0, 0], [1, 0], [0, 1])
+    ]
+    harder = {
+        "p = 1e-6, costs 1e6": problem(1e6, 1e6, p0=0, p=1e-6),
+        "coins 0.5 and 0.505, p = 1e-5": problem(1e5, 0, [coin(0.5), coin(0.505)], p0=0, p=1e-5),
+        "coins 0.5, 0.53 and 0.47, p = 1e-3": problem(
+            1e4, 1e4, map(coin, (0.5, 0.53, 0.47)), p0=0, p=1e-3
+        ),
+        "normal, M = 3": problem(regimes=[normal(0), normal(1), normal(-1), normal(0, 2)], p=0.01),
+        "two normal variables, M = 2": problem(regimes=plane),
+    }
+    heading("Case", *_COLUMNS)
+    for name, given in ({name: case[0] for name, case in REFERENCE.items()} | harder).items():
+        row(name, *_alone(_cells, given, 1e-3))
+
+
+def rtol() -> None:
+    heading("Case", *_COLUMNS)
+    for name, rtols in (
+        ("shiryaev", (1e-3, 1e-5, 1e-7)),
+        ("fig2b", (1e-2, 1e-3, 1e-4, 1e-5)),
+        ("fig5", (1e-1, 1e-2, 1e-3)),
+    ):
+        for each in rtols:
+            row(name, *_alone(_cells, REFERENCE[name][0], each))
+
+
+def _against_thresholds(given: cpid.Problem, rtol: float) -> list[object]:
+    solution, cells = _measure(given, rtol)
+    risks = cpid.compare_rules(
+        solution, ["posterior", "shiryaev"], 20_000, progress=False
+    ).risk.values
+    return [*cells, f"{risks[0]:.2f}", f"{risks[1:].min():.2f}"]
+
+
+def alternatives() -> None:
+    """Scaling in M, with each rule's simulated risk beside the best threshold rule's."""
+    laws = [FLAT, LOW, HIGH, ENDS, categorical(0.2, 0.3, 0.3, 0.2), categorical(0.1, 0.4, 0.1, 0.4)]
+    random = [
+        categorical(*[1 / 8] * 8),
+        *(categorical(*f) for f in np.random.default_rng(0).dirichlet([2] * 8, 20)),
+    ]
+    runs = {
+        "M = 4, 4 symbols": (problem(40, 20, laws[:5]), 0.02),
+        "M = 5, 4 symbols": (problem(40, 20, laws), 0.05),
+        "M = 5, 5 symbols": (spiked(5), 0.05),
+        "M = 5, normal": (
+            problem(regimes=[*map(normal, (0, 1, -1, 2, -2)), normal(0, 2)], p=0.01),
+            0.05,
+        ),
+        "M = 10, 8 symbols": (problem(regimes=random[:11]), 1e-3),
+        "M = 20, 8 symbols": (problem(regimes=random), 1e-3),
+        "M = 20, normal": (
+            problem(regimes=[normal((k + 1) // 2 * (-1) ** k / 2) for k in range(21)], p=0.01),
+            1e-3,
+        ),
+    }
+    heading("Problem", *_COLUMNS, "Its rule's risk", "Best threshold's")
+    for name, (given, each) in runs.items():
+        row(name, *_alone(_against_thresholds, given, each))
+
+
+def simulation() -> None:
+    """What the variance-reduced estimates gain, and rare events."""
+    heading(
+        "Case, 100,000 paths", "Seconds", "s.e. of risk", "s.e. of reduced_risk", "Variance ratio"
+    )
+    for name in (
+        "fig2a",
+        "fig2b",
+        "fig5",
+        "rare_1e-3",
+        "poisson",
+        "shiryaev_normal",
+        "normal_up_down",
+    ):
+        solution = solve(REFERENCE[name][0])
+        outcome = simulate(solution)
+        (took,) = seconds(partial(simulate, solution), repeats=2)
+        row(
+            name,
+            took,
+            outcome.risk_se,
+            outcome.reduced_risk_se,
+            f"{(outcome.risk_se / outcome.reduced_risk_se) ** 2:,.0f}",
+        )
+    heading("Rare events", "Seconds", "Estimate", "s.e.")
+    for work, given, options, key in (
+        (
+            "risk at p = 1e-5, to a reduced s.e. of 0.05",
+            problem(1000, 100, p0=0, p=1e-5),
+            {"reduced_standard_error": 0.05},
+            "reduced_risk",
+        ),
+        (
+            "risk at p = 1e-5, 10,000 paths",
+            problem(1000, 100, p0=0, p=1e-5),
+            {"paths": 10_000},
+            "risk",
+        ),
+        (
+            "false-alarm rate at a cost of 6e6, 100,000 paths",
+            problem(6e6, 20),
+            {},
+            "reduced_false_alarm_rate",
+        ),
+    ):
+        solution, start = solve(given), time.perf_counter()
+        outcome = simulate(solution, **options)
+        row(
+            work,
+            time.perf_counter() - start,
+            f"{getattr(outcome, key):.5g}",
+            getattr(outcome, f"{key}_se"),
+        )

@@ -1,0 +1,28 @@
+"""Timing and printing."""
+
+import time
+from collections.abc import Callable
+
+
+def seconds(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Each function's best time. They take turns, so that a busy spell hits them alike."""
+    best = [float("inf")] * len(functions)
+    for _ in range(repeats):
+        for k, function in enumerate(functions):
+            start = time.perf_counter()
+            function()
+            best[k] = min(best[k], time.perf_counter() - start)
+    return best
+
+
+def row(*cells: object) -> None:
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
+
+
+def heading(*cells: str) -> None:
+    print()
+    row(*cells)
+    row(*["---"] * len(cells))

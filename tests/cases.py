@@ -1,0 +1,75 @@
+"""Problems with known answers, for the tests and the benchmarks."""
+
+import cpid
+
+
+def categorical(*probs):
+    return {"family": "categorical", "probs": list(probs)}
+
+
+def normal(mean, sd=1):
+    return {"family": "normal", "mean": mean, "sd": sd}
+
+
+def coin(prob):
+    return {"family": "bernoulli", "prob": prob}
+
+
+def poisson(rate):
+    return {"family": "poisson", "rate": rate}
+
+
+FLAT, LOW = categorical(0.25, 0.25, 0.25, 0.25), categorical(0.4, 0.3, 0.2, 0.1)
+HIGH, ENDS = categorical(0.1, 0.2, 0.3, 0.4), categorical(0.3, 0.2, 0.2, 0.3)
+
+
+def table(false_alarm=50, misidentification=20, regimes=(FLAT, LOW, HIGH), **more):
+    """A [problem] table; by default with the paper's laws and priors."""
+    costs = {"c": 1, "false_alarm": false_alarm, "misidentification": misidentification}
+    return {"p0": 0.02, "p": 0.05, "regimes": list(regimes)} | costs | more
+
+
+def problem(*arguments, **more):
+    return cpid.Problem.from_dict(table(*arguments, **more))
+
+
+_GAPS = [
+    categorical(0.5, 0.3, 0.2, 0),
+    categorical(0.2, 0.3, 0.4, 0.1),
+    categorical(0, 0.5, 0.45, 0.05),
+]
+
+# Each with bounds on R* that were computed independently, on fixed grids.
+REFERENCE = {
+    "fig2a": (problem(10, 3), 7.896155, 7.896251),
+    "fig2b": (problem(50, 3), 19.880258, 19.880828),
+    "fig3a": (problem(10, 10), 8.180063, 8.180151),
+    "fig3b": (problem(10, [[0, 16], [4, 0]]), 8.118063, 8.118146),
+    "fig4a": (problem([14, 20], 8), 11.277429, 11.27759),
+    "fig4b": (problem([14, 20], 8, c=2), 12.66617, 12.666217),
+    "fig5": (problem(40, 20, [FLAT, LOW, HIGH, ENDS]), 22.953438, 22.973048),
+    "rare_1e-3": (problem(1000, 100, p0=0, p=1e-3), 87.103928, 87.140883),
+    "rare_1e-4": (problem(1000, 100, p0=0, p=1e-4), 109.001382, 109.06015),
+    "cheap_delay": (problem(100, 100, c=0.01), 0.555914, 0.556172),
+    "shiryaev": (cpid.Problem.shiryaev(FLAT, LOW, p=0.01, c=0.01), 0.34839, 0.348391),
+    "hypothesis_test": (problem(0, 50, p0=1), 8.437621, 8.437627),
+    "zero_probabilities": (problem(20, 10, _GAPS), 8.207168, 8.207281),
+    "shiryaev_normal": (
+        cpid.Problem.shiryaev(normal(0), normal(1), p=0.01, c=0.01),
+        0.13321,
+        0.133215,
+    ),
+    "normal_up_down": (
+        problem(50, 20, map(normal, (0, 1, -1)), p0=0, p=0.01),
+        12.998616,
+        13.023907,
+    ),
+    "poisson": (problem(50, 20, map(poisson, (3, 1, 5)), p0=0, p=0.02), 9.187065, 9.187692),
+}
+PAPER = ["fig2a", "fig2b", "fig3a", "fig3b", "fig4a", "fig4b"]
+
+
+def spiked(m):
+    """m alternatives, each of which favours a symbol of its own."""
+    laws = [[0.7 / m + 0.3 * (k == j) for k in range(m)] for j in range(m)]
+    return problem(regimes=[categorical(*[1 / m] * m), *(categorical(*law) for law in laws)], p0=0)

@@ -1,0 +1,26 @@
+"""A Dask preload that makes configurations slow, fail or kill their worker, as a file says."""
+
+import json
+import os
+import signal
+import time
+from pathlib import Path
+
+
+def dask_setup(worker):
+    from cpid._sweep import evaluate
+
+    solve, orders = evaluate.solve_configuration, Path(os.environ["CPID_TEST_FAULTS"])
+
+    def faulty(spec, index):
+        faults = json.loads(orders.read_text()) if orders.exists() else {}
+        with orders.with_suffix(".log").open("a") as log:
+            print(*index, file=log)
+        time.sleep(faults.get("sleep", 0))
+        if list(index) == faults.get("raise"):
+            raise ArithmeticError("<b>told</b> to fail")
+        if list(index) == faults.get("kill"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return solve(spec, index)
+
+    evaluate.solve_configuration = faulty

@@ -1,0 +1,212 @@
+"""Whatever goes wrong, nothing is lost and nothing is left running."""
+
+import os
+import shutil
+import signal
+import subprocess
+import time
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+
+import cpid
+from tests.helpers import COMMAND, alive, files_in, invoke, run, saved, small_spec, wait_for
+
+SPEC = small_spec(
+    grid={"c": {"start": 0.5, "stop": 2, "num": 8}, "false_alarm": [10, 15, 20, 25, 30]}
+)
+
+
+@pytest.fixture(scope="module")
+def uninterrupted(cluster, tmp_path_factory):
+    store = tmp_path_factory.mktemp("whole") / "store"
+    cpid.run_sweep(SPEC, store, scheduler=cluster.address, prefect=False)
+    return store
+
+
+def assert_same(store, uninterrupted):
+    mine, theirs = (
+        {path: data for path, data in files_in(each).items() if str(path) != "zarr.json"}
+        for each in (store, uninterrupted)
+    )
+    assert mine == theirs
+
+
+@contextmanager
+def under_way(tmp_path, faults, *flags):
+    """A driver that has finished some blocks but not all, and the processes that it started."""
+    faults.order(sleep=0.2)
+    command = [
+        *COMMAND,
+        "run",
+        saved(tmp_path / "spec.toml", SPEC),
+        "--store",
+        tmp_path / "store",
+        "--workers",
+        "2",
+        *flags,
+    ]
+    options = {
+        "stdout": subprocess.DEVNULL,
+        "stderr": subprocess.PIPE,
+        "text": True,
+        "start_new_session": True,
+    }
+    with subprocess.Popen(command, env=os.environ | faults.env, **options) as driver:
+        children = []
+        try:
+            wait_for(
+                lambda: (
+                    driver.poll() is not None
+                    or len(list(tmp_path.glob("store/status/c/*/[0-9]"))) >= 2
+                )
+            )
+            children = psutil.Process(driver.pid).children(recursive=True)
+            yield driver, children
+        finally:
+            driver.kill()
+            for child in alive(children):
+                child.kill()
+
+
+@pytest.mark.parametrize(
+    ("number", "to_group", "flags"),
+    [
+        (signal.SIGINT, True, ["--no-prefect"]),
+        (signal.SIGINT, True, []),
+        (signal.SIGTERM, False, []),
+        (signal.SIGTERM, True, ["--no-prefect"]),
+        (signal.SIGKILL, False, []),
+    ],
+)
+def test_a_stopped_run_resumes_to_the_same_bytes(
+    tmp_path, faults, sweep, cluster, uninterrupted, number, to_group, flags
+):
+    with under_way(tmp_path, faults, *flags) as (driver, children):
+        listening = {
+            link.laddr.ip
+            for each in (psutil.Process(driver.pid), *children)
+            for link in each.net_connections()
+            if link.status == "LISTEN"
+        }
+        assert listening == {"127.0.0.1"}
+        with pytest.raises(cpid.InputError, match="another run is writing"):
+            sweep(SPEC)
+        (os.killpg if to_group else os.kill)(driver.pid, number)
+        complaints = driver.communicate(timeout=120)[1]
+        wait_for(lambda: not alive(children), 60)
+    assert driver.returncode in (-number, 128 + number)
+    assert number == signal.SIGKILL or "Traceback" not in complaints
+    half = xr.open_zarr(tmp_path / "store").load()
+    pending = half.status.values == 0
+    assert pending.any() and not pending.all() and "finished" not in half.attrs
+    assert (
+        np.isnan(half.risk.values[pending]).any()
+        and (half.gamma.values[np.isnan(half.V.values)] == -1).all()
+    )
+    sweep(SPEC)
+    assert sorted(cluster.faults.solved()) == list(map(tuple, np.argwhere(pending)))
+    assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):
+    with under_way(tmp_path, faults, "--no-prefect") as (driver, children):
+        next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
+        faults.order()
+        assert driver.wait(300) == 0
+    assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_failures_are_isolated_shown_and_can_be_retried(tmp_path, faults, uninterrupted):
+    arguments = (
+        "run",
+        saved(tmp_path / "spec.toml", SPEC),
+        "--store",
+        tmp_path / "store",
+        "--no-prefect",
+        "--workers",
+        2,
+    )
+    faults.order(**{"raise": [1, 1], "kill": [4, 0]})
+    done = run(*arguments, status=1, env=faults.env)
+    assert (
+        "false_alarm=15: ArithmeticError: <b>told</b> to fail" in done.stderr
+        and "killed its worker" in done.stderr
+    )
+    results = xr.open_zarr(tmp_path / "store").load()
+    assert (
+        np.argwhere(results.status.values != 1).tolist() == [[1, 1], [4, 0]]
+        and results.status[4, 0] == 2
+    )
+    assert np.isnan(results.risk[1, 1]) and "killed its worker" in results.error.values[4, 0]
+    assert (
+        "38 of 40 configurations done, 2 failed"
+        in run("status", tmp_path / "store", status=1).stdout
+    )
+    faults.order()
+    run(*arguments, status=1, env=faults.env)
+    assert faults.solved() == []
+    run(*arguments, "--retry-failed", env=faults.env)
+    assert sorted(faults.solved()) == [(1, 1), (4, 0)]
+    assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_fail_fast(sweep, cluster, tmp_path):
+    cluster.faults.order(**{"raise": [0, 0], "sleep": 0.1})
+    with pytest.raises(cpid.SweepError, match="first failure"):
+        sweep(SPEC, fail_fast=True)
+    assert (xr.open_zarr(tmp_path / "store").status == 0).any()
+    wait_for(
+        lambda: (
+            (before := len(cluster.faults.solved()))
+            and not time.sleep(1)
+            and len(cluster.faults.solved()) == before
+        )
+    )
+
+
+def test_damage_is_found_and_recomputed(sweep, cluster, tmp_path, uninterrupted):
+    store = shutil.copytree(uninterrupted, tmp_path / "store")
+    flipped = bytearray((store / "V/c/1/1/0").read_bytes())
+    flipped[len(flipped) // 2] ^= 1
+    (store / "V/c/1/1/0").write_bytes(flipped)
+    (store / "risk/c/2/0").unlink()
+    (store / "status/c/3/1").write_bytes(b"")
+    assert (
+        "3 damaged block(s) are pending again" in run("status", store, "--verify", status=1).stdout
+    )
+    sweep(SPEC)
+    assert {index[0] for index in cluster.faults.solved()} == {1, 2, 3}
+    assert_same(store, uninterrupted)
+    assert "intact" in invoke("status", store, "--verify").stdout
+
+
+def test_a_store_whose_creation_was_cut_short_is_made_again(sweep, tmp_path, uninterrupted):
+    (tmp_path / "store" / "V").mkdir(parents=True)
+    (tmp_path / "store" / ".cpid-creating").touch()
+    (tmp_path / "store" / "V" / "zarr.json").write_text("{")
+    sweep(SPEC)
+    assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_a_full_disk(sweep, cluster, tmp_path, uninterrupted):
+    (disk := tmp_path / "disk").mkdir()
+    mounted = False
+    with suppress(FileNotFoundError):
+        mounted = not subprocess.run(
+            ["mount", "-t", "tmpfs", "-o", "size=600k", "tmpfs", disk], capture_output=True
+        ).returncode
+    if not mounted:
+        pytest.skip("mounting a small disk needs root")
+    try:
+        with pytest.raises(cpid.SweepError, match="No space left"):
+            sweep(SPEC, "disk/store")
+        assert (xr.open_zarr(disk / "store").status == 0).any()
+        subprocess.run(["mount", "-o", "remount,size=50m", disk], check=True)
+        sweep(SPEC, "disk/store")
+        assert_same(disk / "store", uninterrupted)
+    finally:
+        subprocess.run(["umount", "-l", disk], check=True)

@@ -1,0 +1,189 @@
+"""Problems unlike the paper's examples: each must converge, and its rule must have the risk."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cpid
+from cpid._solver.budget import Budget
+from cpid._solver.refine import Refinement
+from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
+from tests.helpers import assert_in_bracket, beliefs, overlap, solved
+
+
+def plane(*mean):
+    return {"family": "multivariate_normal", "mean": mean, "cov": [[1, 0.6], [0.6, 1]]}
+
+
+class Wedge(stats.rv_continuous):
+    def _pdf(self, x):
+        return 2 * x
+
+    def _cdf(self, x):
+        return x**2
+
+    def _ppf(self, q):
+        return q**0.5
+
+
+HARD = {
+    "costs of 1e6": problem(1e6, 1e6),
+    "costly diagnosis only": problem(30, 1e6),
+    "costly delay": problem(1, 1, c=1e6),
+    "skewed nu": problem(nu=[1e-6, 1 - 1e-6]),
+    "nearly equal": problem(regimes=[FLAT, LOW, categorical(0.401, 0.299, 0.2, 0.1)]),
+    "equal alternatives": problem(regimes=[FLAT, LOW, LOW]),
+    "one equal to f0": problem(regimes=[FLAT, FLAT, LOW]),
+    "all equal": problem(regimes=[FLAT] * 3),
+    "weak": cpid.Problem.hypothesis_test([coin(0.51), coin(0.49)], c=1, misidentification=1e4),
+    "strong": problem(regimes=map(normal, (0, 5, -5))),
+    "disjoint from f0": problem(
+        regimes=[categorical(1, 0, 0), categorical(0, 0.5, 0.5), categorical(0, 0.2, 0.8)]
+    ),
+    "a regime that says nothing of the others": problem(
+        regimes=[
+            categorical(*f) for f in ([0.3, 0.3, 0.4], [0.5, 0.5, 0], [0.5, 0, 0.5], [1, 0, 0])
+        ],
+        p0=1,
+    ),
+    "free false alarms": problem(0, p0=0.5),
+    "free diagnosis": problem(misidentification=0),
+    "a change at once": problem(p=0.999999),
+    "three hypotheses": cpid.Problem.hypothesis_test([LOW, HIGH, ENDS], c=1, misidentification=100),
+    "counts": problem(regimes=[stats.binom(100, 0.5), stats.binom(100, 0.55), stats.poisson(45)]),
+    "huge counts": problem(50, 0, [stats.poisson(1e6), stats.poisson(1.001e6)]),
+    "a variance": problem(50, 0, [normal(1e9, 1e-3), normal(1e9, 2e-3)]),
+    "lifetimes": problem(50, 0, [stats.expon(), stats.gamma(0.4, scale=2)]),
+    "mixed supports": problem(50, 0, [normal(1), stats.beta(0.5, 0.5)]),
+    "scipy, discrete": problem(50, 0, [stats.geom(0.2), stats.nbinom(3, 0.3)]),
+}
+UNCERTIFIED = {
+    "scipy, continuous": problem(50, 0, [stats.t(3), stats.t(3, 1)]),
+    "shifted supports": problem(50, 0, [stats.uniform(0, 1), stats.uniform(0.2, 1)]),
+    "the user's own law": problem(50, 0, [stats.uniform(), Wedge(a=0, b=1)()]),
+    "two variables": problem(50, 0, [plane(0, 0), plane(1, 0)]),
+}
+
+
+@pytest.mark.parametrize("name", HARD | UNCERTIFIED)
+def test_it_converges_and_the_simulation_agrees(name):
+    solution = cpid.solve((HARD | UNCERTIFIED)[name])
+    assert solution.converged and solution.certified == (name in HARD)
+    outcome = cpid.simulate(solution, 20_000)
+    if name in ("costs of 1e6", "costly diagnosis only", "skewed nu"):
+        # Their costliest events are too rare to be drawn, so the plain standard error misses them.
+        assert (
+            solution.risk_lower - 4 * outcome.reduced_risk_se
+            <= outcome.reduced_risk
+            <= solution.risk_upper + 4 * outcome.reduced_risk_se
+        )
+    else:
+        assert_in_bracket(solution, outcome)
+
+
+@pytest.mark.parametrize(
+    ("given", "risk"),
+    [
+        (problem(0, 0), 0),
+        (problem(0, p0=0), 0),
+        (problem(regimes=[categorical(*row) for row in np.eye(3)], p0=0), 0),
+        (problem(p0=0.9, c=100), 14),
+        (problem(1, 1e6, p0=0), 1),
+    ],
+)
+def test_exact_answers(given, risk):
+    solution = cpid.solve(given)
+    assert (solution.risk_lower, solution.risk_upper) == pytest.approx(
+        (risk, risk), rel=1e-12, abs=0
+    )
+    assert solution.converged
+
+
+@pytest.mark.parametrize("p", [0.01, 1e-6])
+def test_no_information_leaves_a_fixed_time_to_stop(p):
+    n = np.arange(int(3 / p))
+    exact = (n - (1 - (1 - p) ** n) / p + (1 - p) ** n / p).min()
+    solution = cpid.solve(cpid.Problem(regimes=[FLAT, FLAT], p=p, c=1, false_alarm=1 / p))
+    assert solution.converged and solution.risk_lower <= exact <= solution.risk_upper
+
+
+def test_two_variables_match_their_sufficient_statistic():
+    assert overlap(
+        cpid.solve(UNCERTIFIED["two variables"]),
+        cpid.solve(problem(50, 0, [normal(0), normal(1.25)])),
+    )
+
+
+def test_regimes_forty_sigma_apart():
+    solution = cpid.solve(problem(regimes=map(normal, (0, 40, -40)), p0=0))
+    assert solution.converged and solution.risk_upper < 1e-12
+    assert cpid.simulate(solution, 1000).risk == 0
+
+
+def test_work_does_not_grow_as_the_change_gets_rarer():
+    def work(p):
+        budget = Budget()
+        assert (
+            Refinement(problem(1e6, 1e6, p0=0, p=p), 1e-3, None, budget).run(lambda *_: None).width
+            <= 1e-3
+        )
+        return budget.work
+
+    assert work(1e-6) < 10 * work(1e-2)
+
+
+@pytest.mark.parametrize("budget", [{"max_work": 1e-3}, {"max_memory": 1e-4}, {"max_work": 0.02}])
+def test_a_spent_budget_leaves_a_valid_bracket_and_says_so(budget):
+    given, lower, upper = REFERENCE["fig2b"]
+    with pytest.warns(cpid.ConvergenceWarning, match="raise max_work"):
+        solution = cpid.solve(given, 1e-5, **budget)
+    assert not solution.converged and "NOT converged" in repr(solution)
+    assert solution.risk_lower <= lower and upper <= solution.risk_upper
+    assert_in_bracket(solution, cpid.simulate(solution, 20_000))
+
+
+@pytest.mark.parametrize(("m", "rtol"), [(4, 0.1), (5, 0.2), (20, 1e-3)])
+def test_many_alternatives_do_as_well_as_any_threshold(m, rtol):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore" if m == 20 else "error", cpid.ConvergenceWarning)
+        solution = cpid.solve(spiked(m), rtol, max_work=3)
+    assert solution.risk_lower > 0.3 * solution.risk_upper
+    assert_in_bracket(solution, cpid.simulate(solution, 10_000))
+    found = cpid.compare_rules(solution, ["posterior", "shiryaev"], 10_000)
+    assert found.risk[0] <= found.risk[1:].min() + found.risk_se[0]
+
+
+def test_copies_of_an_alternative_change_nothing():
+    """Eight alternatives that are two in disguise, so that their true risk is known."""
+    kinds, (given, lower, upper) = np.arange(8) % 2, REFERENCE["fig3a"]
+    copies = given.replace(
+        regimes=[FLAT, *[LOW, HIGH] * 4],
+        false_alarm=10,
+        misidentification=10.0 * (kinds[:, None] != kinds),
+    )
+    solution = cpid.solve(copies, 0.2, max_work=3)
+    assert solution.risk_lower <= upper and lower <= solution.risk_upper <= 1.03 * upper
+    assert cpid.simulate(solution).reduced_risk < 1.02 * upper
+
+
+def test_a_solution_can_be_pickled_and_refuses_bad_beliefs():
+    solution = solved("fig2a")
+    points = beliefs(solution.problem).reshape(10, 30, 3)
+    np.testing.assert_array_equal(
+        pickle.loads(pickle.dumps(solution)).value(points), solution.value(points)
+    )
+    assert solution.decide(points).shape == (10, 30)
+    for bad in ([0.5, 0.5], [0.5, 0.5, 0.5], [np.nan, 0, 1], "abc"):
+        with pytest.raises(cpid.InputError, match="pi: "):
+            solution.decide(bad)
+
+
+def test_long_work_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr("cpid._progress._QUIET_SECONDS", 0)
+    cpid.solve(REFERENCE["fig2a"][0], progress=False)
+    assert capsys.readouterr() == ("", "")
+    cpid.solve(REFERENCE["fig2a"][0])
+    assert "the bracket is" in capsys.readouterr().err

@@ -1,0 +1,149 @@
+"""The solver's kernels against slow, obvious versions, and its bounds when the linear algebra fails."""
+
+import numpy as np
+import pytest
+
+import cpid
+from cpid._solver import chain as chains
+from cpid._solver import stationary
+from cpid._solver.bisection import Blame
+from cpid._solver.budget import Budget
+from cpid._solver.chain import Chain
+from cpid._solver.krylov import bicgstab
+from cpid._solver.planes import facets, lowest
+from cpid._solver.refine import Refinement
+from cpid._solver.symbols import Alphabet
+from cpid._threads import serial
+from tests import naive
+from tests.cases import REFERENCE, normal, problem
+from tests.helpers import beliefs, solved
+
+
+@pytest.fixture(scope="module", params=["shiryaev", "zero_probabilities", "fig5"])
+def small(request):
+    """A coarse mesh, its chain, and T on it as dense matrices built one successor at a time."""
+    given = REFERENCE[request.param][0]
+    mesh = Refinement(given, 0.5, None, Budget()).run(lambda *_: None).mesh
+    chain = Chain(given, mesh, Alphabet(given._space, 0.1).symbols, 0.0)
+    dense = np.zeros((given.M + 2, len(mesh), len(mesh)))
+    for n, pi in enumerate(chain.nodes):
+        for f in naive.laws(given):
+            d = naive.joint(given, pi, f)
+            place = mesh.locate((d / d.sum() if d.sum() else f / f.sum())[None])
+            chances = np.append(f * np.r_[1 - given.p, np.ones(given.M)], d.sum())
+            dense[:, n, chain.rank[mesh.tree.corners[place.cell[0]]]] += np.outer(
+                chances, place.weight[0]
+            )
+    return mesh, chain, dense
+
+
+def test_a_point_is_the_mean_of_its_corners():
+    solution = solved("cheap_delay")
+    points = np.random.default_rng(0).gamma(0.05, size=(2000, 3))
+    points /= points.sum(1, keepdims=True)
+    places = solution._mesh.locate(points)
+    assert places.weight.min() >= 0
+    # The rounding allowance relies on this holding for each coordinate, however small.
+    np.testing.assert_allclose(
+        solution._mesh.mean(places, solution._mesh.nodes), points, rtol=2.0**-52 * 64, atol=1e-290
+    )
+
+
+def test_t_matches_dense_matrices(small):
+    _, chain, dense = small
+    values = np.random.default_rng(0).random(chain.stay.shape)
+    expected = np.einsum("lnm,ml->nl", dense, values[:, : len(dense)])
+    np.testing.assert_allclose(chain.expect(values)[:, : len(dense)], expected, atol=1e-13)
+    np.testing.assert_allclose(chain.stay[:, : len(dense)], dense.diagonal(0, 1, 2).T, atol=1e-13)
+
+
+def test_the_bounds_match_plain_value_iteration(small):
+    mesh, chain, dense = small
+    size, h = chain.problem.M + 1, chain.problem.h(chain.nodes)
+    found = stationary.Stationary(
+        chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0), Budget()
+    )
+    v, alphas = h, chain.costs.stopping[:, :size]
+    for _ in range(4000):
+        v = np.minimum(h, chain.costs.running + dense[size] @ v)
+        after = np.einsum("inm,mi->ni", dense[:size], alphas)
+        after[:, 0] += after[:, 1:] @ (chain.problem.p * chain.problem.nu)
+        after[:, 1:] += chain.problem.c
+        alphas = np.where(found.continues[:, None], after, alphas)
+    assert (found.values[:, size] <= v).all()
+    assert (found.values[:, :size] >= alphas).all()
+    np.testing.assert_allclose(
+        found.values[:, : size + 1], np.column_stack([alphas, v]), rtol=1e-5, atol=1e-7
+    )
+
+    # The blame on the cells adds up to the gap.
+    start = mesh.locate(chain.problem.start[None])
+    ((visits, _),) = found.visits(mesh.spread(start, np.ones((1, 1)))[chain.order])
+    passes = (visits[:, None] * chain.moves.chance.reshape(len(visits), -1)).ravel()
+    values = found.values[chain.rank]
+    there = mesh.mean(start, values)[0]
+    blame = Blame(mesh, values[:, :size], ((chain.successors, passes), (start, np.ones(1))))
+    assert blame.total == pytest.approx(there[:size] @ chain.problem.start - there[size], rel=0.1)
+
+
+def test_bicgstab_solves_each_lane():
+    rng = np.random.default_rng(0)
+    g, b = rng.dirichlet(np.ones(30), (4, 30)) * (1 - 1e-6), rng.random((30, 4)) * [1, 1, 1, 0]
+
+    def sweep(x):
+        x[:] = np.einsum("lnm,ml->nl", g, x)
+
+    x, sweeps = bicgstab(sweep, b, np.full(4, 1e-10), 200)
+    assert sweeps < 200
+    np.testing.assert_allclose(
+        x, np.linalg.solve(np.eye(30) - g, b.T[..., None])[..., 0].T, rtol=1e-6
+    )
+
+
+@pytest.mark.parametrize("name", ["fig2b", "rare_1e-3"])
+@pytest.mark.parametrize("error", [0, 1e-5, 0.3, np.nan])
+def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, error):
+    def sloppy(*arguments):
+        x, sweeps = bicgstab(*arguments)
+        return (x * (1 + error) + error if error else 0 * x), sweeps
+
+    monkeypatch.setattr(stationary, "bicgstab", sloppy)
+    monkeypatch.setattr(stationary, "_ROUNDS", 4)
+    given, lower, upper = REFERENCE[name]
+    bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run(lambda *_: None)
+    assert 0 <= bracket.lower <= upper
+    assert lower <= bracket.upper <= given.h(given.start)
+
+
+@pytest.mark.parametrize("name", ["shiryaev", "fig3b", "fig5"])
+def test_facets_leave_the_regions_as_they_were(name):
+    solution = solved(name)
+    given, planes = solution.problem, solution._planes[:: 1 + len(solution._planes) // 5000]
+    points = beliefs(given, 4000)
+    least = (points @ planes.T).min(1)
+    np.testing.assert_allclose(lowest(planes, points), least, rtol=1e-13)
+    for j in range(given.M):
+        kept, h = facets(planes, given.a, j), points @ given.a[:, j]
+        assert len(kept) < len(planes) / 2
+        np.testing.assert_array_equal(h <= (points @ kept.T).min(1), h <= least)
+
+
+def test_threads_change_no_result(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    monkeypatch.setattr(chains, "_LARGE", 200_000)
+    given = problem(regimes=map(normal, (0, 1, -1)))
+
+    def results():
+        solution = cpid.solve(given, 3e-3)
+        outcome = cpid.simulate(solution, 20_000)
+        return (
+            solution.risk_lower,
+            solution.risk_upper,
+            outcome.risk,
+            outcome.reduced_risk,
+            solution.value(beliefs(given)).tolist(),
+        )
+
+    with serial():
+        alone = results()
+    assert results() == alone

@@ -1,0 +1,117 @@
+"""The package as a whole: its surface, its layers, its compile cache and its wheel."""
+
+import ast
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+import cpid
+from tests.helpers import ROOT
+
+# Each layer may import only from itself and those before it.
+LAYERS = [
+    ["_model"],
+    ["_solver", "_simulation", "_monitor", "_calibrate"],
+    ["_data", "_sweep", "accessor", "_fitting"],
+    ["_cluster", "_figures", "_report", "plot"],
+    ["_prefect", "flows", "_run"],
+    ["_cli", "__main__"],
+]
+
+
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options
+    ).stdout.strip()
+
+
+def test_every_public_name_loads_and_is_documented():
+    assert all(getattr(cpid, name).__doc__ for name in cpid.__all__)
+    modules = {
+        path.stem for path in (ROOT / "cpid").iterdir() if path.suffix == ".py" or path.is_dir()
+    }
+    assert {name for name in modules if not name.startswith("_")} == {"accessor", "flows", "plot"}
+
+
+@pytest.mark.parametrize(
+    ("code", "unwanted"),
+    [
+        ("import cpid._cli.main", ["numpy", "pydantic"]),
+        ("import cpid; cpid.solve, cpid.simulate, cpid.Monitor", ["prefect", "dask", "matplotlib"]),
+    ],
+)
+def test_heavy_libraries_load_late(code, unwanted):
+    assert (
+        python(f"{code}; import sys; print([name for name in {unwanted} if name in sys.modules])")
+        == "[]"
+    )
+
+
+def test_imports_run_one_way():
+    depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "cpid").rglob("*.py"):
+        own = depth.get(path.relative_to(ROOT / "cpid").with_suffix("").parts[0], -1)
+        for node in (
+            ast.walk(ast.parse(path.read_text("utf-8")))
+            if path != ROOT / "cpid" / "__init__.py"
+            else ()
+        ):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("cpid."):
+                assert depth.get(node.module.split(".")[1], -1) <= own, (
+                    f"{path.name} imports {node.module}"
+                )
+
+
+def test_the_compile_cache_cannot_go_stale_and_stays_out_of_the_package(tmp_path):
+    package = shutil.copytree(
+        ROOT / "cpid", tmp_path / "cpid", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "_outer.py").write_text(
+        "from cpid._inner import inner\nfrom cpid._jit import kernel\n@kernel\ndef outer(): return inner()\n"
+    )
+    code = "from cpid._outer import outer; print(outer(), len(outer.stats.cache_hits))"
+
+    def call(value, cache):
+        source = f"from cpid._jit import kernel\n@kernel\ndef inner(): return {value}\n"
+        (package / "_inner.py").write_text(source)
+        return python(
+            code,
+            cwd=tmp_path,
+            env=os.environ
+            | {"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache, "PYTHONDONTWRITEBYTECODE": "1"},
+        )
+
+    assert [call(value, str(tmp_path / "cache")) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+    assert call(3, f"{os.devnull}/unwritable") == "3 0"
+    assert not list(package.rglob("*.nb?"))
+
+
+def test_the_wheel_works_outside_the_checkout(tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path],
+        cwd=ROOT,
+        check=True,
+        capture_output=True,
+    )
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), tmp_path / "site", "zip")
+    assert {path.name.split("-")[0] for path in (tmp_path / "site").iterdir()} == {"cpid"}
+    env = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    assert python("import cpid; print(cpid.__file__)", cwd=tmp_path, env=env).startswith(
+        str(tmp_path)
+    )
+    for arguments in (
+        "init",
+        "run sweep.toml --store results.zarr --no-prefect",
+        "report results.zarr",
+    ):
+        subprocess.run(
+            [sys.executable, "-m", "cpid", *arguments.split()],
+            cwd=tmp_path,
+            env=env,
+            check=True,
+            capture_output=True,
+        )
+    assert "15 of 15 configurations done" in (tmp_path / "report.html").read_text("utf-8")

@@ -1,0 +1,193 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import cpid
+from cpid._simulation.optimal import OptimalRules
+from cpid._simulation.paths import advance_all, new_paths
+from cpid._simulation.plan import Plan
+from cpid._simulation.sample import sample_path
+from cpid._simulation.simulate import simulate_together
+from cpid._simulation.source import Sampler
+from tests import naive
+from tests.cases import FLAT, HIGH, LOW, PAPER, REFERENCE, categorical, normal, problem
+from tests.helpers import solved
+
+
+def _draws(law, count=200_000):
+    sampler = Sampler(problem(1, 0, [law, law]), 0)
+    paths = new_paths(sampler, 0, count, keep_x=True)
+    with sampler.feeding(paths) as source:
+        advance_all(source, paths, count, 1)
+    return paths.x
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.norm(1, 2),
+        stats.expon(scale=3),
+        stats.gamma(0.3),
+        stats.gamma(7, scale=2),
+        stats.beta(0.5, 3),
+        stats.laplace(2),
+    ],
+)
+def test_continuous_draws_follow_the_true_law(law):
+    x = _draws(law)[:, 0]
+    assert stats.kstest(x, law.cdf).pvalue > 1e-3
+    assert stats.binomtest(int((x > law.isf(2e-4)).sum()), len(x), 2e-4).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("law", [stats.poisson(3), stats.binom(500, 0.1), stats.geom(0.3)])
+def test_discrete_draws_follow_the_true_law(law):
+    cuts = np.unique(law.ppf([1e-4, 0.01, 0.2, 0.4, 0.6, 0.8, 0.99, 0.9999]))
+    counts = np.bincount(cuts.searchsorted(_draws(law)[:, 0]))
+    assert (
+        stats.chisquare(counts, counts.sum() * np.diff(law.cdf(cuts), prepend=0, append=1)).pvalue
+        > 1e-3
+    )
+
+
+def test_draws_of_several_variables():
+    law = stats.multivariate_normal([1, -1, 0], [[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 0.5]])
+    x = _draws(law)
+    np.testing.assert_allclose(x.mean(0), law.mean, atol=0.015)
+    np.testing.assert_allclose(np.cov(x.T), law.cov, atol=0.025)
+
+
+def test_theta_and_mu_follow_their_priors():
+    theta, mu = new_paths(Sampler(problem(p0=0.3, p=0.4, nu=[0.2, 0.8]), 0), 0, 200_000).drawn.T
+    counts = np.bincount(2 * np.minimum(theta, 3) + mu - 1)
+    assert (
+        stats.chisquare(
+            counts, len(mu) * np.outer([0.3, 0.28, 0.168, 0.252], [0.2, 0.8]).ravel()
+        ).pvalue
+        > 1e-3
+    )
+
+
+def test_the_risk_matches_a_plain_simulation():
+    solution, rng = solved("fig3b"), np.random.default_rng(0)
+    costs, outcome = (
+        [naive.realised_cost(solution, rng) for _ in range(3000)],
+        cpid.simulate(solution),
+    )
+    assert outcome.risk == pytest.approx(np.mean(costs), abs=4 * stats.sem(costs))
+    assert outcome.risk_se * outcome.paths**0.5 == pytest.approx(np.std(costs), rel=0.1)
+    assert outcome.risk == pytest.approx(
+        outcome.delay + (outcome.confusion * solution.problem.a).sum()
+    )
+    assert outcome.false_alarm_rate == pytest.approx(outcome.confusion[0].sum())
+    assert outcome.misidentification_rate == pytest.approx(
+        outcome.confusion[1, 1] + outcome.confusion[2, 0]
+    )
+
+
+@pytest.mark.parametrize(
+    "names", [PAPER, ["shiryaev"], ["fig5"], ["cheap_delay"], ["hypothesis_test"]]
+)
+def test_batches_stop_exactly_where_the_rule_says(names):
+    solutions = [solved(name) for name in names]
+    stops, _ = OptimalRules(solutions, [10**6] * len(names)).stops(
+        Sampler(solutions[0].problem, 3), 0, 200
+    )
+    for r, solution in enumerate(solutions):
+        paths = [sample_path(solution, 3, number).beliefs for number in range(200)]
+        assert stops.recorded[:, r, 0].tolist() == [len(path) - 1 for path in paths]
+        assert stops.decision[:, r].tolist() == [solution.decide(path[-1]) for path in paths]
+
+
+def test_sharing_paths_changes_no_number():
+    solutions = [cpid.solve(problem(5 + k), 0.05, 9 if k == 3 else None) for k in range(70)] + [
+        solved("poisson")
+    ]
+    together = simulate_together(solutions, Plan(3000, 5))
+    for k in (0, 3, 69, 70):
+        np.testing.assert_equal(vars(together[k]), vars(cpid.simulate(solutions[k], 3000, 5)))
+    assert cpid.simulate(solutions[0], 3000, 6).risk != together[0].risk
+
+
+def test_standard_errors_are_honest():
+    solution, (_, lower, upper) = solved("fig2a"), REFERENCE["fig2a"]
+    outcomes = [cpid.simulate(solution, 4000, seed) for seed in range(200)]
+    for name in ("risk", "reduced_risk"):
+        values, errors = (
+            np.array([getattr(outcome, key) for outcome in outcomes])
+            for key in (name, f"{name}_se")
+        )
+        assert values.std() == pytest.approx(np.sqrt((errors**2).mean()), rel=0.2)
+        assert (
+            lower - 4 * stats.sem(values) <= values.mean() <= upper + 4 * stats.sem(values) + 2e-4
+        )
+
+
+@pytest.mark.parametrize("name", ["fig2b", "poisson", "normal_up_down"])
+def test_the_reduced_estimate_has_a_hundredth_of_the_variance(name):
+    outcome = cpid.simulate(solved(name))
+    assert outcome.reduced_risk_se < outcome.risk_se / 10
+
+
+def test_a_false_alarm_rate_of_one_in_a_million_is_measured():
+    solution = cpid.solve(cpid.Problem.shiryaev(normal(0), normal(1), p=0.01, c=5e-7))
+    outcome = cpid.simulate(solution, 20_000)
+    # By the integral equation, the rate tends to 0.559 times one minus the threshold.
+    assert outcome.reduced_false_alarm_rate == pytest.approx(
+        0.559 * (1 - solution.thresholds[0]), rel=0.02
+    )
+    assert 5e-7 < outcome.reduced_false_alarm_rate < 2e-6
+
+
+def test_a_standard_error_can_be_asked_for():
+    outcome = cpid.simulate(solved("fig2b"), standard_error=0.1)
+    assert 0.08 < outcome.risk_se <= 0.1
+    assert cpid.simulate(solved("fig2b"), reduced_standard_error=3e-4).reduced_risk_se <= 3e-4
+    with pytest.warns(cpid.ConvergenceWarning, match="allow more paths"):
+        assert cpid.simulate(solved("fig2b"), 5000, standard_error=1e-3).paths == 5000
+
+
+def test_capped_paths_are_reported_and_counted():
+    with pytest.warns(cpid.ConvergenceWarning, match="reached max_steps"):
+        outcome = cpid.simulate(solved("fig2b"), 1000, max_steps=10)
+    assert 500 < outcome.capped < 1000 == outcome.paths
+    assert outcome.confusion.sum() == pytest.approx(1)
+
+
+def test_a_wrong_model_costs_more():
+    solution = solved("fig3a")
+    right, same = cpid.simulate(solution), cpid.simulate(solution, truth=[FLAT, LOW, HIGH])
+    swapped = cpid.simulate(solution, truth=[FLAT, HIGH, LOW])
+    assert same.risk == right.risk < swapped.risk - 1
+    assert np.isnan(swapped.reduced_risk)
+    assert np.isfinite(
+        cpid.simulate(solved("zero_probabilities"), 2000, truth=[categorical(*[0.2] * 5)] * 3).risk
+    )
+    with pytest.raises(cpid.InputError, match="truth: its observations"):
+        cpid.simulate(solution, truth=[normal(0)] * 3)
+
+
+def test_an_error_in_a_scipy_law_reaches_the_caller(monkeypatch):
+    solution = cpid.solve(problem(20, 0, [stats.laplace(), stats.laplace(1)]), 0.05)
+    monkeypatch.setattr(Sampler, "_fill", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        cpid.simulate(solution, 10)
+
+
+def test_the_usual_rules_run_on_the_same_paths_and_do_no_better():
+    solution = solved("fig2b")
+    found = cpid.compare_rules(solution, paths=30_000, seed=2)
+    assert found.risk.sel(rule="optimal") == cpid.simulate(solution, 30_000, 2).risk
+    assert (found.risk[1:] > found.risk[0] - found.risk_se[0]).all() and (
+        found.risk < 1.1 * found.risk[0]
+    ).all()
+    assert (found.run_length.sel(regime="f0") > 2 * found.run_length.sel(regime="f1")).all()
+    tuned = found.sel(rule="cusum")
+    for change in (-0.7, 0.7):
+        assert (
+            cpid.compare_rules(
+                solution, {"cusum": float(tuned.threshold) + change}, 30_000, 2
+            ).risk[1]
+            > tuned.risk
+        )
+    with pytest.raises(cpid.InputError, match="did you mean 'cusum'"):
+        cpid.compare_rules(solution, ["cumsum"])

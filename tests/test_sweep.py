@@ -1,0 +1,203 @@
+"""Sweeps on real workers, and their stores."""
+
+import json
+import shutil
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import cpid
+from tests.cases import FLAT, HIGH, LOW, normal, table
+from tests.helpers import ROOT, assert_quiet, files_in, invoke, run, saved, small_spec
+
+
+def test_plain_xarray_opens_it_and_finds_what_was_typed(tmp_path):
+    spec = saved(
+        tmp_path / "spec.toml",
+        small_spec(grid={"c": {"start": 0.1, "stop": 0.5, "num": 5}, "p": [0.05, 0.1]}),
+    )
+    done = run("run", spec, "--store", "a store", "--no-prefect", "--workers", 2, cwd=tmp_path)
+    assert_quiet(done)
+    code = (
+        done.stdout.split("Open the results: ")[1]
+        + "import sys; results.load(); assert 'cpid' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-W", "error", "-c", code], cwd=tmp_path, check=True)
+
+    results = xr.open_zarr(tmp_path / "a store")
+    assert all(
+        v.dims[:2] == ("c", "p") and v.attrs["long_name"] for v in results.data_vars.values()
+    )
+    assert (results.status == 1).all() and results.converged.all() and results.certified.all()
+    assert results.pi.dims == ("point", "regime") and results.confusion.shape == (5, 2, 3, 2)
+    assert (
+        json.loads(results.attrs["spec"])["name"] == "small"
+        and results.attrs["finished"] > results.attrs["created"]
+    )
+    one, solution = (
+        results.sel(c=0.3, p=0.1),
+        cpid.solve(cpid.Problem.from_dict(table(c=0.3, p=0.1)), 0.02),
+    )
+    assert (one.risk_lower, one.risk_upper) == (solution.risk_lower, solution.risk_upper)
+    assert one.empirical_risk == cpid.simulate(solution, 500).risk
+    np.testing.assert_array_equal(one.V, solution.value(results.pi))
+    np.testing.assert_array_equal(one.gamma, solution.decide(results.pi))
+
+
+def test_any_number_of_workers_gives_the_same_numbers_even_from_a_bare_script(sweep, tmp_path):
+    spec = small_spec(
+        grid={"c": {"start": 0.5, "stop": 2, "num": 7}, "false_alarm": [10, 15, 20, 25, 30]}
+    )
+    (tmp_path / "script.py").write_text(
+        f"import cpid\ncpid.run_sweep({spec!r}, 'one', workers=1, prefect=False)\n"
+    )
+    subprocess.run([sys.executable, "script.py"], cwd=tmp_path, check=True, timeout=600)
+    xr.testing.assert_equal(sweep(spec), xr.open_zarr(tmp_path / "one"))
+
+
+def test_cases_zips_and_samples(sweep):
+    spec = small_spec(
+        cases=[{"name": "plain"}, {"name": "lopsided", "a_1_2": 90}],
+        grid={},
+        zip={"pair": {"p": [0.05, 0.1], "c": [1, 2]}},
+        sobol={"num": 2, "false_alarm": {"start": 10, "stop": 20}},
+    )
+    results = sweep(spec)
+    assert results.risk.dims == ("case", "pair", "sample") and results.p.values.tolist() == [
+        0.05,
+        0.1,
+    ]
+    problem = results.cpid.problem(case="lopsided", pair=1, sample=1)
+    assert (problem.p, problem.c, problem.a[1, 1], problem.a[0, 0]) == (
+        0.1,
+        2,
+        90,
+        results.false_alarm.values[1],
+    )
+    assert results.risk.sel(case="lopsided", pair=1, sample=1) == cpid.solve(problem, 0.02).risk
+
+
+def test_no_axes_no_simulation_and_no_lattice(sweep):
+    results = sweep(
+        {
+            "problem": table(),
+            "solve": {"horizon": 3},
+            "simulate": {"paths": 0},
+            "output": {"resolution": 0},
+        }
+    )
+    assert results.risk.shape == () and "V" not in results and np.isnan(results.empirical_risk)
+    assert results.risk == cpid.solve(results.cpid.problem(), horizon=3).risk
+    assert len(results.cpid.table()) == 1
+
+
+def test_scipy_laws_a_truth_and_a_standard_error(sweep):
+    spec = {
+        "problem": table(20, 0, [normal(0), stats.laplace(1)]),
+        "grid": {"f1_loc": np.array([1.0, 2.0])},
+        "solve": {"rtol": 0.02},
+        "simulate": {"standard_error": 0.05, "truth": [normal(0, 1.5), normal(1)]},
+    }
+    results = sweep(spec).compute()
+    assert not results.certified.any() and results.risk[1] < results.risk[0]
+    assert (results.empirical_risk > results.risk_upper + 1).all() and (
+        results.empirical_risk_se <= 0.05
+    ).all()
+
+
+def test_rules_are_stored_along_their_dimension(small_store):
+    one = xr.open_zarr(small_store).sel(c=1, false_alarm=20)
+    expected = cpid.compare_rules(
+        cpid.solve(cpid.Problem.from_dict(table(20)), 0.02), ["posterior", "cusum"], 2000
+    )
+    assert one.rule.values.tolist() == ["optimal", "posterior", "cusum"]
+    for name in expected:
+        np.testing.assert_array_equal(one[f"rule_{name}"], expected[name])
+
+
+def test_an_unconverged_sweep_says_so(sweep):
+    with pytest.warns(cpid.ConvergenceWarning, match="1 did not converge"):
+        assert not sweep(small_spec(grid={}, solve={"rtol": 1e-6, "max_work": 0.05})).converged
+
+
+def test_nothing_else_is_ever_overwritten(sweep, tmp_path):
+    sweep(small_spec())
+    before = files_in(tmp_path / "store")
+    for change, key in (
+        ({"simulate": {"paths": 501}}, "simulate.paths"),
+        ({"grid": {"c": [0.5, 1]}}, "grid.c"),
+        ({"problem": table(p=0.1)}, "problem.p"),
+    ):
+        with pytest.raises(cpid.InputError, match=f"another spec, which differs in {key}"):
+            sweep(small_spec(**change))
+    sweep(small_spec())
+    assert files_in(tmp_path / "store") == before
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine" / "notes").write_text("keep")
+    for name, message in (("mine", "is not a cpid store"), ("mine/notes", "is a file")):
+        with pytest.raises(cpid.InputError, match=message):
+            sweep(small_spec(), name)
+    assert [path.name for path in (tmp_path / "mine").iterdir()] == ["notes"]
+
+
+def test_reuse_computes_only_what_is_new(sweep, cluster, tmp_path):
+    sweep(small_spec(), "old")
+    before = files_in(tmp_path / "old")
+    wider = small_spec(grid={"p": [0.05, 0.1], "false_alarm": [20, 10], "c": [0.25, 0.5, 1, 2]})
+    cluster.faults.order()
+    reused = sweep(wider, "new", reuse=tmp_path / "old")
+    assert sorted(cluster.faults.solved()) == [
+        index for index in np.ndindex(2, 2, 4) if index[0] or not index[2]
+    ]
+    xr.testing.assert_equal(reused, sweep(wider, "fresh"))
+    assert files_in(tmp_path / "old") == before
+    cluster.faults.order()
+    sweep(
+        small_spec(problem=table(regimes=[FLAT, HIGH, LOW])), "other laws", reuse=tmp_path / "old"
+    )
+    assert len(cluster.faults.solved()) == 6
+    with pytest.raises(cpid.InputError, match=r"its simulate.seed is 0, not 1"):
+        sweep(small_spec(simulate={"paths": 500, "seed": 1}), "other seed", reuse=tmp_path / "old")
+
+
+def test_compare_sees_through_noise_but_not_through_changes(sweep, small_store, tmp_path):
+    same = cpid.compare(
+        small_store,
+        sweep(
+            small_spec(
+                grid={"false_alarm": [20, 30], "c": [2, 1]}, simulate={"paths": 9000, "seed": 5}
+            )
+        ),
+    )
+    assert (same.shared, same.only_a, same.only_b) == (2, 4, 2) and same.differences.empty
+    changed = cpid.compare(
+        small_store,
+        sweep(small_spec(problem=table(false_alarm=20, p=0.1), grid={"c": [1]}), "changed"),
+    )
+    assert "problem.p" in changed.changed_keys
+    assert changed.differences.iloc[0][["c", "variable"]].tolist() == [1, "risk"]
+    assert "these differ: risk (1)" in invoke("compare", small_store, tmp_path / "changed").stdout
+
+
+def test_a_store_of_format_1_still_opens(tmp_path):
+    shutil.unpack_archive(ROOT / "tests" / "data" / "store_v1.zip", tmp_path)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        results = cpid.open_store(tmp_path).load()
+    one = results.sel(case="lopsided", c=2)
+    assert results.attrs["format_version"] == 1 and (results.status == 1).all()
+    assert one.cpid.problem() == cpid.Problem.from_dict(table(20, [[0, 16], [4, 0]], c=2))
+    assert one.risk_lower <= one.cpid.solution().risk <= one.risk_upper
+    assert "intact" in invoke("status", tmp_path, "--verify").stdout
+    assert cpid.compare(tmp_path, results).shared == 4
+
+
+def test_a_newer_format_is_refused(small_store, tmp_path):
+    root = shutil.copytree(small_store, tmp_path / "store") / "zarr.json"
+    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
+    assert "format_version 2, which is newer" in run("status", tmp_path / "store", status=2).stderr
