@@ -16,7 +16,10 @@ import cpid
 from tests.helpers import COMMAND, alive, files_in, invoke, run, saved, small_spec, wait_for
 
 SPEC = small_spec(
-    grid={"c": {"start": 0.5, "stop": 2, "num": 8}, "false_alarm": [10, 15, 20, 25, 30]}
+    grid={
+        "c": {"start": 0.5, "stop": 2, "num": 8},
+        "false_alarm": {"start": 10, "stop": 30, "num": 5},
+    }
 )
 
 

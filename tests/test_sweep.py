@@ -19,7 +19,12 @@ from tests.helpers import ROOT, assert_quiet, files_in, invoke, run, saved, smal
 def test_plain_xarray_opens_it_and_finds_what_was_typed(tmp_path):
     spec = saved(
         tmp_path / "spec.toml",
-        small_spec(grid={"c": {"start": 0.1, "stop": 0.5, "num": 5}, "p": [0.05, 0.1]}),
+        small_spec(
+            grid={
+                "c": {"start": 0.1, "stop": 0.5, "num": 5},
+                "p": {"start": 0.05, "stop": 0.1, "num": 2},
+            }
+        ),
     )
     done = run("run", spec, "--store", "a store", "--no-prefect", "--workers", 2, cwd=tmp_path)
     assert_quiet(done)

@@ -16,7 +16,7 @@ from cpid._errors import InputError
 from cpid._sweep.spec import ClusterOptions
 
 _CONNECT_SECONDS = 10
-_LIBRARIES = ("distributed", "dask_jobqueue", "tornado", "asyncio")
+_LIBRARIES = ("distributed", "dask_jobqueue", "tornado", "tornado.application", "asyncio")
 _LOCAL = {
     # The driver hunts down what kills a worker, so Dask need not try it again.
     "distributed.scheduler.allowed-failures": 0,

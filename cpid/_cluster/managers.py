@@ -1,10 +1,11 @@
 """Clusters started through SLURM, PBS and the like, as a spec's [cluster] table describes them."""
 
+import asyncio
 import importlib
 import math
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from cpid._errors import InputError
@@ -106,18 +107,29 @@ def start_manager(manager: ClusterOptions, workers: int) -> Iterator[Any]:
         cluster = kind(**arguments)
     except Exception as error:  # each manager refuses its arguments in its own way
         raise InputError(f"cluster.options: {error}") from None
-    with cluster:
+    try:
         if is_queue:
-            jobs = math.ceil(workers / arguments["processes"])
-            try:
-                # Submitting here, and not in the background, lets a refusal reach the user.
-                cluster.scale(jobs=jobs)
-                cluster.sync(cluster._correct_state)
-                for job in cluster.workers.values():
-                    cluster.sync(lambda job=job: job)
-            except Exception as error:
-                raise InputError(f"cluster: a job could not be submitted: {error}") from None
-            cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
+            _submit(cluster, math.ceil(workers / arguments["processes"]))
         else:
             cluster.scale(workers)
         yield cluster
+    finally:
+        with suppress(AssertionError):  # Dask's complaint about a job that never started
+            cluster.close()
+
+
+def _submit(cluster: Any, jobs: int) -> None:
+    """Submit now, and not in the background, so that a refusal reaches the user."""
+
+    async def start() -> None:
+        cluster.scale(jobs=jobs)
+        await cluster
+        await asyncio.gather(*cluster.workers.values())
+
+    try:
+        cluster.sync(start)
+    except Exception as error:
+        reason = " ".join(str(error).rpartition("stderr:")[2].split())
+        raise InputError(f"cluster: a job could not be submitted: {reason}") from None
+    # Jobs that reach their walltime are replaced.
+    cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)
