@@ -1,4 +1,4 @@
-"""The inner loops: their speed, their distance from this machine's limit, and their instructions."""
+"""The inner loops: their speed, their distance from the machine's limit, their instructions."""
 
 import re
 from typing import Any
@@ -54,7 +54,7 @@ def _multiply_adds(numbers: Floats, count: int, lanes: Lanes) -> None:
 
 
 def _packed(kernel: Any) -> str:
-    """How many of its floating-point instructions work on whole vectors. The cache holds no assembly."""
+    """How many of its floating-point instructions work on vectors. The cache has no assembly."""
     options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
     fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
     kinds = re.findall(

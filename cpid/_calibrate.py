@@ -115,7 +115,7 @@ class _Trial(NamedTuple):
     over: Floats
     """The log of each rate over its aim."""
     spare: float
-    """The costs times what the rates leave unused: no rule within the aims saves more delay cost."""
+    """The costs times the rates left unused: no rule within the aims saves more in delay."""
 
     @property
     def dual(self) -> float:
@@ -184,13 +184,15 @@ class _Search:
         if not met and (margin or (trial.logs >= _MOST).any()):
             k = int(trial.over.argmax())
             raise InputError(
-                f"{_RATES[k]}: no rule was found that meets {self._limits[k]:g}; the last one tried gave "
-                f"{_rates(trial.outcome)[0, k]:.3g}. Regimes that are hard to tell apart, or a horizon, limit the rates"
+                f"{_RATES[k]}: no rule was found that meets {self._limits[k]:g}; the last one "
+                "tried gave "
+                f"{_rates(trial.outcome)[0, k]:.3g}. Regimes that are hard to tell apart, or a "
+                "horizon, limit the rates"
             )
         return min(met or [here], key=lambda each: each.outcome.delay).solution
 
     def _step(self, over: Floats, logs: Floats, radius: float) -> Floats:
-        """Newton's step within the radius, solved for one cost at a time, so that either may be held."""
+        """Newton's step within the radius, by one cost at a time so that either may be held."""
         step = np.zeros(2)
         for k in np.tile(np.flatnonzero(self._free), 30):
             missed = over[k] + self._slopes[k, 1 - k] * step[1 - k]

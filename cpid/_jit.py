@@ -11,13 +11,15 @@ import re
 import tempfile
 from collections.abc import Callable, Sized
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import numba
 import numpy as np
 import platformdirs
 from filelock import FileLock
+
+numba: Any = import_module("numba")  # its annotations leave out options that are used here
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -41,7 +43,7 @@ def leaf(function: F) -> F:
 
 
 def regimes(count: int) -> Sized:
-    """Something of this length. Up to 4 that is part of its type, so kernels unroll loops over it."""
+    """Something of this length. Up to 4 that is in its type, so kernels unroll loops over it."""
     return (0,) * count if count <= 4 else np.empty(count, np.int8)
 
 

@@ -8,11 +8,13 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 Lanes = tuple[int, ...]
+# An intrinsic is called without its first parameter, which numba's own annotations do not say.
+intrinsic: Any = extending.intrinsic
 
 
 class _Vector(types.Type):
@@ -28,7 +30,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _row(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
-    """A pointer to one row of a C-ordered array that is `width` floats wide."""
+    """A pointer into a C-ordered array, taken as rows of `width` floats."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.int64)
     first = builder.gep(data, [builder.mul(row, ir.IntType(64)(width))])
@@ -83,12 +85,18 @@ def fma(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
     return vector(factor, vector, addend), generate
 
 
-@intrinsic
-def minimum(_: Any, left: Any, right: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.select(builder.fcmp_ordered("<", *args), *args)
+def _chooser(comparison: str) -> Any:
+    @intrinsic
+    def choose(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
 
-    return left(left, right), generate
+        return left(left, right), generate
+
+    return choose
+
+
+minimum, maximum = _chooser("<"), _chooser(">")
 
 
 def _define(operation: Any, instruction: str) -> None:
@@ -108,3 +116,4 @@ def _define(operation: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

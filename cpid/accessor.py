@@ -27,13 +27,13 @@ if TYPE_CHECKING:
 __all__ = ["SweepAccessor"]
 
 
-@xr.register_dataset_accessor("cpid")  # type: ignore[no-untyped-call]
+@xr.register_dataset_accessor("cpid")
 class SweepAccessor:
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
     def best(self, minimize: str = "delay", **limits: float) -> xr.Dataset:
-        """The finished configuration with the least of one variable, with others at most their limits.
+        """The finished configuration with the least of one variable, within limits on others.
 
         For instance ``best("delay", false_alarm_rate=0.01)``.
         """
@@ -151,7 +151,7 @@ class SweepAccessor:
         return results.problem_of(chosen, results.spec_of(chosen))
 
     def solution(self, **selection: Any) -> "Solution":
-        """Solve one configuration again as the sweep did, which gives the rule that it simulated."""
+        """Solve one configuration again as the sweep did, giving the rule that it simulated."""
         from cpid._solver.solve import solve
 
         chosen = results.single(results.select(self._dataset, selection))

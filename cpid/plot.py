@@ -1,4 +1,4 @@
-"""Figures. Each function draws on the matplotlib axes that it is given, or on new ones, and returns them."""
+"""Figures. Each draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
 from cpid._figures.regions import panels, regions, value
 from cpid._figures.stream import stream

@@ -42,7 +42,7 @@ def overlap(one, other):
 
 @st.composite
 def problems(draw, most_alternatives=3):
-    """Finite alphabets, with zero probabilities, zero costs and the extreme values of p0 among them."""
+    """Finite alphabets, some with zero probabilities, zero costs, or p0 of 0 or 1."""
     m, symbols = draw(st.integers(1, most_alternatives)), draw(st.integers(2, 4))
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     f = rng.dirichlet(np.ones(symbols), m + 1)

@@ -93,9 +93,10 @@ def test_bad_cluster_tables(tmp_path, table, message):
 
 @pytest.fixture
 def queue(tmp_path, monkeypatch):
-    """Stand-ins for sbatch and scancel, which run a job's script here; or, if told to, refuse it."""
+    """Stand-ins for sbatch and scancel, which run a job's script here unless told to refuse."""
     scripts = {
-        "sbatch": '[ -z "$REFUSE" ] || { echo "$REFUSE" >&2; exit 1; }\nsetsid bash -c "$(cat "$1")" >/dev/null 2>&1 &\necho $!',
+        "sbatch": '[ -z "$REFUSE" ] || { echo "$REFUSE" >&2; exit 1; }\n'
+        'setsid bash -c "$(cat "$1")" >/dev/null 2>&1 &\necho $!',
         "scancel": 'kill -- "-$1"',
     }
     for name, script in scripts.items():

@@ -1,4 +1,4 @@
-"""The solver's kernels against slow, obvious versions, and its bounds when the linear algebra fails."""
+"""The solver's kernels against obvious versions, and its bounds when linear algebra fails."""
 
 import numpy as np
 import pytest

@@ -139,7 +139,7 @@ def test_regimes_may_list_different_symbols():
     ],
 )
 def test_bins_enclose_the_true_information(regimes):
-    """Any convex function of the likelihoods is largest for the richer bins, and least for the poorer."""
+    """Any convex function of the likelihoods is largest for richer bins, least for poorer."""
     space = problem(regimes=regimes)._space
     coarse, fine = bins(space, 32), bins(space, 8192)
     for f in (coarse.richer, coarse.poorer):

@@ -70,7 +70,8 @@ def test_the_compile_cache_cannot_go_stale_and_stays_out_of_the_package(tmp_path
         ROOT / "cpid", tmp_path / "cpid", ignore=shutil.ignore_patterns("__pycache__")
     )
     (package / "_outer.py").write_text(
-        "from cpid._inner import inner\nfrom cpid._jit import kernel\n@kernel\ndef outer(): return inner()\n"
+        "from cpid._inner import inner\nfrom cpid._jit import kernel\n@kernel\ndef outer(): "
+        "return inner()\n"
     )
     code = "from cpid._outer import outer; print(outer(), len(outer.stats.cache_hits))"
 

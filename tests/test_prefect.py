@@ -121,7 +121,11 @@ def test_the_nightly_flow_rereads_its_spec_and_compares_with_the_run_before(serv
 
 
 def test_runs_never_overlap(served, tmp_path):
-    code = f"from cpid.flows import recurring; print(recurring({str(served.folder / 'spec.toml')!r}, {str(tmp_path)!r}, return_state=True).name)"
+    code = "from cpid.flows import recurring\n"
+    code += (
+        f"print(recurring(*{[str(served.folder / 'spec.toml'), str(tmp_path)]}, "
+        "return_state=True).name)"
+    )
     with claim(Location.of(tmp_path)):
         done = subprocess.run(
             [sys.executable, "-c", code],
@@ -228,7 +232,7 @@ def test_telemetry_is_off_unless_turned_on(given, expected):
     setting = (
         "os.environ['PREFECT_SERVER_ANALYTICS_ENABLED']"
         if given
-        else "__import__('prefect.settings').settings.get_current_settings().server.analytics_enabled"
+        else "__import__('prefect.settings').settings.PREFECT_SERVER_ANALYTICS_ENABLED.value()"
     )
     env = {
         key: value

@@ -1,6 +1,5 @@
 """The `cpid` command, and how its errors reach the user."""
 
-import os
 import signal
 import sys
 import warnings
@@ -70,8 +69,6 @@ def main() -> NoReturn:
             signal.SIGTERM if isinstance(abort.__cause__, _Terminated) else signal.SIGINT
         )
     except OSError as error:
-        note(
-            f"error: {f'{error.filename}: ' if error.filename else ''}{os.strerror(error.errno) if error.errno else error}"
-        )
+        note(f"error: {error}")
         status = 1
     sys.exit(status)

@@ -105,7 +105,7 @@ def calibrate(
         key: _compact(getattr(found.problem, key)) for key in ("false_alarm", "misidentification")
     }
     if output:
-        kept = {
+        kept: dict[str, Any] = {
             key: spec.table[key] for key in ("solve", "simulate", "output") if key in spec.table
         }
         write_spec(
@@ -161,7 +161,8 @@ def _answer(solution: "Solution") -> list[list[str]]:
         rows.append(
             [
                 "horizon",
-                f"{solution.horizon}; the paper bounds V^N - V by {problem.truncation_bound(solution.horizon):.4g}",
+                f"{solution.horizon}; the paper bounds V^N - V by "
+                f"{problem.truncation_bound(solution.horizon):.4g}",
             ]
         )
     if solution.tuned:

@@ -60,7 +60,8 @@ class Chosen(NamedTuple):
         solution = solve(self.problem, **self.spec.solve.model_dump() | given)
         if not given and self.stored_risk not in (None, solution.risk):
             note(
-                "this version or machine does not repeat the stored result to the last digit, so the rule may differ slightly"
+                "this version or machine does not repeat the stored result to the last digit, "
+                "so the rule may differ slightly"
             )
         return solution
 
@@ -109,7 +110,8 @@ def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solu
     ranges = [range(d.size if d.name in left else 1) for d in grid.dimensions]
     if (count := math.prod(map(len, ranges))) > most:
         raise InputError(
-            f"{count:,} configurations are too many to draw; --select at most {most} along {', '.join(left)}"
+            f"{count:,} configurations are too many to draw; --select at most {most} along "
+            f"{', '.join(left)}"
         )
     found = {}
     for index in itertools.product(*ranges):

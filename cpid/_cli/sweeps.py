@@ -81,7 +81,8 @@ def status(store: str, verify: bool) -> int:
         say("Every finished block is intact")
     progress = read_progress(opened)
     say(
-        f"{opened.spec.name}, begun {opened.attrs['created'][:19]} UTC by cpid {opened.attrs['cpid_version']}",
+        f"{opened.spec.name}, begun {opened.attrs['created'][:19]} UTC by cpid "
+        f"{opened.attrs['cpid_version']}",
         *progress.lines(),
     )
     return int(bool(progress.failed or damage))

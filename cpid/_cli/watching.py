@@ -50,7 +50,8 @@ class Watcher:
         solution = self._chosen.solve()
         if solution.decide(solution.problem.start):
             raise InputError(
-                "with these costs it is best to stop before any observation; raise false_alarm or lower c"
+                "with these costs it is best to stop before any observation; raise false_alarm "
+                "or lower c"
             )
         monitor = Monitor(solution)
         if self._state and Path(self._state).expanduser().exists():
@@ -108,8 +109,8 @@ class Watcher:
         pipe: Any
         with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as pipe:
             try:
-                for row, (line, values, time) in enumerate(
-                    read_stream(pipe, columns, options, problem._space.symbols or ())
+                for line, values, time in read_stream(
+                    pipe, columns, options, problem._space.symbols or ()
                 ):
                     _check_width(problem, len(values), f"line {line}")
                     if time is None:
@@ -127,6 +128,7 @@ class Watcher:
                             return
                         self._save()
             except ImpossibleObservation as error:
+                row = monitor.step - self._before[0]
                 raise InputError(f"{place}: row {row} (line {line}): {error.reason}") from None
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
@@ -151,7 +153,8 @@ class Watcher:
             "" if change_time is None else f" ({change_time})"
         )
         say(
-            f"alarm at {when}: {alarm.regime}, with posterior {alarm.posterior[alarm.decision]:.3f}; most likely since {since}"
+            f"alarm at {when}: {alarm.regime}, with posterior "
+            f"{alarm.posterior[alarm.decision]:.3f}; most likely since {since}"
         )
 
     def _save(self) -> None:

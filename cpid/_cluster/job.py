@@ -47,7 +47,7 @@ class Options:
 
 
 class Job:
-    """Making one checks all that can be checked and changes nothing. Entering it claims the store."""
+    """Making one checks all it can and changes nothing. Entering it claims the store."""
 
     def __init__(self, spec: Spec, store: PathLike, options: Options) -> None:
         self.spec, self.location, self.options = spec, Location.of(store), options
@@ -84,7 +84,8 @@ class Job:
             self._missing = status != DONE if self.options.retry_failed else status == PENDING
             if self._missing.any() and store.attrs["numerics"] != numerics():
                 raise InputError(
-                    f"{self.location}: was begun by another version of cpid, whose numbers may differ "
+                    f"{self.location}: was begun by another version of cpid, whose numbers may "
+                    "differ "
                     "slightly; finish it in a new store, with --reuse"
                 )
         self.wanted, self.left = self.blocks.having(self._missing), int(self._missing.sum())
@@ -115,7 +116,8 @@ class Job:
             f"To compute: {self.left:,}, in {len(self.wanted):,} blocks"
             + (", less those reused" if self._old else ""),
             f"Store size: {_size(grid.size * bytes_each(self.spec))} before compression",
-            f"Estimated time: roughly {timedelta(seconds=round(seconds) + 4)} on {self.workers} worker(s)",
+            f"Estimated time: roughly {timedelta(seconds=round(seconds) + 4)} on {self.workers} "
+            "worker(s)",
         ]
 
     def __enter__(self) -> Self:

@@ -51,7 +51,8 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
     """The run's stores, once this worker is known to be fit for it."""
     if code_version() != ticket.code:
         raise WrongWorker(
-            f"has cpid {code_version()}, not {ticket.code}; install the same one there and restart it"
+            f"has cpid {code_version()}, not {ticket.code}; install the same one there and "
+            "restart it"
         )
     _keep_freed_memory()
     try:
@@ -69,7 +70,7 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
 
 
 def _keep_freed_memory() -> None:
-    """Dask has glibc return memory at once, and faulting it in again doubles a small solve's time."""
+    """Dask has glibc return memory at once; faulting it in again slows small solves badly."""
     if platform.libc_ver()[0] == "glibc":
         mmap_threshold, trim_threshold = -3, -1
         ctypes.CDLL(None).mallopt(mmap_threshold, 32 << 20)

@@ -16,11 +16,17 @@ _NUMBER = re.compile(
     r"[+-]?(?:(?:\d{1,3}(?: \d{3})+|\d*)(?:[.,]\d*)*(?<![+-])(?:e[+-]?\d+)?|inf(?:inity)?)", re.I
 )
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+_WORD = r"[^\W\d]{3,9}\.?"
+_DATES = (
+    rf"\d{{1,4}}[-/. ]+(?:\d{{1,2}}|{_WORD})[-/., ]+\d{{1,4}}",  # 2020-01-31, 31 Jan 20
+    rf"{_WORD}[- ]\d{{1,2}}(?:st|nd|rd|th)?,?[- ]\d{{2,4}}",  # January 31, 2020
+    r"\d{4}[-/]?[MQ]\d\d?|\d{4}[-/]\d\d?|\d\d?/\d{4}",  # 2020Q1, 2020-01, 1/2020
+    r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*[- ]\d{2,4}",
+)
+_CLOCK = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?"
+_ZONE = r" ?(?:Z|UTC|GMT)?(?:[+-]\d\d(?::?\d\d)?)?"
 _TIME = re.compile(
-    r"(?:[^\W\d]{3,9},? )?(?:\d{1,4}[-/. ]+(?:\d{1,2}|[^\W\d]{3,9}\.?)[-/., ]+\d{1,4}|\d{4}[-/]?[MQ]\d\d?|\d{4}[-/]\d\d?"
-    r"|[^\W\d]{3,9}\.?[- ]\d{1,2}(?:st|nd|rd|th)?,?[- ]\d{2,4}|(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\w*[- ]\d{2,4}|\d\d?/\d{4})"
-    r"(?:[T, ]+\d\d?:\d\d.{0,22})?|\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?",
-    re.I,
+    rf"(?:{_WORD},? )?(?:{'|'.join(_DATES)})(?:[T, ]+{_CLOCK}{_ZONE})?|{_CLOCK}", re.IGNORECASE
 )
 
 

@@ -16,6 +16,7 @@ from cpid._data.rows import read_rows
 from cpid._data.times import looks_like_times, parse_times, time_order
 from cpid._errors import InputError
 from cpid._text import LEGACY
+from cpid._types import Ints
 
 _FEW_LABELS = 25
 Notify = Callable[[str], None]
@@ -55,7 +56,7 @@ def read_table(
     symbols: Collection[Any] | None,
     notify: Notify,
 ) -> Data:
-    """With `symbols` None, a column is text unless most of it is numbers; if empty, it is numbers."""
+    """With `symbols` None, each column's kind is worked out; if empty, all are numbers."""
     rows, delimiter, guessed = read_rows(path, columns, options)
     try:
         known = {fold(str(symbol)) for symbol in symbols or ()}
@@ -72,7 +73,8 @@ def read_table(
         numbers.learn(row.cells[k] for k in chosen for row in rows)
         numbers.learn(cell for row in rows[:SAMPLE] for cell in row.cells)
         frame = pd.concat([_column(rows, layout, k, numbers, symbols) for k in chosen], axis=1)
-        lines, order = np.array([row.line for row in rows]), np.arange(len(rows))
+        lines = np.array([row.line for row in rows])
+        order: Ints = np.arange(len(rows))
         if clock is not None:
             frame.index = _times(rows, layout, clock, numbers, options)
             order = time_order(frame.index, lines.tolist(), options.order)
@@ -102,9 +104,7 @@ def _data_rows(rows: list[Row], layout: Layout, options: ReadOptions, notify: No
         rows = rows[:foot]
     kept = [squared(row, layout) for row in rows if counts(row, layout, options)]
     if layout.width == 1 and len(kept) < len(rows) and options.blank is None:
-        notify(
-            f"{len(rows) - len(kept)} empty line(s) were skipped; --blank missing counts them as steps"
-        )
+        notify(f"{len(rows) - len(kept)} empty line(s) were skipped; see --blank")
     if not kept:
         raise InputError("has no rows of data")
     return kept
@@ -134,7 +134,7 @@ def squared(row: Row, layout: Layout) -> Row:
         return row
     if any(row.cells[layout.width :]):
         raise InputError(
-            f"line {row.line} has {len(row.cells)} cells where others have {layout.width}; see --delimiter"
+            f"line {row.line} has {len(row.cells)} cells, not {layout.width}; see --delimiter"
         )
     return Row(row.line, (row.cells + [""] * layout.width)[: layout.width])
 
@@ -167,14 +167,11 @@ def _times(
 def _column(
     rows: list[Row], layout: Layout, k: int, numbers: Numbers, symbols: Collection[Any] | None
 ) -> pd.Series:
-    if symbols is None:
-        if _is_text([row.cells[k] for row in rows]):
-            # "None" is a common label, so only the other spellings of missing count here.
-            text = [
-                None if is_missing(row.cells[k]) and fold(row.cells[k]) != "none" else row.cells[k]
-                for row in rows
-            ]
-            return pd.Series(text, dtype=object, name=layout.name(k))
+    cells = [row.cells[k] for row in rows]
+    if symbols is None and _is_text(cells):
+        # "None" is a common label, so only the other spellings of missing count here.
+        text = [None if is_missing(cell) and fold(cell) != "none" else cell for cell in cells]
+        return pd.Series(text, dtype=object, name=layout.name(k))
     values = read_cells(rows, layout, k, numbers, symbol_names(symbols or ()))
     return pd.Series(values, dtype=object if symbols else float, name=layout.name(k))
 

@@ -12,7 +12,8 @@ from cpid._errors import InputError
 from cpid._types import Ints
 
 _NAMES = re.compile(
-    r"(time|date|day|year|month|week|period|date ?time|time ?stamp|t)( ?[(\[].*| (utc|s|ms|period))?"
+    r"(time|date|day|year|month|week|period|date ?time|time ?stamp|t)"
+    r"( ?[(\[].*| (utc|s|ms|period))?"
 )
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})[-/.] ?(\d{1,4})(.*)")
 

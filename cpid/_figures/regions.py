@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -87,7 +87,8 @@ def _corners(solution: Solution, face: Sequence[int] | None) -> list[int]:
 
 
 def _triangle(ax: Any, solution: Solution, bounds: list[Floats], corners: list[int]) -> Floats:
-    a, seen = solution.problem.a[corners], []
+    a = solution.problem.a[corners]
+    seen: list[int] = []
     for j, g in enumerate(bounds):
         polygon = clip(np.eye(3), g) @ TRIANGLE
         x, y = polygon.T
@@ -218,12 +219,13 @@ def panels(
     seed: int | None = None,
     face: Sequence[int] | None = None,
 ) -> list[Axes]:
-    """Small multiples of `regions`: for solutions by title, or for each configuration of a dataset."""
-    from cpid._sweep.results import solutions_of
+    """Small multiples of `regions`: of solutions by title, or of a dataset's configurations."""
+    if hasattr(solutions, "data_vars"):
+        from cpid._sweep.results import solutions_of
 
-    titled = (
-        solutions_of(solutions, MOST_PANELS) if hasattr(solutions, "data_vars") else dict(solutions)
-    )  # type: ignore[arg-type]
+        titled = solutions_of(cast("xr.Dataset", solutions), MOST_PANELS)
+    else:
+        titled = dict(solutions)
     if axes is None:
         import matplotlib.pyplot as plt
 

@@ -136,7 +136,7 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     if centres.dtype.kind == "M":
         from matplotlib.dates import date2num
 
-        centres = date2num(centres)  # type: ignore[no-untyped-call]
+        centres = date2num(centres)
     at = np.log(centres) if log else centres.astype(float)
     padded = (
         np.pad(at, 1, mode="reflect", reflect_type="odd")
@@ -185,7 +185,7 @@ def tradeoff(dataset: xr.Dataset, ax: Axes | None = None) -> Axes:
             **style,
         )
     ax.set(xlabel="false-alarm rate", ylabel="mean delay")
-    if any(len(line.get_xdata()) for line in ax.lines):  # type: ignore[arg-type]
+    if any(len(line.get_xdata()) for line in ax.lines):
         ax.set_xscale("log")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -27,7 +27,10 @@ def doubts(problem: Problem, samples: Samples) -> Iterator[str]:
             else 0
         )
         if 8 * distance[i, j] < 9 * noise:
-            yield f"{one} and {other} cannot be told apart: they differ by no more than sampling error"
+            yield (
+                f"{one} and {other} cannot be told apart: they differ by no more than sampling "
+                "error"
+            )
         elif distance[i, j] * _SLOWEST < 1:
             yield f"{one} and {other} can hardly be told apart: it takes thousands of observations"
 
@@ -46,7 +49,8 @@ def _of_sample(name: str, family: str, x: np.ndarray) -> Iterator[str]:
     worst = lagged[np.abs(lagged).argmax()]
     if abs(worst) > max(_CORRELATED, 3 / count**0.5):
         yield (
-            f"{name} shows autocorrelation ({worst:.2f} at lag 1), but the model takes observations "
+            f"{name} shows autocorrelation ({worst:.2f} at lag 1), but the model takes "
+            "observations "
             "to be independent, so its error rates will be off"
         )
     if size > 1 and is_singular(np.cov(x.T)):

@@ -122,7 +122,7 @@ def _other(family: str, x: Floats, trials: int) -> dict[str, Any]:
 def derive(
     before: Mapping[str, Any], name: str, *, shift: float = 0, scale: float = 1
 ) -> dict[str, Any]:
-    """An alternative with no data of its own: the mean moved by `shift` sds, or the scale times `scale`."""
+    """An alternative with no data of its own: the law before, shifted in sds or scaled."""
     table = dict(before) | {"name": name}
     match before["family"], bool(shift):
         case "normal", _:

@@ -23,7 +23,7 @@ def read_regimes(
     options: ReadOptions,
     notify: Notify,
 ) -> dict[str, pd.DataFrame]:
-    """Each regime's rows: by the `label` column, or else a file for each, given as NAME=FILE or FILE."""
+    """Each regime's rows: by the `label` column, or else a [NAME=]FILE for each."""
     if rows is not None and not re.fullmatch(r"\d*:\d*", rows):
         raise InputError(f"--rows: must be like 0:100, not {rows!r}")
     part = slice(*(int(end) if end else None for end in (rows or ":").split(":")))
@@ -69,5 +69,6 @@ def _check_alike(paths: Sequence[str], tables: Sequence[Data]) -> None:
     if len(set(widths.values())) > 1:
         listed = ", ".join(f"{path} has {width}" for path, width in widths.items())
         raise InputError(
-            f"the files' columns differ in number ({listed}); give --transposed FILE for one that has a line for each variable"
+            f"the files' columns differ in number ({listed}); give --transposed FILE for one "
+            "that has a line for each variable"
         )

@@ -104,13 +104,14 @@ def _layout(frame: pd.DataFrame) -> Layout:
 
 
 def split_by_label(frame: pd.DataFrame, label: str | int | None) -> dict[str, pd.DataFrame]:
-    """The rows of each label, in order of first appearance. With `label` None it is the first column."""
+    """Each label's rows, in order of appearance. With `label` None it is the first column."""
     position = 0 if label is None else _layout(frame).find(label)
     names = frame.iloc[:, position].map(lambda value: str(plain_label(value)), na_action="ignore")
     rest = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
     if names.nunique() > MOST_ALTERNATIVES + 1:
         raise InputError(
-            f"label: has {names.nunique():,} values, but at most {MOST_ALTERNATIVES + 1} regimes are allowed"
+            f"label: has {names.nunique():,} values, but at most {MOST_ALTERNATIVES + 1} "
+            "regimes are allowed"
         )
     return {name: rest[(names == name).to_numpy()] for name in names.dropna().unique()}
 

@@ -114,7 +114,7 @@ def _enclose(masses: Floats, logs: Floats) -> Floats:
 
 
 def _sample(space: Space, detail: int) -> Bins:
-    """Scrambled Sobol points from each multivariate normal, weighted as draws from their mixture."""
+    """Scrambled Sobol points from each multivariate normal, weighted as draws of their mixture."""
     from scipy.special import ndtri, softmax
     from scipy.stats.qmc import Sobol
 

@@ -51,10 +51,10 @@ def partition(space: Space) -> Partition:
     else:
         edges, f = intervals(space, _DETAIL)
         ends = edges[1:]
-    symbol, laws = _merge(f / f.sum(0))
+    symbol, merged = _merge(f / f.sum(0))
     changes = np.flatnonzero(np.diff(symbol))
     return Partition(
-        direction, ends[changes], symbol[np.append(changes, -1)], laws, laws.shape == f.shape
+        direction, ends[changes], symbol[np.append(changes, -1)], merged, merged.shape == f.shape
     )
 
 
@@ -73,4 +73,4 @@ def _merge(f: Floats) -> tuple[Ints, Floats]:
         laws = np.column_stack([np.bincount(symbol, column, len(centres)) for column in f.T])
         used = laws.any(1)
         centres = np.sqrt(laws[used] / laws[used].sum(1, keepdims=True))
-    return (used.cumsum() - 1).clip(0)[symbol], laws[used]
+    return (used.cumsum() - 1).clip(0)[symbol], laws[used].astype(float)

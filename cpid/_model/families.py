@@ -341,7 +341,8 @@ def _from_scipy(law: Any, name: str | None, place: str) -> Regime:
     given = {"loc": 0, "scale": 1} | dict(zip([*shapes, "loc", "scale"], law.args, strict=False))
     given |= law.kwds
     loc, scale = given["loc"], given["scale"]
-    if type(law.dist) is not type(getattr(_stats(), law.dist.name, None)):
+    stock: Any = type(getattr(_stats(), law.dist.name, None))
+    if law.dist.__class__ != stock:
         return validate(OwnLaw, {"name": name, "law": law}, place)
     match law.dist.name:
         case "norm":

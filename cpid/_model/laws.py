@@ -90,9 +90,9 @@ def _times(count: float, log: float) -> float:
 def _log_categorical(laws: Floats, i: int, x: float) -> float:
     """The numbers are the count of symbols, their sorted values and their log-probabilities."""
     size = int(laws[i, FIRST])
+    if 0 <= x < size and laws[i, np.uint64(FIRST + 1 + int(x))] == x:
+        return laws[i, np.uint64(FIRST + 1 + size + int(x))]
     low, high = 0, size - 1
-    if 0 <= x < size and laws[i, FIRST + 1 + int(x)] == x:
-        low = high = int(x)
     while low < high:
         middle = (low + high) // 2
         if laws[i, FIRST + 1 + middle] < x:
@@ -157,6 +157,9 @@ def weigh(laws: Floats, x: Floats, count: int, ratios: Floats, top: Floats) -> N
             )
             for n in range(count):
                 logs[n] = _log_normal(x[n, 0], *row)
+        elif laws[i, CODE] == CATEGORICAL:
+            for n in range(count):
+                logs[n] = _log_categorical(laws, i, x[n, 0])
         else:
             for n in range(count):
                 logs[n] = log_density(laws, i, x[n, 0])

@@ -110,7 +110,7 @@ class Space:
         return np.nan_to_num(out, nan=-np.inf, neginf=-np.inf, posinf=1e300)
 
     def ratios(self, x: Floats) -> tuple[Floats, Bools]:
-        """Likelihood ratios, a column for each encoded observation, and whether each is possible."""
+        """Likelihood ratios, a column for each encoded observation, and which are possible."""
         from cpid._model.laws import to_ratios
 
         ratios = np.ascontiguousarray(self.log_likelihood(x).T)

@@ -42,7 +42,7 @@ def sweep(
         fail_fast=fail_fast,
     )
     with Job(Spec.load(spec), store, options) as job:
-        return verdict(run_steps(job), job.location.url)  # type: ignore[no-any-return]
+        return verdict(run_steps(job), job.location.url)
 
 
 @flow(name="cpid-recurring", persist_result=False)
@@ -74,7 +74,7 @@ def recurring(
     except Exception as error:
         _say(f"{history / name}: failed: {error}")
         raise
-    return verdict(progress, job.location.url)  # type: ignore[no-any-return]
+    return verdict(progress, job.location.url)
 
 
 def _say(text: str) -> None:

@@ -46,7 +46,8 @@ def serve(
     with Server(lasting=True) as server, server.ready():
         say(f"Prefect's UI: {server.ui}")
         say(
-            f"Serving {recurring.name}/{name} at {cron!r} ({timezone}) into {folder}; Ctrl-C stops it"
+            f"Serving {recurring.name}/{name} at {cron!r} ({timezone}) into {folder}; Ctrl-C "
+            "stops it"
         )
         # Runs are processes of their own, which take their settings from the environment.
         os.environ["PREFECT_API_URL"] = server.api

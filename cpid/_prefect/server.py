@@ -76,7 +76,8 @@ class Server:
             with get_client(sync_client=True) as client:
                 if error := client.api_healthcheck():
                     raise InputError(
-                        f"PREFECT_API_URL: no Prefect server answers at {_without_credentials(self.api)} "
+                        "PREFECT_API_URL: no Prefect server answers at "
+                        f"{_without_credentials(self.api)} "
                         f"({type(error).__name__}); start it, unset that, or use --no-prefect"
                     )
             try:
@@ -119,7 +120,7 @@ def _without_credentials(url: str) -> str:
 
 @contextmanager
 def _quiet_console() -> Iterator[None]:
-    """Prefect's messages still reach its UI. Setting PREFECT_LOGGING_LEVEL brings them back here."""
+    """Prefect's messages still reach its UI. PREFECT_LOGGING_LEVEL brings them back here."""
     from prefect.logging.handlers import PrefectConsoleHandler
 
     loggers = [

@@ -1,4 +1,4 @@
-"""A job's three steps as Prefect tasks, with artifacts. Their number does not grow with the grid."""
+"""A job's steps as Prefect tasks, with artifacts: three tasks, however large the grid."""
 
 import re
 import time
@@ -52,7 +52,7 @@ def run_steps(job: Job) -> Progress:
 
 
 def _step(name: str, function: Callable[[], T]) -> T:
-    return task(function, name=name, cache_policy=NO_CACHE, persist_result=False)()
+    return task(name=name, cache_policy=NO_CACHE, persist_result=False)(function)()
 
 
 def verdict(progress: Progress, value: T) -> Any:

@@ -14,7 +14,7 @@ _MOST_CURVE_POINTS = 201
 
 
 class Pictures:
-    """V along a line where beliefs have one dimension; otherwise polygons on faces of the simplex."""
+    """V along a line where beliefs have one dimension; else polygons on the simplex's faces."""
 
     def __init__(self, problem: Problem, resolution: int) -> None:
         regimes = range(problem.is_hypothesis_test, problem.M + 1)
@@ -31,8 +31,7 @@ class Pictures:
         """The lattice points that are needed."""
         self._places = [self.points.searchsorted(points) for points in on_face]
         self._counts = [
-            counts[np.ix_(points, face[1:])]
-            for points, face in zip(on_face, self.faces, strict=True)
+            counts[points][:, face[1:]] for points, face in zip(on_face, self.faces, strict=True)
         ]
         self.line = (self._counts[0][:, 0] / resolution).tolist() if len(regimes) == 2 else None
 

@@ -67,7 +67,7 @@ def histories(problem: Problem, risk: float, stream: int) -> Histories:
             count = min(sampler.batch, int(0.8 * first * (_MOST_STATES - used) / used))
     order = np.argsort(kept.path[:used], kind="stable")
     ends = np.bincount(kept.path[:used]).cumsum()
-    return Histories(*(array[order] for array in kept[:-1]), ends)  # type: ignore[call-arg]
+    return Histories(kept.path[order], kept.pi[order], kept.decision[order], kept.cost[order], ends)
 
 
 @leaf

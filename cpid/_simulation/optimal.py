@@ -1,10 +1,10 @@
 """Run many rules on the same paths: each path is drawn once, and ends when the last rule stops."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
+from numba.cpython.unsafe import numbers
 
 from cpid._jit import inline, leaf
 from cpid._model.rule import Rules, best_decision, decide, stack, stage_at
@@ -14,6 +14,8 @@ from cpid._simulation.source import Sampler, Source
 from cpid._simulation.tally import Stops, Tally, record
 from cpid._solver.solution import Solution
 from cpid._types import Floats, Ints
+
+trailing_zeros: Any = numbers.trailing_zeros
 
 
 class OptimalRules:
@@ -73,8 +75,10 @@ def _run(
             while sure:
                 r = trailing_zeros(sure)
                 sure &= sure - np.uint64(1)
-                second = np.int64(masks[entry + SECOND] >> r & np.uint64(1))
-                record(stops, path, r, step, 1 + second, pi, rules.a[r], c[r] * paths.waited[n])
+                second = int(masks[entry + SECOND] >> r & np.uint64(1))
+                record(
+                    stops, path, r, step, 2 if second else 1, pi, rules.a[r], c[r] * paths.waited[n]
+                )
             while unsure:
                 r = trailing_zeros(unsure)
                 unsure &= unsure - np.uint64(1)
@@ -92,7 +96,7 @@ def _run(
 
 
 @inline
-def _capped(caps: Ints, step: int) -> tuple[int, int]:
+def _capped(caps: Ints, step: int) -> tuple[int, np.uint64]:
     """The next step at which a cap is reached, and the rules that have reached theirs."""
     following, mask = -1, np.uint64(0)
     for r in range(len(caps)):
@@ -100,4 +104,4 @@ def _capped(caps: Ints, step: int) -> tuple[int, int]:
             mask |= np.uint64(1) << np.uint64(r)
         elif following < 0 or caps[r] < following:
             following = caps[r]
-    return following, mask  # type: ignore[return-value]
+    return following, mask

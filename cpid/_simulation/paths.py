@@ -10,15 +10,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
 from cpid._jit import inline, leaf
-from cpid._model.laws import floored, weigh
+from cpid._model.laws import FLOOR, weigh
+from cpid._simd import intrinsic, load, maximum, minimum, store, zeros
 from cpid._simulation.draws import bits, draw_all, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
 from cpid._types import Floats, Ints
 
 NEVER = 2**62
+_LANES = (0,) * 8
 
 
 class Paths(NamedTuple):
@@ -51,12 +52,13 @@ def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False)
     size = sampler.problem.M + 1
     number, theta, mu, regime = np.empty((4, count), np.int64)
     key, word = np.empty((2, count), np.uint64)
-    # Rows a multiple of 4 kB apart would compete for the same lines of the cache.
-    pi, ratios = np.empty((2, size, count + 24))
+    # Whole vectors, and a few more: rows a multiple of 4 kB apart would compete in the cache.
+    padded = (count // len(_LANES) + 3) * len(_LANES)
+    pi, ratios = np.ones((2, size, padded))
     x = np.empty((count, sampler.problem._space.dimension))
     spare = np.empty(count), np.empty(size), np.empty((count, 2), np.int64)
     paths = Paths(
-        first, number, key, theta, mu, pi, np.zeros(count), ratios, x, keep_x, regime, word, *spare
+        first, number, key, theta, mu, pi, np.zeros(padded), ratios, x, keep_x, regime, word, *spare
     )
     _begin(sampler.source, paths)
     return paths
@@ -87,9 +89,6 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
     """Observe X_step on the first `count` paths and update their beliefs; False on failure."""
     for n in range(count):
         paths.word[n] = bits(paths.key[n], step)
-    for i in range(1, len(paths.pi)):
-        for n in range(count):
-            paths.waited[n] += paths.pi[i, n]
     for n in range(count):
         paths.regime[n] = paths.mu[n] * (paths.theta[n] <= step)
     if source.kind == TABLE:
@@ -102,6 +101,8 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
             paths.x[n, 0] = uniform(paths.word[n])
         if not _call(source.callback, count):
             return False
+    if source.other_truth:
+        _forgive(source, paths, count)
     _filter(source.leave, paths, count)
     return True
 
@@ -127,34 +128,35 @@ def _look_up(source: Source, paths: Paths, count: int) -> None:
 
 
 @inline
+def _forgive(source: Source, paths: Paths, count: int) -> None:
+    """Take what a belief has ruled out as no evidence. Only another truth can show such a thing."""
+    for n in range(count):
+        total = 0.0
+        for i in range(len(source.leave)):
+            total += (paths.pi[i, n] + paths.pi[0, n] * source.leave[i]) * paths.ratios[i, n]
+        for i in range(0 if total else len(source.leave)):
+            paths.ratios[i, n] = 1.0
+
+
+@inline
 def _filter(leave: Floats, paths: Paths, count: int) -> None:
-    """`laws.advance` on every path, with the same arithmetic in the same order."""
-    unchanged, total, size = paths.pi[0], paths.total, len(leave)
-    stays, ratios = leave[0], paths.ratios[0]
-    for n in range(count):
-        total[n] = unchanged[n] * stays * ratios[n]
-    for i in range(1, size):
-        pi, ratios, comes = paths.pi[i], paths.ratios[i], leave[i]
-        for n in range(count):
-            total[n] += (pi[n] + unchanged[n] * comes) * ratios[n]
-    ruled_out = 0
-    for n in range(count):
-        ruled_out += total[n] == 0
-    # Only laws that differ from the assumed ones can show what a belief has ruled out.
-    for n in range(count if ruled_out else 0):
-        if total[n] == 0:
-            total[n] = 1.0
-            for i in range(size):
-                paths.ratios[i, n] = 1.0
-    for n in range(count):
-        total[n] = 1 / total[n]
-    for i in range(1, size):
-        pi, ratios, comes = paths.pi[i], paths.ratios[i], leave[i]
-        for n in range(count):
-            pi[n] = floored((pi[n] + unchanged[n] * comes) * ratios[n] * total[n])
-    ratios = paths.ratios[0]
-    for n in range(count):
-        unchanged[n] = floored(unchanged[n] * stays * ratios[n] * total[n])
+    """`laws.advance` on a vector of paths at a time, with the same arithmetic in the same order."""
+    pi, ratios, row = paths.pi, paths.ratios, paths.pi.shape[1] // len(_LANES)
+    for k in range(-(-count // len(_LANES))):
+        unchanged, waited = load(pi, k, _LANES), load(paths.waited, k, _LANES)
+        total = leave[0] * unchanged * load(ratios, k, _LANES)
+        store(pi, k, total)
+        for i in range(1, len(leave)):
+            before = load(pi, i * row + k, _LANES)
+            joint = (before + leave[i] * unchanged) * load(ratios, i * row + k, _LANES)
+            store(pi, i * row + k, joint)
+            total, waited = total + joint, waited + before
+        store(paths.waited, k, waited)
+        scale = 1.0 / total
+        for i in range(len(leave)):
+            after = load(pi, i * row + k, _LANES) * scale
+            # This is `floored`: the second term is 0 where the posterior is, and otherwise large.
+            store(pi, i * row + k, minimum(maximum(after, FLOOR + zeros(_LANES)), 1e300 * after))
 
 
 @inline

@@ -2,7 +2,7 @@
 
 The observations are reduced to a few symbols of exactly known probability. Before each step, every
 symbol is given a plane alpha of V near the belief that it would lead to. The mean of
-alpha . Pi_(n+1) is then known exactly, by linearity, so subtracting the surprise in it adds no bias,
+alpha . Pi_(n+1) is then known exactly, by linearity, so subtracting its surprise adds no bias,
 however poor the planes. With good ones, little is left but the solver's own error.
 """
 

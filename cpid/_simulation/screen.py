@@ -24,7 +24,7 @@ def make_screen(rules: Rules) -> Ints:
 
 @kernel
 def _classify(rules: Rules, bins: int) -> Ints:
-    count, size, m = rules.a.shape
+    count, _, m = rules.a.shape
     rows = bins + 1 if m == 2 else 1
     # Toggle a rule's bit where an interval starts and ends; a running xor then fills them all.
     toggles = np.zeros((2, 2, rows, bins + 2), np.uint64)
@@ -33,7 +33,7 @@ def _classify(rules: Rules, bins: int) -> Ints:
         for row in range(rows):
             for j in range(min(m, 2)):
                 if m > 2 or rules.spans.shape[1] > 1:
-                    ceiling = max([value for value in rules.ceiling[r]])  # noqa: C416
+                    ceiling = rules.ceiling[r].max()
                     limits = (1 - ceiling, 2.0, 1.0, 0.0)
                 else:
                     limits = _limits(rules, r, j, row / bins, (row + (m == 2)) / bins)
@@ -60,7 +60,9 @@ def _classify(rules: Rules, bins: int) -> Ints:
 
 
 @inline
-def _limits(rules: Rules, r: int, j: int, low: float, high: float) -> tuple[float, ...]:
+def _limits(
+    rules: Rules, r: int, j: int, low: float, high: float
+) -> tuple[float, float, float, float]:
     """For pi_2 in [low, high]: the range of 1 - pi_0 that may lie in Gamma^(j), and that must."""
     a, m = rules.a[r], rules.a.shape[2]
     may_from = must_from = -1.0

@@ -129,14 +129,14 @@ def troubles(outcome: Outcome, plan: Plan) -> list[str]:
 def simulate_together(
     solutions: Sequence[Solution], plan: Plan, ticker: Ticker | None = None
 ) -> list[Outcome]:
-    """Simulate each solution as `simulate` would alone, sharing paths wherever they are the same."""
+    """Simulate each solution as `simulate` would alone, sharing the paths that are the same."""
     groups: dict[tuple[Any, ...], list[int]] = {}
     for k, solution in enumerate(solutions):
         problem = solution.problem
         groups.setdefault((problem.p0, problem.p, problem.nu.tobytes(), problem._space), []).append(
             k
         )
-    outcomes = {}
+    outcomes: dict[int, Outcome] = {}
     for group in groups.values():
         sampler = Sampler(solutions[group[0]].problem, plan.seed, plan.truth)
         for part in np.array_split(group, math.ceil(len(group) / MOST_RULES)):

@@ -43,6 +43,7 @@ class Source(NamedTuple):
     nu: Floats
     p: float
     regime: int
+    other_truth: bool
     kind: int
     table: Table
     true_laws: Floats
@@ -63,7 +64,7 @@ class Sampler:
         stream: int = 0,
         regime: int = PRIOR,
     ) -> None:
-        """Each `stream` has its own paths. A `regime` holds from the start, in place of the prior."""
+        """Each `stream` has its own paths. A `regime`, if given, holds from the start."""
         self.problem, self._assumed, self._true = problem, problem._space, truth or problem._space
         nothing = np.empty((0, 0))
         true_laws, assumed_laws = self._true.packed, self._assumed.packed
@@ -79,6 +80,7 @@ class Sampler:
             nu=np.array(problem.nu),
             p=problem.p,
             regime=regime,
+            other_truth=truth is not None,
             kind=kind,
             table=table,
             true_laws=nothing if true_laws is None else true_laws,

@@ -57,7 +57,7 @@ class Blame:
         self.total: float = _measure(mesh.tree, self._ledger)
 
     def halve_worst(self, factor: float, growth: float, style: Style) -> bool:
-        """Halve cells until the gap should have shrunk by `factor`, or nodes have grown by `growth`.
+        """Halve cells until the gap should shrink by `factor`, or nodes have grown by `growth`.
 
         Returns whether any cell was halved.
         """

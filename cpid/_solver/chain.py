@@ -1,7 +1,7 @@
 """The paper's operator T on a mesh: each node's successors, as means of other nodes.
 
 The same weights serve both bounds. For the lower they interpolate V. For the upper they are the
-chances with which a controller, whose memory is one node, moves to a corner of the successor's cell.
+chances with which a controller, whose memory is one node, moves to a corner of that cell.
 So one pass applies T to all that is known at a node, a row of *values*: the controller's risk
 under each of the M + 1 regimes, then the lower bound, then zeros up to a vector's width.
 """
@@ -228,7 +228,7 @@ def _connect(
 
 
 @inline
-def _at_successor(moves: Moves, move: int, values: Floats, lanes: Lanes) -> Any:
+def _at_successor(moves: Moves, move: Any, values: Floats, lanes: Lanes) -> Any:
     weight, corner = moves.weight[move], moves.corner[move]
     mean = weight[0] * load(values, corner[0], lanes)
     mean = fma(weight[1], load(values, corner[1], lanes), mean)

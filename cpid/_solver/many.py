@@ -47,7 +47,7 @@ def solve_many(
         )
     if not problem.a.any():
         return bracket, make_shared_rule(problem.a, bracket.planes[:0], [0], horizon), False
-    tuner = Tuner(problem, bracket.upper)
+    tuner = Tuner(problem, max(bracket.upper, problem.c))
     beliefs, pool = tuner.beliefs(8 * _MOST_BELIEFS), Pool(problem, budget)
     if horizon is None:
         _grow(pool, beliefs, bracket, rtol * problem.p**0.25, 0.45 * whole)

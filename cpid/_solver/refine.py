@@ -19,10 +19,10 @@ from cpid._solver.truncated import Truncated
 from cpid._types import Floats
 
 _MOST_ROUNDS = 80
-_SLACK = 0.008
+_SLACK = 0.006
 _TINY = 40
 # Aim a little inside `rtol`: a near miss costs a whole further round.
-_AIM = 0.92
+_AIM = 0.95
 _FEWEST_PROBES, _MOST_PROBES = 600, 8192
 # The root-mean-square gap allowed over the simplex, in units of rtol. M > 4 refines R* alone.
 _ELSEWHERE = {1: 0.5, 2: 2.5, 3: 8.0, 4: 24.0}
@@ -88,8 +88,9 @@ class Refinement:
         self.asked, self.excess = 1.0, math.inf
         floor = max(1e-12, min(problem.p, problem.c / max(problem.a.max(), problem.c)))
         # With few alternatives the rounds' time counts most; with more, the cells' memory.
-        self.growth, doubt, closing = (4, 4.0, 0.15) if problem.M <= 3 else (2.3, 1.0, 0.5)
-        self.style = Style(doubt, floor, closing)
+        few = problem.M <= 3
+        self.growth = 4.7 if few else 2.3
+        self.style = Style(4.0, floor, 0.3) if few else Style(1.0, floor, 0.5)
 
     def run(
         self, report: Report, *, work: float = math.inf, best: Bracket | None = None
@@ -170,7 +171,7 @@ class Refinement:
         )
 
     def _one_step_lower(self, current: _Round) -> float:
-        """A lower bound on the cost of not stopping at once, which can prove that stopping is best."""
+        """A lower bound on the cost of going on, which can prove that stopping at once is best."""
         problem, (direction, mass, _) = self.problem, current.chain.symbols
         joint = problem._predict(problem.start) * direction * mass[:, None]
         after = self.mesh.mean(self.mesh.locate(joint), current.values)[:, problem.M + 1]
@@ -243,7 +244,7 @@ class Refinement:
     def _growth(self) -> float:
         """While the mesh is tiny, a round costs the same whatever its size."""
         tiny = len(self.mesh) < _TINY and self.problem.M <= 2 and not self.alphabet.refinable
-        return self.growth * (2.5 if tiny else 1)
+        return self.growth * (3 if tiny else 1)
 
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""

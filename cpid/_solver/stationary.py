@@ -73,7 +73,7 @@ class Stationary:
         chain, state = self._chain, self._state
         terms = chain.nodes, chain.costs, chain.stay, onward, self._accuracy, chain.rounding
         changes = _review_lower(state, *terms, improve)
-        apart = np.count_nonzero(state.continues != state.lower_continues)
+        apart = int(np.count_nonzero(state.continues != state.lower_continues))
         # A change of action upsets the planes far more than it gains, so the last few are left.
         if improve and (first or apart > _DISAGREEMENT * len(onward)):
             state.continues[:] = state.lower_continues
@@ -143,7 +143,7 @@ def _advance(state: _State, step: Floats, stopping: Floats) -> None:
 
 @inline
 def _waiting(costs: Costs, accuracy: Accuracy) -> float:
-    """What a step before the change is worth: its share of a risk that takes 1 / p steps to meet."""
+    """A step's worth before the change: its share of a risk that takes 1 / p steps to meet."""
     return accuracy.risk * costs.p
 
 

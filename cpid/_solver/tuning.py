@@ -52,7 +52,7 @@ class Tuner:
         self._thresholds = [half_spaces for _, half_spaces in ranked]
 
     def beliefs(self, count: int) -> Floats:
-        """A sample of those at which a good rule continues, or has only just stopped; the start first."""
+        """The start, then a sample of beliefs where a good rule goes on or has just stopped."""
         paths = self._paths
         stops = _first_passes(_scores(paths, self._fitted), paths.ends, 0.7)
         reached = np.flatnonzero(np.arange(len(paths.path)) <= stops[paths.path])
@@ -148,7 +148,7 @@ def _first_stops(paths: Histories, rule: Rules) -> Ints:
 def _soft_cost(
     paths: Histories, scores: Floats, shape: _HalfSpaces, overrun: float
 ) -> tuple[float, Floats]:
-    """The mean cost when each state stops with a logistic chance, and its gradient in the weights."""
+    """The mean cost when each state stops with a logistic chance, and its gradient."""
     size = paths.pi.shape[1]
     slopes, total = np.zeros((2, size - 1, size)), 0.0
     chance, alive = np.empty(len(scores)), np.empty(len(scores))

@@ -29,11 +29,12 @@ class Comparison:
     changed_keys: tuple[str, ...]
     """Of the specs."""
     differences: pd.DataFrame
-    """A row for each: its coordinates, the `variable`, the values `a` and `b`, and the gap `allowed`."""
+    """A row for each: coordinates, the `variable`, its values `a` and `b`, the gap `allowed`."""
 
     def _lines(self) -> list[str]:
         lines = [
-            f"{self.shared:,} configurations in both, {self.only_a:,} only in A, {self.only_b:,} only in B"
+            f"{self.shared:,} configurations in both, {self.only_a:,} only in A, "
+            f"{self.only_b:,} only in B"
         ]
         if self.changed_keys:
             lines.append(f"The specs differ in {', '.join(self.changed_keys)}")
@@ -43,7 +44,8 @@ class Comparison:
         listed = ", ".join(f"{name} ({count:,})" for name, count in counts.items())
         return [
             *lines,
-            f"Beyond the bounds and the sampling error, {f'these differ: {listed}' if listed else 'nothing differs'}",
+            "Beyond the bounds and the sampling error, "
+            + (f"these differ: {listed}" if listed else "nothing differs"),
         ]
 
     def __repr__(self) -> str:
@@ -94,7 +96,8 @@ def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: st
         )
         if value is None or value not in dataset.indexes[name]:
             raise InputError(
-                f"only {letter} varies {name}, and none of its values is the other's; select one first"
+                f"only {letter} varies {name}, and none of its values is the other's; select "
+                "one first"
             )
         dataset = dataset.sel({name: value}, drop=True)
     return dataset

@@ -73,7 +73,7 @@ class _Range(_Interval):
     def values(self) -> Floats:
         span = abs(self.stop - self.start)
         share = self.step / span if self.step and span else 1 / max(len(self) - 1, 1)
-        return self.at(np.arange(len(self)) * share)
+        return self.at(np.arange(len(self), dtype=float) * float(share))
 
 
 class _Sobol(Table):
@@ -208,7 +208,7 @@ def read_grid(
 ) -> Grid:
     """Sizes are checked before any values are made. `stored` has a store's own Sobol points."""
     groups = [(key, "grid", {key: values}) for key, values in grid.items()]
-    groups += [(name, f"zip.{name}", axes) for name, axes in zipped.items()]
+    groups += [(name, f"zip.{name}", dict(axes)) for name, axes in zipped.items()]
     lazy = [(name, place, _read_axes(place, axes)) for name, place, axes in groups]
     sizes = [len(next(iter(axes.values()))) for *_, axes in lazy]
     count = math.prod(sizes) * max(len(cases), 1)

@@ -2,6 +2,7 @@
 
 import re
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -42,7 +43,10 @@ def open_history(folder: PathLike) -> xr.Dataset:
         ):
             runs[k] = run = run.drop_dims("point")
         when = np.datetime64(datetime.strptime(name, RUN_FORMAT), "s")
-        labels = {"seed": spec_of(run).simulate.seed, "spec": np.array(run.attrs["spec"], object)}
+        labels: dict[str, Any] = {
+            "seed": spec_of(run).simulate.seed,
+            "spec": np.array(run.attrs["spec"], object),
+        }
         runs[k] = run.expand_dims(run=[when]).assign_coords(
             {key: ("run", np.atleast_1d(v)) for key, v in labels.items()}
         )

@@ -26,7 +26,8 @@ class Progress:
 
     def lines(self) -> list[str]:
         lines = [
-            f"{self.done:,} of {self.total:,} configurations done, {self.failed:,} failed, {self.pending:,} pending"
+            f"{self.done:,} of {self.total:,} configurations done, {self.failed:,} failed, "
+            f"{self.pending:,} pending"
         ]
         if self.unconverged:
             lines.append(
@@ -49,14 +50,14 @@ def read_progress(store: Store, most_failures: int = 10) -> Progress:
         index = tuple(map(int, np.unravel_index(flat, status.shape)))
         reason = store.read("error", tuple(slice(k, k + 1) for k in index)).item()
         failures.append((store.spec.grid.describe(index), reason))
-    flags = (
-        done,
-        status == FAILED,
-        status == PENDING,
-        done & ~store.read("converged"),
-        done & (store.read("capped") > 0),
+    return Progress(
+        done=int(done.sum()),
+        failed=int((status == FAILED).sum()),
+        pending=int((status == PENDING).sum()),
+        unconverged=int((done & ~store.read("converged")).sum()),
+        capped=int((done & (store.read("capped") > 0)).sum()),
+        failures=failures,
     )
-    return Progress(*(int(np.count_nonzero(flag)) for flag in flags), failures)  # type: ignore[call-arg]
 
 
 def damaged_blocks(store: Store) -> dict[int, str]:

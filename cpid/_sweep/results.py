@@ -118,7 +118,8 @@ def solutions_of(dataset: xr.Dataset, most: int) -> "dict[str, Solution]":
     shape = [dataset.sizes[dim] for dim in dims]
     if (count := int(np.prod(shape))) > most:
         raise InputError(
-            f"{count:,} configurations are too many to draw; select at most {most} along {', '.join(dims)}"
+            f"{count:,} configurations are too many to draw; select at most {most} along "
+            f"{', '.join(dims)}"
         )
     from cpid.accessor import SweepAccessor
 

@@ -63,21 +63,16 @@ class Finder:
     def _candidates(self, problem: Problem, labels: Mapping[str, Any]) -> Iterator[Index]:
         choices = []
         for dimension, positions in zip(self._grid.dimensions, self._positions, strict=True):
-            if dimension.cases:
-                others = range(dimension.size if dimension.size <= _FEW_CASES else 0)
-                key, more = (labels.get(CASE),), list(others)
-            else:
-                given = {
-                    key: labels[key]
-                    for key in dimension.axes
-                    if isinstance(labels.get(key), int | float)
-                }
-                key, more = (
-                    tuple(given.get(key, value_in(problem, key)) for key in dimension.axes),
-                    [],
-                )  # type: ignore[assignment]
-            choices.append(dict.fromkeys(([positions[key]] if key in positions else []) + more))
+            wanted = tuple(_value(problem, labels, key) for key in dimension.axes or [CASE])
+            likeliest = [positions[wanted]] if wanted in positions else []
+            others = range(dimension.size if 0 < len(dimension.cases) <= _FEW_CASES else 0)
+            choices.append(dict.fromkeys([*likeliest, *others]))
         return itertools.product(*choices)
+
+
+def _value(problem: Problem, labels: Mapping[str, Any], key: str) -> Any:
+    """As it was typed where that is known, since the problem may have rescaled it."""
+    return labels[key] if isinstance(labels.get(key), int | float | str) else value_in(problem, key)
 
 
 def _positions(dimension: Dimension) -> dict[tuple[Any, ...], int]:

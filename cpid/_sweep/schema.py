@@ -67,8 +67,8 @@ def _compared(key: str, long_name: str, *dims: str) -> dict[str, Variable]:
     }
 
 
-_FLAG = {"dtype": np.bool_, "fill": False}
-_COUNT = {"dtype": np.int64, "fill": -1}
+_FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
+_COUNT: dict[str, Any] = {"dtype": np.int64, "fill": -1}
 
 VARIABLES: dict[str, Variable] = {
     "V": Variable(

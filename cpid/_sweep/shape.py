@@ -13,7 +13,7 @@ _ISLAND = 3
 
 
 class RegionShape:
-    """Call it on gamma for the components of Gamma and of its complement, and each decision's share."""
+    """From gamma: the components of Gamma and of its complement, and each decision's share."""
 
     def __init__(self, m: int, resolution: int) -> None:
         self._m = m
@@ -32,8 +32,9 @@ class RegionShape:
         # Each Gamma^(j) is convex, so the only question is which of them touch.
         touching = (one > 0) & (other > 0)
         groups = _components(one[touching], other[touching], self._m + 1)
-        pieces = _components(*self._ends[:, (one == 0) & (other == 0)], len(gamma))[gamma == 0]
-        continuing = np.count_nonzero(np.bincount(pieces) > _ISLAND) or min(len(pieces), 1)
+        first, second = self._ends[:, (one == 0) & (other == 0)]
+        pieces = _components(first, second, len(gamma))[gamma == 0]
+        continuing = int((np.bincount(pieces) > _ISLAND).sum()) or min(len(pieces), 1)
         return len(set(groups[1:][sizes[1:] > 0])), continuing, sizes[1:] / len(gamma)
 
 

@@ -46,7 +46,7 @@ class Damaged(InputError):
 
 
 def open_store(store: PathLike) -> "xr.Dataset":
-    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor loaded."""
+    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor."""
     return Store(Location.of(store)).dataset()
 
 
@@ -116,7 +116,7 @@ class Store:
         present = set(self._group.array_keys())
         return [name for name in stored_variables(self.spec) if name in present]
 
-    def _array(self, name: str) -> "zarr.Array[Any]":
+    def _array(self, name: str) -> Any:
         if name not in self._arrays:
             array = self._group[name]
             assert isinstance(array, zarr.Array)
