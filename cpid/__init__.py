@@ -24,6 +24,7 @@ if _TYPE_CHECKING:
     from cpid._solver.solve import solve
     from cpid._sweep.compare import Comparison, compare
     from cpid._sweep.history import open_history
+    from cpid._sweep.spec import read_problem
     from cpid._sweep.store import open_store
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
@@ -42,6 +43,7 @@ _HOMES = {
     "open_history": "_sweep.history",
     "open_store": "_sweep.store",
     "read_data": "_data.table",
+    "read_problem": "_sweep.spec",
     "report": "_report.page",
     "run_sweep": "_run",
     "simulate": "_simulation.simulate",
@@ -68,6 +70,7 @@ __all__ = [
     "open_history",
     "open_store",
     "read_data",
+    "read_problem",
     "report",
     "run_sweep",
     "simulate",

@@ -42,6 +42,8 @@ SAME = {
     "titles": ("Report, 2020\nSource: a gauge\n\n" + CLEAN).encode(),
     "empty rows": (CLEAN.replace("\n", "\n\n,\n")).encode(),
     "a note at the foot": (CLEAN + "\nProvisional figures\n").encode(),
+    "units": CLEAN.replace("\n", "\nday,m3/s\n", 1).encode(),
+    "a total": (CLEAN + "Total,1240.75\n").encode(),
     "capitals": text(heading=("DATE", " DÉBIT")).encode(),
     "US dates": text("%m/%d/%Y").encode(),
     "European dates": text("%d/%m/%Y").encode(),
@@ -69,7 +71,9 @@ def test_each_spelling_gives_the_same_data(tmp_path, name, column):
     assert_clean(read(tmp_path, SAME[name], *column))
 
 
-@pytest.mark.parametrize("name", [name for name in SAME if name not in ("Windows", "newest first")])
+@pytest.mark.parametrize(
+    "name", [name for name in SAME if name not in ("Windows", "newest first", "units", "a total")]
+)
 def test_and_the_same_through_a_pipe(name):
     rows = list(read_stream(io.BytesIO(SAME[name]), ["débit"], ReadOptions(), ()))
     np.testing.assert_array_equal([row.values[0] for row in rows], VALUES)

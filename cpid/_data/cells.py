@@ -10,7 +10,16 @@ from cpid._monitor.observations import MISSING_WORDS
 _TRUTHS = {"true": 1.0, "false": 0.0}
 # Signs that spreadsheets use, and marks that only ever group thousands.
 _TIDY = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u00a0": " ", "\u202f": " ", "\u2009": " ", "’": " ", "'": " "}
+    {
+        "\u2212": "-",
+        "．": ".",
+        "\u2013": "-",
+        "\u00a0": " ",
+        "\u202f": " ",
+        "\u2009": " ",
+        "’": " ",
+        "'": " ",
+    }
 )
 _NUMBER = re.compile(
     r"[+-]?(?:(?:\d{1,3}(?: \d{3})+|\d*)(?:[.,]\d*)*(?<![+-])(?:e[+-]?\d+)?|inf(?:inity)?)", re.I

@@ -12,6 +12,7 @@ from cpid._errors import InputError
 from cpid._model.validation import suggestion
 
 WHITESPACE, ONE_COLUMN = " ", "\0"
+COMMENTS = "#", "```"
 SAMPLE = 300
 Column = str | int
 
@@ -85,7 +86,7 @@ def find_delimiter(lines: Sequence[str], columns: Sequence[Column], options: Rea
     """Judge by the later lines of a sample, since titles come first."""
     if options.delimiter:
         return DELIMITERS.get(options.delimiter, options.delimiter)
-    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    lines = [line for line in lines if line.strip() and not line.startswith(COMMENTS)]
     if hint := re.fullmatch(r'"?sep=(.)"?\s*', lines[0] if lines else ""):
         return hint[1]
     digits = [line for line in lines if any(c.isdigit() for c in line)]
@@ -138,7 +139,7 @@ def find_layout(
     sample: Sequence[Row], columns: Sequence[Column], symbols: Collection[str], header: bool | None
 ) -> Layout | None:
     """Tell titles, header and data apart; None if the sample holds no data."""
-    rows = [row for row in sample if any(row.cells) and not row.cells[0].startswith("#")]
+    rows = [row for row in sample if any(row.cells) and not row.cells[0].startswith(COMMENTS)]
     if not rows:
         return None
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 from cpid._data.cells import Numbers, fold, is_number
 from cpid._data.layout import (
+    COMMENTS,
     SAMPLE,
     Column,
     Layout,
@@ -100,7 +101,7 @@ def _read_head(
     found, previous = None, None
     for line in lines:
         head.append(line)
-        if not line.strip() or line.startswith("#"):
+        if not line.strip() or line.startswith(COMMENTS):
             continue
         delimiter = find_delimiter([line], columns, options) if not _is_lone_number(line) else None
         delimiter = delimiter or find_delimiter(head, columns, options)

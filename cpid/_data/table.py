@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cpid._data.cells import Numbers, fold, is_missing, is_number
-from cpid._data.layout import SAMPLE, Column, Layout, Row, find_layout, is_typed
+from cpid._data.layout import COMMENTS, SAMPLE, Column, Layout, Row, find_layout, is_typed
 from cpid._data.options import ReadOptions
 from cpid._data.rows import read_rows
 from cpid._data.times import looks_like_times, parse_times, time_order
@@ -95,7 +95,9 @@ def _data_rows(rows: list[Row], layout: Layout, options: ReadOptions, notify: No
     rows = [row for row in rows if row.line >= layout.first_line and not is_comment(row)]
     while rows and not any(rows[-1].cells) and not is_gap(rows[-1], layout):
         rows.pop()
-    foot = len(rows)
+    if layout.names and len(rows) > 1 and _is_units(rows[0], rows[1]):
+        notify(f"line {rows.pop(0).line} was taken for units, not data")
+    foot = len(rows) - (len(rows) > 1 and _is_total(rows[-1], rows[-2]))
     if layout.width > 1 and any(is_typed(cell) for row in rows[:SAMPLE] for cell in row.cells):
         while foot and is_note(rows[foot - 1]):
             foot -= 1
@@ -110,8 +112,19 @@ def _data_rows(rows: list[Row], layout: Layout, options: ReadOptions, notify: No
     return kept
 
 
+def _is_units(row: Row, below: Row) -> bool:
+    """Words only, above a row of several numbers."""
+    words = [cell for cell in row.cells if not is_missing(cell)]
+    return bool(words) and not any(map(is_typed, words)) and sum(map(is_typed, below.cells)) > 1
+
+
+def _is_total(row: Row, above: Row) -> bool:
+    first = fold(row.cells[0]).rstrip(":")
+    return first in ("total", "sum", "mean", "average") and any(map(is_typed, above.cells[:1]))
+
+
 def is_comment(row: Row) -> bool:
-    return bool(row.cells) and row.cells[0].startswith("#") and not is_missing(row.cells[0])
+    return bool(row.cells) and row.cells[0].startswith(COMMENTS) and not is_missing(row.cells[0])
 
 
 def is_note(row: Row) -> bool:

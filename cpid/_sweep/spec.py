@@ -14,6 +14,7 @@ from pydantic import Field, StrictStr
 from cpid._errors import InputError
 from cpid._model.families import OwnLaw, to_regime
 from cpid._model.lattice import default_resolution, lattice_size
+from cpid._model.problem import Problem
 from cpid._model.validation import Number, Positive, Table, Whole, validate
 from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_rules, read_truth
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK
@@ -219,3 +220,8 @@ def _plain(value: Any, place: str) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def read_problem(spec: SpecLike) -> Problem:
+    """The `[problem]` of a spec, as it stands before any axis changes it."""
+    return Problem.from_dict(Spec.load(spec).grid.base)
