@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import stats
 
 import cpid
 from cpid._simulation.paths import advance_all, new_paths
@@ -164,6 +165,13 @@ def test_the_papers_bound_on_truncation(horizon):
     assert endless.risk_lower <= truncated.risk_upper
     assert truncated.risk_lower <= endless.risk_upper + bound
     assert overlap(endless, truncated) == (horizon > 12)
+
+
+def test_one_step_with_continuous_laws_has_a_closed_form():
+    given = cpid.Problem.hypothesis_test([normal(0), normal(2)], c=1, misidentification=1e5)
+    solution = cpid.solve(given, horizon=1)
+    assert solution.converged
+    assert solution.risk_lower <= 1 + 1e5 * stats.norm.cdf(-1) <= solution.risk_upper
 
 
 def test_a_very_long_horizon_is_no_horizon_but_for_its_last_steps():

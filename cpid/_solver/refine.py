@@ -21,6 +21,7 @@ from cpid._types import Floats
 _MOST_ROUNDS = 80
 _SLACK = 0.006
 _TINY = 40
+_SPARE_WORK = 1.0
 # Aim a little inside `rtol`: a near miss costs a whole further round.
 _AIM = 0.95
 _FEWEST_PROBES, _MOST_PROBES = 600, 8192
@@ -97,6 +98,7 @@ class Refinement:
     ) -> Bracket:
         """Improve on `best` until it meets `rtol`, or this much work or the budget is spent."""
         until = min(self.budget.work + work, self.budget.max_work)
+        is_met = False
         for _ in range(_MOST_ROUNDS):
             work_before = self.budget.work
             current = self._solve()
@@ -105,6 +107,11 @@ class Refinement:
             excess = self._excess(best, current)
             if excess.max() <= 1:
                 break
+            # R* comes first. The rest of the simplex gets what it needs only if that is cheap.
+            if excess[0] > 1 and self.budget.work > 0.05 * _SPARE_WORK:
+                excess[1] = min(excess[1], 0.7 * excess[0])
+            elif excess[0] <= 1 and not is_met:
+                is_met, until = True, min(until, max(_SPARE_WORK, 4 * self.budget.work))
             self.risk = max(best.lower, 0.01 * best.upper, _negligible(self.problem)) or self.risk
             affordable = (until - self.budget.work) / (1.3 * (self.budget.work - work_before))
             room = min(self._room(current.chain), affordable)
@@ -202,7 +209,7 @@ class Refinement:
         prices = np.zeros_like(chain.symbols.poorer)
         if self.alphabet.refinable:
             prices = sum((chain.prices(*span) for span in spans), prices)
-        if len(spans) == 1:
+        if spans and spans[0][1] is current.solved.values:
             return spans[0][0], prices, spans[0][1]
         # With a horizon, V's curvature differs from stage to stage: average it by their visits.
         visits = sum((visits for visits, _ in spans), np.zeros(len(arrivals)))
@@ -249,7 +256,7 @@ class Refinement:
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
         step = math.log(self._growth()) * 2 / max(self.problem.M, 2)
-        distance = math.log(excess / _AIM)
+        distance = math.log(max(excess / _AIM, 1.12))
         wanted = distance / max(1, math.ceil(distance / step - 0.3))
         # Halving does somewhat better than its model says: learn by how much from the last round.
         gain = 1.2

@@ -59,7 +59,7 @@ class Stationary:
             changes = self._review(onward, improve=True, first=attempt == 0)
             if attempt and not changes and state.excess.max() <= 1:
                 break
-            if attempt and budget.left < -0.25 * budget.max_work:
+            if attempt and self._spare_work() < 0:
                 break
             # While the policy is new, a rough evaluation is enough to improve it.
             self._correct((0.3 / np.maximum(state.excess, 1e-9)).clip(1e-8 if attempt else _LOOSE))
@@ -84,15 +84,18 @@ class Stationary:
 
     def _correct(self, shrink: Floats) -> None:
         chain, state = self._chain, self._state
-        stops = state.scale == 0
+        rows, stops, cost = self._rows, state.scale == 0, chain.sweep_cost
         step = state.residual * stops
-        chain.sweep(step, state.scale, self._rows, state.residual)
+        chain.sweep(step, state.scale, rows, state.residual)
         step[stops] = 0
-        step, sweeps = bicgstab(
-            lambda x: chain.sweep(x, state.scale, self._rows), step, shrink, _SWEEPS
-        )
+        most = int(min(max(self._spare_work() * 1e9 / cost, 20), _SWEEPS))
+        step, sweeps = bicgstab(lambda x: chain.sweep(x, state.scale, rows), step, shrink, most)
         _advance(state, step, chain.costs.stopping)
-        self._budget.spend((sweeps + 4) * chain.sweep_cost)
+        self._budget.spend((sweeps + 4) * cost)
+
+    def _spare_work(self) -> float:
+        """A round may overrun the budget a little, since giving up wastes all of it."""
+        return self._budget.left + 0.25 * self._budget.max_work
 
     def _repair(self) -> None:
         """Turn values that do not solve their equations into bounds all the same."""
