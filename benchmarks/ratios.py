@@ -46,7 +46,8 @@ def solves() -> None:
     solution, (_, grid, stops) = solve(problem), baseline.solve(problem, 100)
     cpid.simulate(solution, 100, progress=False)
     slow, fast = seconds(
-        lambda: baseline.simulate(grid, stops, 100_000), lambda: cpid.simulate(solution)
+        lambda: baseline.simulate(grid, stops, 100_000),
+        lambda: cpid.simulate(solution, progress=False),
     )
     row("simulating fig2b, 100,000 paths", "1/100", slow, fast, slow / fast)
 

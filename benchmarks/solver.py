@@ -75,7 +75,7 @@ def rtol() -> None:
 def _against_thresholds(given: cpid.Problem, rtol: float) -> list[object]:
     solution, cells = _measure(given, rtol)
     risks = cpid.compare_rules(
-        solution, ["posterior", "shiryaev"], 20_000, progress=False
+        solution, ["posterior", "shiryaev"], 10_000, progress=False
     ).risk.values
     return [*cells, f"{risks[0]:.2f}", f"{risks[1:].min():.2f}"]
 
@@ -95,7 +95,6 @@ def alternatives() -> None:
             problem(regimes=[*map(normal, (0, 1, -1, 2, -2)), normal(0, 2)], p=0.01),
             0.05,
         ),
-        "M = 10, 8 symbols": (problem(regimes=random[:11]), 1e-3),
         "M = 20, 8 symbols": (problem(regimes=random), 1e-3),
         "M = 20, normal": (
             problem(regimes=[normal((k + 1) // 2 * (-1) ** k / 2) for k in range(21)], p=0.01),

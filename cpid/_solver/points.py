@@ -17,7 +17,7 @@ _CHEAP_SWEEPS = 12
 _MOST_STAGED_PLANES = 20_000
 
 
-def best_after(problem: Problem, f: Floats, planes: Floats, beliefs: Floats) -> Ints:
+def best_after(problem: Problem, f: Floats, planes: np.ndarray, beliefs: Floats) -> Ints:
     """For each belief and symbol, the plane that is lowest at the successor."""
     predicted, columns = problem._predict(beliefs).astype(planes.dtype), planes.T.copy()
     chosen = np.empty((len(beliefs), len(f)), int)
