@@ -178,4 +178,5 @@ def test_a_very_long_horizon_is_no_horizon_but_for_its_last_steps():
     endless = solved("rare_1e-4")
     truncated = cpid.solve(endless.problem, 0.01, 10**8)
     assert overlap(endless, truncated)
-    assert (truncated.decide([0.5, 0.5, 0], 0), truncated.decide([0.5, 0.5, 0], 1)) == (1, 0)
+    # One more step can save p pi_0 a_0 = 0.05 at most, and costs 0.5.
+    assert [truncated.decide([0.5, 0.5, 0], n) for n in (0, 1, 10**8)] == [1, 1, 0]

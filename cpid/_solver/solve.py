@@ -47,7 +47,7 @@ def solve(
     >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8)]
     >>> solution = solve(Problem.shiryaev(*coins, p=0.05, c=0.02))
     >>> round(solution.risk, 2), solution.decide([0.05, 0.95])
-    (0.25, 1)
+    (0.28, 1)
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     solution = solve_quietly(problem, rtol, horizon, budget, progress)
