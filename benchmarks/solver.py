@@ -1,6 +1,5 @@
 """How the solver and the simulation fare on hard problems, warm, on one core."""
 
-import resource
 import time
 import warnings
 from collections.abc import Callable
@@ -11,7 +10,7 @@ from multiprocessing import get_context
 import numpy as np
 
 import cpid
-from benchmarks.timing import heading, row, seconds
+from benchmarks.timing import heading, peak_bytes, row, seconds
 from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
 
 solve, simulate = partial(cpid.solve, progress=False), partial(cpid.simulate, progress=False)
@@ -25,7 +24,7 @@ def _measure(given: cpid.Problem, rtol: float) -> tuple[cpid.Solution, list[obje
     solution = solve(given, rtol)
     took, peak = (
         time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
+        peak_bytes() / 1e9,
     )
     width = 1 - solution.risk_lower / solution.risk_upper
     return solution, [f"{rtol:g}", f"{width:.2g}", f"{len(solution._mesh):,}", took, peak]

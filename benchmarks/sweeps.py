@@ -12,7 +12,7 @@ from typing import Any
 
 import tomli_w
 
-from benchmarks.timing import heading, row, seconds
+from benchmarks.timing import heading, peak_bytes, row, seconds
 from tests.cases import table
 
 
@@ -33,8 +33,6 @@ def _spec(values: int) -> dict[str, Any]:
 
 
 def _run(values: int, workers: int, store: str) -> list[Any]:
-    import resource
-
     from cpid._cluster.job import Job, Options
     from cpid._run import execute
     from cpid._sweep.spec import Spec
@@ -44,7 +42,7 @@ def _run(values: int, workers: int, store: str) -> list[Any]:
     execute(job, prefect=False)
     took, peak = (
         time.perf_counter() - start,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3,
+        peak_bytes() / 1e6,
     )
     return [
         f"{1000 * values:,}",

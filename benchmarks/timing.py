@@ -1,7 +1,8 @@
-"""Timing and printing."""
+"""Measuring and printing."""
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 
 def seconds(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
@@ -13,6 +14,11 @@ def seconds(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
             function()
             best[k] = min(best[k], time.perf_counter() - start)
     return best
+
+
+def peak_bytes() -> float:
+    """This process's own peak memory; `getrusage` would count its parent's too."""
+    return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def row(*cells: object) -> None:

@@ -10,7 +10,7 @@ from cpid._solver.bisection import Blame
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain
 from cpid._solver.krylov import bicgstab
-from cpid._solver.planes import facets, lowest
+from cpid._solver.planes import facets, lowest, which_lowest
 from cpid._solver.refine import Refinement
 from cpid._solver.symbols import Alphabet
 from cpid._threads import serial
@@ -122,6 +122,8 @@ def test_facets_leave_the_regions_as_they_were(name):
     points = beliefs(given, 4000)
     least = (points @ planes.T).min(1)
     np.testing.assert_allclose(lowest(planes, points), least, rtol=1e-13)
+    chosen = planes[which_lowest(planes, points)]
+    np.testing.assert_allclose((chosen * points).sum(1), least, rtol=1e-13)
     for j in range(given.M):
         kept, h = facets(planes, given.a, j), points @ given.a[:, j]
         assert len(kept) < len(planes) / 2

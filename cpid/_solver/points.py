@@ -9,23 +9,17 @@ import numpy as np
 from cpid._model.coarse import coarse_laws
 from cpid._model.problem import Problem
 from cpid._solver.budget import Budget
-from cpid._solver.planes import lowest
+from cpid._solver.planes import lowest, which_lowest
 from cpid._types import Floats, Ints
 
-_BLOCK = 64
 _CHEAP_SWEEPS = 12
 _MOST_STAGED_PLANES = 20_000
 
 
-def best_after(problem: Problem, f: Floats, planes: np.ndarray, beliefs: Floats) -> Ints:
+def best_after(problem: Problem, f: Floats, planes: Floats, beliefs: Floats) -> Ints:
     """For each belief and symbol, the plane that is lowest at the successor."""
-    predicted, columns = problem._predict(beliefs).astype(planes.dtype), planes.T.copy()
-    chosen = np.empty((len(beliefs), len(f)), int)
-    for first in range(0, len(beliefs), _BLOCK):
-        part = slice(first, first + _BLOCK)
-        for k, law in enumerate(f.astype(planes.dtype)):
-            chosen[part, k] = ((predicted[part] * law) @ columns).argmin(1)
-    return chosen
+    predicted = problem._predict(beliefs)
+    return np.column_stack([which_lowest(planes, predicted * law) for law in f])
 
 
 def back_up(problem: Problem, f: Floats, planes: Floats, chosen: Ints) -> Floats:
@@ -91,8 +85,7 @@ class Pool:
         return np.vstack([self._own, self._problem.a.T])
 
     def _choose(self, beliefs: Floats) -> Ints:
-        # Only the choice is made in single precision.
-        planes = (self._all() / self._problem.a.max()).clip(max=1e30).astype(np.float32)
+        planes = self._all()
         self._budget.spend(self.pass_cost(len(beliefs), len(planes)))
         return best_after(self._problem, self._f, planes, beliefs)
 
