@@ -85,8 +85,7 @@ class Job:
             if self._missing.any() and store.attrs["numerics"] != numerics():
                 raise InputError(
                     f"{self.location}: was begun by another version of cpid, whose numbers may "
-                    "differ "
-                    "slightly; finish it in a new store, with --reuse"
+                    "differ slightly; finish it in a new store, with --reuse"
                 )
         self.wanted, self.left = self.blocks.having(self._missing), int(self._missing.sum())
 
@@ -129,20 +128,17 @@ class Job:
 
     def start_workers(self, *, warm: bool = False) -> None:
         """Start or join the cluster; with `warm`, its workers load their kernels meanwhile."""
+        if self._client is not None or not self.wanted:
+            return
         from distributed import fire_and_forget
 
         from cpid._cluster.connect import connect
 
-        if self._client is None and self.wanted:
-            self._client = self._stack.enter_context(
-                connect(self.workers, self.options.scheduler, self.spec.cluster)
-            )
-            for _ in range(
-                self.workers if warm and not (self.options.scheduler or self.spec.cluster) else 0
-            ):
-                fire_and_forget(
-                    self._client.submit(tasks.warm_up, self.spec.grid.first.M, pure=False)
-                )
+        scheduler, manager = self.options.scheduler, self.spec.cluster
+        self._client = client = self._stack.enter_context(connect(self.workers, scheduler, manager))
+        if warm and not (scheduler or manager):
+            for _ in range(self.workers):
+                fire_and_forget(client.submit(tasks.warm_up, self.spec.grid.first.M, pure=False))
 
     def plan(self) -> None:
         """Create the store, or take up the one that is there."""
