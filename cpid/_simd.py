@@ -1,119 +1,254 @@
-"""Short vectors of floats for kernels, which LLVM keeps in vector registers.
+"""Short vectors for kernels, which LLVM keeps in vector registers.
 
-numba vectorises long loops only, and the solver's innermost loop is a few numbers wide. A vector's
-width is part of its type: it is taken from the length of a tuple, conventionally called `lanes`.
+numba vectorises long, plain loops only. A vector's width is part of its type: it is taken from the
+length of a tuple, conventionally called `lanes`. Vectors hold floats, unsigned integers or the
+truths that comparisons give. Python's operators work on them, and a number stands for a vector of it.
 """
 
+import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from cpid._types import Floats
 
 Lanes = tuple[int, ...]
 # An intrinsic is called without its first parameter, which numba's own annotations do not say.
 intrinsic: Any = extending.intrinsic
+_INDEX = ir.IntType(32)
 
 
 class _Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"Vector({width})")
+    def __init__(self, dtype: Any, width: int) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(f"Vector({dtype}, {width})")
 
 
 @register_model(_Vector)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: _Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+        element = manager.lookup(vector.dtype).get_value_type()
+        super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
-def _row(context: Any, builder: Any, signature: Any, args: Any, width: int) -> Any:
-    """A pointer into a C-ordered array, taken as rows of `width` floats."""
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: _Vector) -> Any:
+    """Into a C-ordered array, taken as rows of one vector each."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     row = context.cast(builder, args[1], signature.args[1], types.int64)
-    first = builder.gep(data, [builder.mul(row, ir.IntType(64)(width))])
-    return builder.bitcast(first, ir.VectorType(ir.DoubleType(), width).as_pointer())
-
-
-def _widened(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
-    if isinstance(kind, _Vector):
-        return value
-    empty = ir.Constant(ir.VectorType(ir.DoubleType(), width), ir.Undefined)
-    number = context.cast(builder, value, kind, types.float64)
-    first = builder.insert_element(empty, number, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, empty, ir.VectorType(ir.IntType(32), width)([0] * width))
+    first = builder.gep(data, [builder.mul(row, ir.IntType(64)(vector.width))])
+    return builder.bitcast(first, context.get_value_type(vector).as_pointer())
 
 
 @intrinsic
 def load(_: Any, array: Any, row: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.load(_row(context, builder, signature, args, lanes.count), align=8)
+    vector = _Vector(array.dtype, lanes.count)
 
-    return (_Vector(lanes.count)(array, row, lanes), generate) if array.layout == "C" else None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.load(_pointer(context, builder, signature, args, vector), align=1)
+
+    return (vector(array, row, lanes), generate) if array.layout == "C" else None
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _row(context, builder, signature, args, vector.width), align=8)
+        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=1)
 
-    return (types.void(array, row, vector), generate) if array.layout == "C" else None
-
-
-@intrinsic
-def zeros(_: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return ir.VectorType(ir.DoubleType(), lanes.count)([0.0] * lanes.count)
-
-    return _Vector(lanes.count)(lanes), generate
+    fits = array.layout == "C" and array.dtype == vector.dtype
+    return (types.void(array, row, vector), generate) if fits else None
 
 
 @intrinsic
-def fma(_: Any, factor: Any, vector: Any, addend: Any) -> Any:
-    """factor * vector + addend, where the factor is a number or a vector."""
+def gather(_: Any, array: Any, indices: Any) -> Any:
+    """array[indices], for a flat array."""
+    vector = _Vector(array.dtype, indices.width)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = args[1].type
-        name, shape = f"llvm.fmuladd.v{vector.width}f64", ir.FunctionType(kind, [kind] * 3)
-        wide = _widened(context, builder, args[0], factor, vector.width)
-        return builder.call(
-            cgutils.get_or_insert_function(builder.module, shape, name), [wide, *args[1:]]
-        )
+        data = context.make_array(array)(context, builder, args[0]).data
+        found = context.get_value_type(vector)(ir.Undefined)
+        for lane in map(_INDEX, range(vector.width)):
+            pointer = builder.gep(data, [builder.extract_element(args[1], lane)])
+            found = builder.insert_element(found, builder.load(pointer), lane)
+        return found
 
-    return vector(factor, vector, addend), generate
-
-
-def _chooser(comparison: str) -> Any:
-    @intrinsic
-    def choose(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return builder.select(builder.fcmp_ordered(comparison, *args), *args)
-
-        return left(left, right), generate
-
-    return choose
+    return (vector(array, indices), generate) if array.layout == "C" else None
 
 
-minimum, maximum = _chooser("<"), _chooser(">")
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to fetch an element of a C-ordered array, taken as flat. Any index is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        shape = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
+        reading, to_every_cache, as_data = map(_INDEX, (0, 3, 1))
+        builder.call(function, [pointer, reading, to_every_cache, as_data])
+
+    return types.void(array, types.int64), generate
 
 
-def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            wide = _widened(context, builder, args[0], left, right.width)
-            return getattr(builder, instruction)(wide, args[1])
-
-        return right(left, right), generate
-
-    @overload(operation, inline="always", strict=False)
-    def _(left: Any, right: Any) -> Any:
-        return (lambda left, right: apply(left, right)) if isinstance(right, _Vector) else None
+def _widened(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector) -> Any:
+    if isinstance(kind, _Vector):
+        return value
+    empty = context.get_value_type(vector)(ir.Undefined)
+    first = builder.insert_element(
+        empty, context.cast(builder, value, kind, vector.dtype), _INDEX(0)
+    )
+    return builder.shuffle_vector(first, empty, ir.VectorType(_INDEX, vector.width)(None))
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+@intrinsic
+def full(_: Any, number: Any, lanes: Any) -> Any:
+    """A float gives floats, and an integer unsigned integers."""
+    vector = _Vector(number if isinstance(number, types.Float) else types.uint64, lanes.count)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _widened(context, builder, args[0], number, vector)
+
+    return vector(number, lanes), generate
+
+
+def _typed(
+    kinds: tuple[Any, ...], emit: Callable[..., Any], dtype: Any = None, skip: int = 0
+) -> Any:
+    """Type and generate emit(builder, *vectors). The first `skip` operands are not widened."""
+    vectors = {kind for kind in kinds[skip:] if isinstance(kind, _Vector)}
+    if len(vectors) != 1:
+        return None
+    (vector,) = vectors
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(args, kinds, strict=True)
+        return emit(builder, *(_widened(context, builder, *pair, vector) for pair in pairs))
+
+    return _Vector(dtype or vector.dtype, vector.width)(*kinds), generate
+
+
+def _call(builder: Any, name: str, *args: Any) -> Any:
+    kind = args[0].type
+    shape = ir.FunctionType(kind, [kind] * len(args))
+    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, full_name), args)
+
+
+@intrinsic
+def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left * right + addend."""
+    return _typed((left, right, addend), lambda builder, *args: _call(builder, "fmuladd", *args))
+
+
+@intrinsic
+def absolute(_: Any, vector: Any) -> Any:
+    return _typed((vector,), lambda builder, value: _call(builder, "fabs", value))
+
+
+@intrinsic
+def minimum(_: Any, left: Any, right: Any) -> Any:
+    """The right one where either is NaN, as in `maximum`."""
+    return _typed((left, right), lambda b, *args: b.select(b.fcmp_ordered("<", *args), *args))
+
+
+@intrinsic
+def maximum(_: Any, left: Any, right: Any) -> Any:
+    return _typed((left, right), lambda b, *args: b.select(b.fcmp_ordered(">", *args), *args))
+
+
+@intrinsic
+def where(_: Any, truths: Any, chosen: Any, otherwise: Any) -> Any:
+    return _typed((truths, chosen, otherwise), lambda builder, *args: builder.select(*args), skip=1)
+
+
+@intrinsic
+def as_floats(_: Any, words: Any) -> Any:
+    """The floats that have these bits."""
+    floats = ir.VectorType(ir.DoubleType(), words.width)
+    return _typed((words,), lambda builder, value: builder.bitcast(value, floats), types.float64)
+
+
+@intrinsic
+def as_bits(_: Any, truths: Any) -> Any:
+    """One word, with a bit for each lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(truths.width)), ir.IntType(64))
+
+    return types.uint64(truths), generate
+
+
+@intrinsic
+def total(_: Any, vector: Any) -> Any:
+    """The sum of the floats, in an order that depends on the width alone."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def part(value: Any, first: int, count: int) -> Any:
+            lanes = ir.VectorType(_INDEX, count)(list(range(first, first + count)))
+            return builder.shuffle_vector(value, value, lanes)
+
+        value, width, odd = args[0], vector.width, []
+        while width > 1:
+            if width % 2:
+                odd.append(builder.extract_element(value, _INDEX(width - 1)))
+            width //= 2
+            value = builder.fadd(part(value, 0, width), part(value, width, width))
+        found = builder.extract_element(value, _INDEX(0))
+        for term in odd:
+            found = builder.fadd(found, term)
+        return found
+
+    return vector.dtype(vector), generate
+
+
+def _define(operation: Any, on_floats: str, on_integers: str) -> None:
+    """Give an operator its instructions: either methods of LLVM's builder, or a comparison."""
+    compares = not (on_floats or on_integers).rstrip("_").isalpha()
+
+    def emit(builder: Any, *args: Any) -> Any:
+        floats = not isinstance(args[0].type.element, ir.IntType)
+        if compares:
+            return (builder.fcmp_ordered if floats else builder.icmp_unsigned)(on_floats, *args)
+        return getattr(builder, on_floats if floats else on_integers)(*args)
+
+    dtype = types.boolean if compares else None
+
+    @type_callable(operation)
+    def _(_: Any) -> Any:
+        return lambda left, right: (_typed((left, right), emit, dtype) or [None])[0]
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _typed(signature.args, emit, dtype)[1](context, builder, signature, args)
+
+    for kinds in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+        lower_builtin(operation, *kinds)(generate)
+
+
+for _operation, _on_floats, _on_integers in (
+    (operator.add, "fadd", "add"),
+    (operator.sub, "fsub", "sub"),
+    (operator.mul, "fmul", "mul"),
+    (operator.truediv, "fdiv", ""),
+    (operator.and_, "", "and_"),
+    (operator.or_, "", "or_"),
+    (operator.xor, "", "xor"),
+    (operator.rshift, "", "lshr"),
+    (operator.lt, "<", "<"),
+    (operator.le, "<=", "<="),
+    (operator.gt, ">", ">"),
+    (operator.eq, "==", "=="),
+    (operator.ne, "!=", "!="),
+):
+    _define(_operation, _on_floats, _on_integers)
+
+
+def aligned(*shape: int) -> Floats:
+    """An empty array that starts at a cache line, so that fewer vectors straddle two."""
+    count = math.prod(shape)
+    block = np.empty(count + 7)
+    return block[-block.ctypes.data % 64 // 8 :][:count].reshape(shape)

@@ -9,7 +9,7 @@ from cpid._solver import stationary
 from cpid._solver.bisection import Blame
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain
-from cpid._solver.krylov import bicgstab
+from cpid._solver.krylov import VECTORS, WORK, advance, krylov
 from cpid._solver.planes import facets, lowest, which_lowest
 from cpid._solver.refine import Refinement
 from cpid._solver.symbols import Alphabet
@@ -53,6 +53,7 @@ def test_t_matches_dense_matrices(small):
     _, chain, dense = small
     values = np.random.default_rng(0).random(chain.stay.shape)
     expected = np.einsum("lnm,ml->nl", dense, values[:, : len(dense)])
+    expected[:, 0] += expected[:, 1:-1] @ (chain.problem.p * chain.problem.nu)
     np.testing.assert_allclose(chain.expect(values)[:, : len(dense)], expected, atol=1e-13)
     np.testing.assert_allclose(chain.stay[:, : len(dense)], dense.diagonal(0, 1, 2).T, atol=1e-13)
 
@@ -63,6 +64,7 @@ def test_the_bounds_match_plain_value_iteration(small):
     found = stationary.Stationary(
         chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0), Budget()
     )
+    found.prove()
     v, alphas = h, chain.costs.stopping[:, :size]
     for _ in range(4000):
         v = np.minimum(h, chain.costs.running + dense[size] @ v)
@@ -78,7 +80,7 @@ def test_the_bounds_match_plain_value_iteration(small):
 
     # The blame on the cells adds up to the gap.
     start = mesh.locate(chain.problem.start[None])
-    ((visits, _),) = found.visits(mesh.spread(start, np.ones((1, 1)))[chain.order])
+    ((visits, _),) = found.visits(mesh.spread(start, np.ones((1, 1)))[chain.order, 0])
     passes = (visits[:, None] * chain.moves.chance.reshape(len(visits), -1)).ravel()
     values = found.values[chain.rank]
     there = mesh.mean(start, values)[0]
@@ -86,15 +88,31 @@ def test_the_bounds_match_plain_value_iteration(small):
     assert blame.total == pytest.approx(there[:size] @ chain.problem.start - there[size], rel=0.1)
 
 
-def test_bicgstab_solves_each_lane():
+def test_visits_are_counted_from_a_single_belief():
+    # A right-hand side with three entries is where BiCGSTAB's usual start breaks down.
+    given = REFERENCE["rare_1e-3"][0]
+    mesh = solved("rare_1e-3")._mesh
+    chain = Chain(given, mesh, Alphabet(given._space, 0.1).symbols, 0.0)
+    found = stationary.Stationary(
+        chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-6, 80.0), Budget()
+    )
+    found.prove()
+    start = mesh.locate(given.start[None])
+    ((visits, _),) = found.visits(mesh.spread(start, np.ones((1, 1)))[chain.order, 0])
+    # The steps taken before the change are as many as the wait for it, less a rare false alarm.
+    assert visits @ chain.nodes[:, 0] == pytest.approx(1 / given.p, rel=0.03)
+
+
+def test_bicgstab_solves_joint_and_separate_lanes():
     rng = np.random.default_rng(0)
     g, b = rng.dirichlet(np.ones(30), (4, 30)) * (1 - 1e-6), rng.random((30, 4)) * [1, 1, 1, 0]
-
-    def sweep(x):
-        x[:] = np.einsum("lnm,ml->nl", g, x)
-
-    x, sweeps = bicgstab(sweep, b, np.full(4, 1e-10), 200)
-    assert sweeps < 200
+    solver = krylov(np.empty((VECTORS, 30, 4)), np.full(4, 1e-12), 2, 200)
+    x = solver.vectors[WORK]
+    x[:] = b
+    while advance(solver):
+        x[:] = np.einsum("lnm,ml->nl", g, x) + 1e-6 * x[:, [1]] * [1, 0, 0, 0]
+    assert solver.sweeps[0] < 200
+    b[:, 0] += 1e-6 * np.linalg.solve(np.eye(30) - g[1], b[:, 1])
     np.testing.assert_allclose(
         x, np.linalg.solve(np.eye(30) - g, b.T[..., None])[..., 0].T, rtol=1e-6
     )
@@ -103,11 +121,14 @@ def test_bicgstab_solves_each_lane():
 @pytest.mark.parametrize("name", ["fig2b", "rare_1e-3"])
 @pytest.mark.parametrize("error", [0, 1e-5, 0.3, np.nan])
 def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, error):
-    def sloppy(*arguments):
-        x, sweeps = bicgstab(*arguments)
-        return (x * (1 + error) + error if error else 0 * x), sweeps
+    solve = Chain.solve
 
-    monkeypatch.setattr(stationary, "bicgstab", sloppy)
+    def sloppy(chain, system, solver):
+        solve(chain, system, solver)
+        x = solver.vectors[WORK]
+        x[:] = x * (1 + error) + error if error else 0
+
+    monkeypatch.setattr(Chain, "solve", sloppy)
     monkeypatch.setattr(stationary, "_ROUNDS", 4)
     given, lower, upper = REFERENCE[name]
     bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run(lambda *_: None)

@@ -57,7 +57,8 @@ def test_draws_of_several_variables():
 
 
 def test_theta_and_mu_follow_their_priors():
-    theta, mu = new_paths(Sampler(problem(p0=0.3, p=0.4, nu=[0.2, 0.8]), 0), 0, 200_000).drawn.T
+    paths = new_paths(Sampler(problem(p0=0.3, p=0.4, nu=[0.2, 0.8]), 0), 0, 200_000)
+    theta, mu = paths.theta[:200_000], paths.mu[:200_000]
     counts = np.bincount(2 * np.minimum(theta, 3) + mu - 1)
     assert (
         stats.chisquare(
@@ -89,13 +90,13 @@ def test_the_risk_matches_a_plain_simulation():
 )
 def test_batches_stop_exactly_where_the_rule_says(names):
     solutions = [solved(name) for name in names]
-    stops, _ = OptimalRules(solutions, [10**6] * len(names)).stops(
+    stops = OptimalRules(solutions, [10**6] * len(names)).stops(
         Sampler(solutions[0].problem, 3), 0, 200
     )
     for r, solution in enumerate(solutions):
         paths = [sample_path(solution, 3, number).beliefs for number in range(200)]
-        assert stops.recorded[:, r, 0].tolist() == [len(path) - 1 for path in paths]
-        assert stops.decision[:, r].tolist() == [solution.decide(path[-1]) for path in paths]
+        assert stops.measures[stops.event[:, r], 0].tolist() == [len(path) - 1 for path in paths]
+        assert stops.outcome[stops.event[:, r], 1].tolist() == [solution.decide(path[-1]) for path in paths]
 
 
 def test_sharing_paths_changes_no_number():

@@ -5,6 +5,7 @@ generator is SplitMix64 (Steele, Lea and Flood, 2014), which can jump to any pos
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,16 @@ _TAIL_START = 3.6541528853610088
 @inline
 def bits(key: int, position: int) -> int:
     """The 64 random bits at a position in the stream named by `key`."""
-    z = np.uint64(key) + np.uint64(position) * _STRIDE
+    return scramble(np.uint64(key), position)  # type: ignore[no-any-return]
+
+
+@inline
+def scramble(key: Any, position: int) -> Any:
+    """`bits` for an unsigned key, or a vector of them."""
+    z = key + np.uint64(position) * _STRIDE
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return z ^ (z >> np.uint64(31))  # type: ignore[return-value]
+    return z ^ (z >> np.uint64(31))
 
 
 @inline

@@ -73,7 +73,7 @@ def histories(problem: Problem, risk: float, stream: int) -> Histories:
 @leaf
 def _run(source: Source, paths: Paths, limits: _Limits, kept: Histories, used: int) -> int:
     """Append states to `kept`; return how many it then holds, or -1 if they did not fit."""
-    count, pi, step = len(paths.key), paths.belief, 0
+    count, pi, step = len(paths.number), paths.belief, 0
     while count and (step == 0 or advance_all(source, paths, count, step)):
         for n in range(count - 1, -1, -1):
             load_belief(paths, n)

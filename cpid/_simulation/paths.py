@@ -13,17 +13,17 @@ from numba import types
 
 from cpid._jit import inline, leaf
 from cpid._model.laws import FLOOR, weigh
-from cpid._simd import intrinsic, load, maximum, minimum, store, zeros
-from cpid._simulation.draws import bits, draw_all, uniform
+from cpid._simd import full, intrinsic, load, maximum, minimum, store, where
+from cpid._simulation.draws import bits, draw_all, scramble, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
 from cpid._types import Floats, Ints
 
 NEVER = 2**62
-_LANES = (0,) * 8
+LANES = (0,) * 16
 
 
 class Paths(NamedTuple):
-    """Arrays over the places in a batch, except where they are said to be by number."""
+    """Arrays over the places in a batch. All but `number` and `x` are padded to whole vectors."""
 
     first: int
     """The position of path number 0 among all of a seed's paths."""
@@ -44,49 +44,90 @@ class Paths(NamedTuple):
     total: Floats
     belief: Floats
     """Room for one belief."""
-    drawn: Ints
-    """By number: theta and mu."""
 
 
 def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False) -> Paths:
     size = sampler.problem.M + 1
-    number, theta, mu, regime = np.empty((4, count), np.int64)
-    key, word = np.empty((2, count), np.uint64)
-    # Whole vectors, and a few more: rows a multiple of 4 kB apart would compete in the cache.
-    padded = (count // len(_LANES) + 3) * len(_LANES)
+    # Rows a multiple of 4 kB apart would compete in the cache.
+    padded = count // 64 * 64 + 64 + len(LANES)
+    theta, mu, regime = np.zeros((3, padded), np.int64)
+    key, word = np.zeros((2, padded), np.uint64)
     pi, ratios = np.ones((2, size, padded))
     x = np.empty((count, sampler.problem._space.dimension))
-    spare = np.empty(count), np.empty(size), np.empty((count, 2), np.int64)
-    paths = Paths(
-        first, number, key, theta, mu, pi, np.zeros(padded), ratios, x, keep_x, regime, word, *spare
-    )
+    number, waited, spare = np.arange(count), np.zeros(padded), (np.empty(count), np.empty(size))
+    paths = Paths(first, number, key, theta, mu, pi, waited, ratios, x, keep_x, regime, word, *spare)
     _begin(sampler.source, paths)
     return paths
 
 
 @leaf
 def _begin(source: Source, paths: Paths) -> None:
-    """Draw each path's theta and mu."""
-    per_step = math.log1p(-source.p)
-    for n in range(len(paths.key)):
-        key = bits(source.key, paths.first + n)
-        theta = int(min(1 + math.log(uniform(bits(key, -1))) / per_step, NEVER))
-        theta *= uniform(bits(key, -2)) < source.start[0]
-        mu, left = 1, uniform(bits(key, -3))
-        for i in range(len(source.nu) - 1):
-            left -= source.nu[i]
-            mu += left > 0
-        if source.regime != PRIOR:
-            theta, mu = (0, source.regime) if source.regime else (NEVER, 1)
-        paths.number[n], paths.key[n], paths.theta[n], paths.mu[n] = n, key, theta, mu
-        paths.drawn[n, 0], paths.drawn[n, 1] = theta, mu
-        for i in range(len(source.start)):
+    """Draw each path's theta and mu. The loops are apart so that all but the logs are vectorised."""
+    count, per_step, drawn = len(paths.number), 1 / math.log1p(-source.p), paths.total
+    for n in range(count):
+        paths.key[n] = bits(source.key, paths.first + n)
+    for i in range(len(source.start)):
+        for n in range(count):
             paths.pi[i, n] = source.start[i]
+    if source.regime != PRIOR:
+        for n in range(count):
+            paths.theta[n], paths.mu[n] = (0, source.regime) if source.regime else (NEVER, 1)
+        return
+    for n in range(count):
+        drawn[n] = uniform(bits(paths.key[n], -1))
+    for n in range(count):
+        drawn[n] = math.log(drawn[n])
+    unchanged = source.start[0]
+    for n in range(count):
+        theta = int(min(1 + drawn[n] * per_step, NEVER))
+        paths.theta[n] = theta * (uniform(bits(paths.key[n], -2)) < unchanged)
+    for n in range(count):
+        paths.mu[n], drawn[n] = 1, uniform(bits(paths.key[n], -3))
+    passed = 0.0
+    for i in range(len(source.nu) - 1):
+        passed += source.nu[i]
+        for n in range(count):
+            paths.mu[n] += drawn[n] > passed
 
 
 @leaf
 def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
     """Observe X_step on the first `count` paths and update their beliefs; False on failure."""
+    if source.kind == TABLE and len(source.table.cuts):
+        _compare(source, paths, count, step)
+    elif not _observe(source, paths, count, step):
+        return False
+    if source.kind == TABLE and paths.keep_x:
+        for n in range(count):
+            paths.x[n, 0] = source.table.values[paths.word[n]]
+    if source.other_truth:
+        _forgive(source, paths, count)
+    _filter(source.leave, paths, count)
+    return True
+
+
+@inline
+def _compare(source: Source, paths: Paths, count: int, step: int) -> None:
+    """Draw from a short table, leaving the values' numbers in `word`."""
+    cuts, ratios, row = source.table.cuts, source.table.ratios, paths.pi.shape[1] // len(LANES)
+    for block in range(-(-count // len(LANES))):
+        word, value = scramble(load(paths.key, block, LANES), step) >> 11, full(0, LANES)
+        regime = where(load(paths.theta, block, LANES) <= step, load(paths.mu, block, LANES), 0)
+        for k in range(len(cuts) - 1):
+            cut = full(cuts[k, 0], LANES)
+            for i in range(1, cuts.shape[1]):
+                cut = where(regime == i, cuts[k, i], cut)
+            value = where(cut <= word, k + 1, value)
+        store(paths.word, block, value)
+        for i in range(len(paths.ratios)):
+            ratio = full(ratios[0, i], LANES)
+            for k in range(1, len(cuts)):
+                ratio = where(value == k, ratios[k, i], ratio)
+            store(paths.ratios, i * row + block, ratio)
+
+
+@inline
+def _observe(source: Source, paths: Paths, count: int, step: int) -> bool:
     for n in range(count):
         paths.word[n] = bits(paths.key[n], step)
     for n in range(count):
@@ -99,11 +140,7 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
     else:
         for n in range(count):
             paths.x[n, 0] = uniform(paths.word[n])
-        if not _call(source.callback, count):
-            return False
-    if source.other_truth:
-        _forgive(source, paths, count)
-    _filter(source.leave, paths, count)
+        return bool(_call(source.callback, count))
     return True
 
 
@@ -122,9 +159,6 @@ def _look_up(source: Source, paths: Paths, count: int) -> None:
     for i in range(3, len(ratios)):
         for n in range(count):
             ratios[i, n] = table.ratios[words[n], i]
-    if paths.keep_x:
-        for n in range(count):
-            paths.x[n, 0] = table.values[words[n]]
 
 
 @inline
@@ -134,29 +168,30 @@ def _forgive(source: Source, paths: Paths, count: int) -> None:
         total = 0.0
         for i in range(len(source.leave)):
             total += (paths.pi[i, n] + paths.pi[0, n] * source.leave[i]) * paths.ratios[i, n]
-        for i in range(0 if total else len(source.leave)):
-            paths.ratios[i, n] = 1.0
+        if not total:
+            for i in range(len(source.leave)):
+                paths.ratios[i, n] = 1.0
 
 
 @inline
 def _filter(leave: Floats, paths: Paths, count: int) -> None:
     """`laws.advance` on a vector of paths at a time, with the same arithmetic in the same order."""
-    pi, ratios, row = paths.pi, paths.ratios, paths.pi.shape[1] // len(_LANES)
-    for k in range(-(-count // len(_LANES))):
-        unchanged, waited = load(pi, k, _LANES), load(paths.waited, k, _LANES)
-        total = leave[0] * unchanged * load(ratios, k, _LANES)
+    pi, ratios, row = paths.pi, paths.ratios, paths.pi.shape[1] // len(LANES)
+    for k in range(-(-count // len(LANES))):
+        unchanged, waited = load(pi, k, LANES), load(paths.waited, k, LANES)
+        total = leave[0] * unchanged * load(ratios, k, LANES)
         store(pi, k, total)
         for i in range(1, len(leave)):
-            before = load(pi, i * row + k, _LANES)
-            joint = (before + leave[i] * unchanged) * load(ratios, i * row + k, _LANES)
+            before = load(pi, i * row + k, LANES)
+            joint = (before + leave[i] * unchanged) * load(ratios, i * row + k, LANES)
             store(pi, i * row + k, joint)
             total, waited = total + joint, waited + before
         store(paths.waited, k, waited)
         scale = 1.0 / total
         for i in range(len(leave)):
-            after = load(pi, i * row + k, _LANES) * scale
+            after = load(pi, i * row + k, LANES) * scale
             # This is `floored`: the second term is 0 where the posterior is, and otherwise large.
-            store(pi, i * row + k, minimum(maximum(after, FLOOR + zeros(_LANES)), 1e300 * after))
+            store(pi, i * row + k, minimum(maximum(after, FLOOR), 1e300 * after))
 
 
 @inline

@@ -40,7 +40,7 @@ def reduced_costs(solution: Solution, sampler: Sampler, cap: int, first: int, co
 def _run(
     source: Source, paths: Paths, rule: Rules, c: float, cap: int, control: _Control, costs: Floats
 ) -> None:
-    count, (symbols, size) = len(paths.key), control.partition.laws.shape
+    count, (symbols, size) = len(paths.number), control.partition.laws.shape
     places = Places(np.empty(count * symbols, np.uint32), np.empty((count * symbols, size)))
     joint = np.empty((count * symbols, size))
     step = 0

@@ -1,99 +1,113 @@
 """A table that settles, for up to 64 rules at once, most of the question "stop here?".
 
-Beliefs are binned by (1 - pi_0, pi_2). For each bin, one bit for each rule says that it may stop
-there, one that it surely does, and one that it then announces 2. What is left open goes to the
-rule itself, so the table changes no result. Only M <= 2 is settled this way; for more alternatives
-the table knows how large pi_0 can be.
+With M <= 2, each Gamma^(j) is convex and holds e_j, so along a ray from e_j the rule stops where
+the odds of j pass a threshold. The rays are binned, and each bin holds a lower and an upper bound on
+every rule's threshold. What is left open goes to the rule itself, so the table changes no result.
+With more alternatives, or a horizon, the table only knows how large pi_0 can be.
 """
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpid._jit import inline, kernel
 from cpid._model.rule import Rules
-from cpid._types import Floats, Ints
+from cpid._simd import Lanes, as_bits, load
+from cpid._types import Floats
 
 MOST_RULES = 64
-MAYBE, SURELY, SECOND = range(3)
+_MAYBE, _SURELY = range(2)
+_RULES = (0,) * 16
+_RAYS = 256
 _MARGIN = 1e-9
+# Thresholds are rounded outwards to single precision, and odds are cut off within its range.
+_ROUNDING, _LEAST, _MOST = 1e-6, 1e-30, 1e30
 
 
-def make_screen(rules: Rules) -> Ints:
-    """Indexed by row, column and kind of bit. A finer table repays itself over more rules."""
-    return _classify(rules, 256 if len(rules.a) > 4 else 64)
+class Screen(NamedTuple):
+    by_ray: bool
+    thresholds: Floats
+    """By decision, bin, kind of bound and rule. Without rays, they bound -pi_0."""
+    ceiling: float
+    """No rule stops where pi_0 is larger."""
+    floors: Floats
+    """Nor where both the first and the last alternative's posteriors are below these."""
+
+
+def make_screen(rules: Rules) -> Screen:
+    count, _, m = rules.a.shape
+    by_ray = m <= 2 and rules.spans.shape[1] == 1
+    shape = (m, _RAYS if m == 2 else 1) if by_ray else (1, 1)
+    thresholds = np.full((*shape, 2, -(-count // len(_RULES)) * len(_RULES)), np.inf, np.float32)
+    floors = np.zeros(2)
+    if by_ray:
+        _tabulate(rules, thresholds)
+        least = thresholds[[0, -1], :, _MAYBE].min((1, 2)).clip(0, _MOST).astype(float)
+        floors = least / (1 + least) * (1 - _ROUNDING)
+    else:
+        thresholds[0, 0, _MAYBE, :count] = -rules.ceiling.max(1) * (1 + _ROUNDING) - _LEAST
+    return Screen(by_ray, thresholds, float(rules.ceiling.max()), floors)
 
 
 @kernel
-def _classify(rules: Rules, bins: int) -> Ints:
+def _tabulate(rules: Rules, thresholds: Floats) -> None:
     count, _, m = rules.a.shape
-    rows = bins + 1 if m == 2 else 1
-    # Toggle a rule's bit where an interval starts and ends; a running xor then fills them all.
-    toggles = np.zeros((2, 2, rows, bins + 2), np.uint64)
+    rays = thresholds.shape[1]
+    low, high = np.empty(rays), np.empty(rays)
     for r in range(count):
-        bit = np.uint64(1) << np.uint64(r)
-        for row in range(rows):
-            for j in range(min(m, 2)):
-                if m > 2 or rules.spans.shape[1] > 1:
-                    ceiling = rules.ceiling[r].max()
-                    limits = (1 - ceiling, 2.0, 1.0, 0.0)
-                else:
-                    limits = _limits(rules, r, j, row / bins, (row + (m == 2)) / bins)
-                for kind in (MAYBE, SURELY):
-                    first = int(min(max(limits[2 * kind], -1), 2) * bins + bins + kind) - bins
-                    stop = (
-                        int(min(max(limits[2 * kind + 1], -1), 2) * bins + bins + 1 - kind) - bins
-                    )
-                    first, stop = max(first, 0), min(stop, bins + 1)
-                    if first < stop:
-                        toggles[kind, j, row, first] ^= bit
-                        toggles[kind, j, row, stop] ^= bit
-    screen = np.empty((rows, bins + 1, 3), np.uint64)
-    for row in range(rows):
-        for column in range(bins + 1):
-            for kind in range(2):
-                for j in range(2):
-                    toggles[kind, j, row, column + 1] ^= toggles[kind, j, row, column]
-            here = toggles[:, :, row, column]
-            screen[row, column, MAYBE] = here[MAYBE, 0] | here[MAYBE, 1]
-            screen[row, column, SURELY] = here[SURELY, 0] | here[SURELY, 1]
-            screen[row, column, SECOND] = here[SURELY, 1]
-    return screen
+        for j in range(m):
+            a, (first, stop) = rules.a[r], rules.spans[r, 0, j]
+            low[:], high[:] = 0.0, 0.0
+            for k in range(first, stop + m - 1):
+                # The last constraint is that j is the better decision.
+                plane = rules.planes[: m + 1, k] if k < stop else a[:, 1 - j]
+                _constrain(plane, a[:, j], j, 1.0, low)
+                _constrain(plane, a[:, j], j, -1.0, high)
+            for ray in range(rays):
+                thresholds[j, ray, _MAYBE, r] = min(low[ray] * (1 - _ROUNDING) - _LEAST, _MOST)
+                thresholds[j, ray, _SURELY, r] = high[ray] * (1 + _ROUNDING) + _LEAST
 
 
 @inline
-def _limits(
-    rules: Rules, r: int, j: int, low: float, high: float
-) -> tuple[float, float, float, float]:
-    """For pi_2 in [low, high]: the range of 1 - pi_0 that may lie in Gamma^(j), and that must."""
-    a, m = rules.a[r], rules.a.shape[2]
-    may_from = must_from = -1.0
-    may_to = must_to = 2.0
-    first, stop = rules.spans[r, 0, j, 0], rules.spans[r, 0, j, 1]
-    for k in range(first, stop + m - 1):
-        # The last constraint is that j is the better decision.
-        plane = rules.planes[: m + 1, k] if k < stop else a[:, 1 - j]
-        g_0, g_1, g_2 = plane[0] - a[0, j], plane[1] - a[1, j], plane[m] - a[m, j]
-        margin = _MARGIN * (abs(g_0) + abs(g_1) + abs(g_2) + a[0, j] + a[1, j] + a[m, j]) + 1e-300
-        slope, at_low, at_high = g_1 - g_0, g_0 + (g_2 - g_1) * low, g_0 + (g_2 - g_1) * high
-        may_from, may_to = _narrow(may_from, may_to, slope, max(at_low, at_high) + margin)
-        must_from, must_to = _narrow(must_from, must_to, slope, min(at_low, at_high) - margin)
-    return may_from, may_to, must_from, must_to
+def _constrain(plane: Floats, h: Floats, j: int, side: float, odds: Floats) -> None:
+    """Raise each bin's odds of j to where h <= plane: on some ray if `side` is 1, on all if -1."""
+    own, other = j + 1, (2 - j) % len(h)
+    gain = plane[own] - h[own] + side * _MARGIN * (abs(plane[own]) + h[own])
+    start = h[0] - plane[0] - side * _MARGIN * (abs(plane[0]) + h[0])
+    end = h[other] - plane[other] - side * _MARGIN * (abs(plane[other]) + h[other])
+    if not gain > 1e-100 * (abs(start) + abs(end)):
+        for ray in range(len(odds) if side < 0 else 0):
+            odds[ray] = np.inf
+        return
+    slope = (end - start) / gain / len(odds)
+    # A line is least at one edge of every bin, and greatest at the other.
+    start = start / gain + (slope if slope * side < 0 else 0.0)
+    for ray in range(len(odds)):
+        odds[ray] = max(odds[ray], start + slope * ray)
 
 
 @inline
-def _narrow(start: float, stop: float, slope: float, offset: float) -> tuple[float, float]:
-    """The part of an interval where slope x + offset >= 0."""
-    if slope > 0:
-        return max(start, -offset / slope), stop
-    if slope < 0:
-        return start, min(stop, -offset / slope)
-    return (start, stop) if offset >= 0 else (2.0, -1.0)
+def near_stopping(screen: Screen, pi: Floats, block: int, lanes: Lanes) -> Any:
+    """A bit for each of a block of paths, which is set unless no rule stops there."""
+    row = pi.shape[1] // len(lanes)
+    first, last = load(pi, row + block, lanes), load(pi, (len(pi) - 1) * row + block, lanes)
+    likely = (screen.floors[0] <= first) | (screen.floors[1] <= last)
+    return as_bits(likely & (load(pi, block, lanes) <= screen.ceiling))
 
 
 @inline
-def find_bins(screen: Ints, pi: Floats, count: int, out: Ints) -> None:
-    """For each of a batch's beliefs, the flat index of its bin's first bit mask."""
-    rows, columns = screen.shape[:2]
-    unchanged, last = pi[0], pi[len(pi) - 1]
-    for n in range(count):
-        column = np.uint32((1 - unchanged[n]) * (columns - 1))
-        out[n] = np.uint32(3 * (np.uint32(last[n] * (rows - 1)) * np.uint32(columns) + column))
+def look_up(screen: Screen, j: int, pi: Floats) -> tuple[Any, Any]:
+    """Bits for the rules that may stop with decision j, from 0, and for those that surely do."""
+    _, rays, _, width = screen.thresholds.shape
+    key, row = -pi[0], 0
+    if screen.by_ray:
+        other = pi[2 - j] if rays > 1 else 0.0
+        scale = 1 / (pi[0] + other + 1e-300)
+        key, row = min(pi[j + 1] * scale, _MOST), j * rays + min(int(other * scale * rays), rays - 1)
+    level, groups = np.float32(key), width // len(_RULES)
+    maybe = surely = np.uint64(0)
+    for group in range(groups):
+        shift, at = np.uint64(group * len(_RULES)), 2 * row * groups + group
+        maybe |= as_bits(load(screen.thresholds, at, _RULES) <= level) << shift
+        surely |= as_bits(load(screen.thresholds, at + groups, _RULES) <= level) << shift
+    return maybe, surely

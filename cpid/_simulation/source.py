@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 TABLE, COMPILED, SCIPY = range(3)
 PRIOR = -1
 """In place of a regime that holds from the start: draw theta and mu from their priors."""
+# Up to this many probabilities, comparing with all of them in vector lanes beats looking one up.
+_SHORT = 32
 
 
 class Table(NamedTuple):
@@ -32,6 +34,8 @@ class Table(NamedTuple):
     values: Floats
     ratios: Floats
     """A row of likelihood ratios for each value."""
+    cuts: Ints
+    """By value and regime, the distribution function in 53 bits; empty for a long table."""
 
 
 class Source(NamedTuple):
@@ -137,7 +141,9 @@ def tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
     # The slot is a word's top bits, so comparing whole words compares the rest.
     own = np.minimum((shares.clip(0, 1) * 2.0**shift).astype(np.uint64), np.uint64(2**shift - 1))
     keep = (np.arange(slots, dtype=np.uint64) << np.uint64(shift)) + own
-    return Table(shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios))
+    sums = f.cumsum(0)
+    cuts = (sums / sums[-1] * 2.0**53).astype(np.uint64, order="C")[: len(f) * (f.size <= _SHORT)]
+    return Table(shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios), cuts)
 
 
 @kernel

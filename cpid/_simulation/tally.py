@@ -1,15 +1,17 @@
 """From where each rule stopped on each path to risks and rates."""
 
+from collections.abc import Sized
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, leaf
+from cpid._jit import inline, leaf, regimes
 from cpid._simd import fma, load, store
+from cpid._simulation.paths import Paths
 from cpid._types import Floats, Ints
 
-# Each is summed over the paths, and so is its square. The first four are recorded at the stop.
+# Each is summed over the paths, and so is its square.
 MEASURES = (
     "run_length",
     "reduced_risk",
@@ -20,36 +22,50 @@ MEASURES = (
     "false_alarm_rate",
     "misidentification_rate",
 )
-_RISK, _DELAY, _FALSE_ALARM, _MISIDENTIFICATION = range(4, 8)
-_RECORDED = (0,) * 4
+_LANES = (0,) * len(MEASURES)
+_REDUCED_RISK, _RISK = MEASURES.index("reduced_risk"), MEASURES.index("risk")
+_UNITS = np.eye(len(MEASURES))
 
 
 class Stops(NamedTuple):
-    """By path and rule."""
+    """Where rules stopped. Those that do so on one path at one step, alike, share an *event*."""
 
-    decision: Ints
-    """Negative where the path hit the length cap and was made to decide."""
-    recorded: Floats
-    """The step; the posterior cost of Proposition 1; and the posteriors of the two errors."""
+    event: Ints
+    """By path and rule. The rest is by event."""
+    measures: Floats
+    """In place of the two risks, the steps of delay that they charge for."""
+    belief: Floats
+    outcome: Ints
+    """The regime in force, and the decision: negative if the length cap forced it."""
+    count: Ints
 
     @classmethod
-    def empty(cls, paths: int, rules: int) -> "Stops":
-        return cls(np.empty((paths, rules), np.int8), np.empty((paths, rules, len(_RECORDED))))
+    def empty(cls, paths: int, rules: int, size: int) -> "Stops":
+        most = paths * rules
+        return cls(
+            np.empty((paths, rules), np.uint32),
+            np.empty((most, len(MEASURES))),
+            np.empty((most, size)),
+            np.empty((most, 2), np.int8),
+            np.zeros(1, np.uint32),
+        )
 
 
 @inline
-def record(
-    stops: Stops, path: int, r: int, step: int, decision: int, pi: Floats, a: Floats, paid: float
-) -> None:
-    """Note that rule r stopped at belief pi, having `paid` the posterior cost of delay."""
-    j, last = np.uint64(abs(decision) - 1), len(pi) - 1
-    mistaken, cost = 0.0, paid + pi[0] * a[0, j]
-    while last:
-        mistaken += pi[last] * (last != abs(decision))
-        cost += pi[last] * a[last, j]
-        last -= 1
-    stops.decision[np.uint64(path), r], out = decision, stops.recorded[np.uint64(path), r]
-    out[0], out[1], out[2], out[3] = step, cost, pi[0], mistaken
+def record(stops: Stops, paths: Paths, n: int, step: int, decision: int) -> int:
+    """Make the event of stopping now on the path at place n, whose belief is loaded."""
+    event, pi, mistaken = stops.count[0], paths.belief, 0.0
+    stops.count[0] += 1
+    for i in range(len(pi)):
+        stops.belief[event, i] = pi[i]
+        mistaken += pi[i] * ((i != 0) & (i != abs(decision)))
+    regime, delay = paths.mu[n] * (step >= paths.theta[n]), max(step - paths.theta[n], 0)
+    stops.outcome[event, 0], stops.outcome[event, 1] = regime, decision
+    out = stops.measures[event]
+    out[0], out[1], out[2], out[3] = step, paths.waited[n], pi[0], mistaken
+    out[4], out[5], out[6] = delay, delay, regime == 0
+    out[7] = (regime != 0) & (regime != abs(decision))
+    return event  # type: ignore[no-any-return]
 
 
 @dataclass
@@ -62,18 +78,13 @@ class Tally:
     capped: Floats
 
     @classmethod
-    def of(cls, stops: Stops, drawn: Ints, a: Floats, c: Floats) -> "Tally":
-        sums, confusion, capped = (
-            np.zeros((2, len(c), len(MEASURES))),
-            np.zeros(a.shape),
-            np.zeros(len(c)),
-        )
-        _add_up(stops, drawn, a, c, sums, confusion, capped)
-        sums[:, :, _FALSE_ALARM] = confusion[:, 0].sum(1)
-        sums[:, :, _MISIDENTIFICATION] = confusion[:, 1:].sum((1, 2)) - confusion[:, 1:].trace(
-            0, 1, 2
-        )
-        return cls(sums[0], sums[1], confusion, capped)
+    def of(cls, stops: Stops, a: Floats, c: Floats) -> "Tally":
+        sums, squares = np.zeros((2, len(c), len(MEASURES)))
+        tally = cls(sums, squares, np.zeros(a.shape), np.zeros(len(c)))
+        factors = np.ones(sums.shape)
+        factors[:, _REDUCED_RISK] = factors[:, _RISK] = c
+        _add_up(stops, regimes(a.shape[1]), a, factors, tuple(vars(tally).values()))
+        return tally
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -102,25 +113,22 @@ class Tally:
 
 
 @leaf
-def _add_up(
-    stops: Stops, drawn: Ints, a: Floats, c: Floats, sums: Floats, confusion: Floats, capped: Floats
-) -> None:
+def _add_up(stops: Stops, size: Sized, a: Floats, factors: Floats, out: tuple[Floats, ...]) -> None:
     """Sum in the order of the paths, which the other rules cannot affect."""
-    totals, squares = sums[0], sums[1]
-    for path in range(len(drawn)):
-        theta, mu, recorded = float(drawn[path, 0]), np.uint64(drawn[path, 1]), stops.recorded[path]
-        for r in range(len(c)):
-            step, j = recorded[r, 0], np.uint64(abs(stops.decision[path, r]) - 1)
-            regime, delay = mu * np.uint64(step >= theta), max(step - theta, 0.0)
+    sums, squares, confusion, capped = out
+    for path in range(len(stops.event)):
+        for r in range(len(a)):
+            event = stops.event[path, r]
+            regime, decision = np.uint8(stops.outcome[event, 0]), stops.outcome[event, 1]
+            j, h_j = np.uint64(abs(decision) - 1), 0.0
+            for i in range(len(size)):
+                h_j += stops.belief[event, i] * a[r, i, j]
+            # Proposition 1's posterior cost, and equation (1).
+            row = load(stops.measures, event, _LANES) * load(factors, r, _LANES)
+            row = fma(h_j, load(_UNITS, _REDUCED_RISK, _LANES), row)
+            row = fma(a[r, regime, j], load(_UNITS, _RISK, _LANES), row)
+            store(sums, r, load(sums, r, _LANES) + row)
+            store(squares, r, fma(row, row, load(squares, r, _LANES)))
             confusion[r, regime, j] += 1
-            if stops.decision[path, r] < 0:
+            if decision < 0:
                 capped[r] += 1
-            cost = c[r] * delay + a[r, regime, j]  # equation (1)
-            totals[r, _RISK] += cost
-            squares[r, _RISK] += cost * cost
-            totals[r, _DELAY] += delay
-            squares[r, _DELAY] += delay * delay
-            # A rule's row is two vectors long, and what was recorded is the first.
-            new = load(recorded, r, _RECORDED)
-            store(totals, 2 * r, load(totals, 2 * r, _RECORDED) + new)
-            store(squares, 2 * r, fma(new, new, load(squares, 2 * r, _RECORDED)))

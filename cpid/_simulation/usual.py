@@ -67,8 +67,8 @@ class UsualRule:
         self._ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, cap)
 
     def tally(self, sampler: Sampler, first: int, count: int) -> Tally:
-        stops, paths, _ = _climb(self._ladder, sampler, first, count)
-        return Tally.of(stops, paths.drawn, self._ladder.a[None], np.array([self._ladder.c]))
+        stops, _ = _climb(self._ladder, sampler, first, count)
+        return Tally.of(stops, self._ladder.a[None], np.array([self._ladder.c]))
 
 
 def tune_threshold(
@@ -85,19 +85,19 @@ def tune_threshold(
     longest = int(min(100 + 50 * risk / problem.c, cap))
     ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, longest)
     starts = range(0, paths, sampler.batch)
-    steps = run_all(lambda n: _climb(ladder, sampler, n, min(sampler.batch, paths - n))[2], starts)
+    steps = run_all(lambda n: _climb(ladder, sampler, n, min(sampler.batch, paths - n))[1], starts)
     return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
 
 
 def _climb(
     ladder: _Ladder, sampler: Sampler, first: int, count: int
-) -> tuple[Stops, Paths, Floats]:
+) -> tuple[Stops, Floats]:
     """Where the top level stops, and the steps in total posterior cost from level to level."""
-    paths, stops = new_paths(sampler, first, count), Stops.empty(count, 1)
+    paths, stops = new_paths(sampler, first, count), Stops.empty(count, 1, len(ladder.a))
     state, steps = np.zeros((count, sampler.problem.M + 1)), np.zeros(len(ladder.levels) + 1)
     with sampler.feeding(paths) as source:
         _run(source, paths, ladder, state, stops, steps)
-    return stops, paths, steps
+    return stops, steps
 
 
 @leaf
@@ -105,7 +105,7 @@ def _run(
     source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: Stops, steps: Floats
 ) -> None:
     """A path's `state` is the number of levels passed, and then its M statistics."""
-    count, pi, top = len(paths.key), paths.belief, len(ladder.levels)
+    count, pi, top = len(paths.number), paths.belief, len(ladder.levels)
     step = 0
     while count and (step == 0 or advance_all(source, paths, count, step)):
         for n in range(count - 1, -1, -1):
@@ -127,7 +127,7 @@ def _run(
                 steps[passed] -= cost
                 state[path, 0] = passed
             if passed == top:
-                record(stops, path, 0, step, -decision if capped else decision, pi, ladder.a, paid)
+                stops.event[path, 0] = record(stops, paths, n, step, -decision if capped else decision)
                 count -= 1
                 retire(paths, n, count)
         step += 1

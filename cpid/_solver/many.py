@@ -12,9 +12,10 @@ import numpy as np
 from cpid._model.coarse import coarse_laws
 from cpid._model.problem import Problem
 from cpid._model.rule import Rules, make_rule, make_shared_rule
+from cpid._solver.bracket import Bracket
 from cpid._solver.budget import Budget
 from cpid._solver.points import Pool, staged
-from cpid._solver.refine import Bracket, Refinement, Report
+from cpid._solver.refine import Refinement, Report
 from cpid._solver.tuning import Tuner
 from cpid._types import Floats
 

@@ -7,18 +7,22 @@ The solver keeps one mesh of beliefs and, for large observation spaces, one of l
 """
 
 from collections.abc import Sized
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpid._jit import inline, kernel, leaf, regimes
+from cpid._simd import absolute, as_bits, as_floats, full, gather, load, store, where
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 
-_SLOT_BITS = 5
-_SLOT = (1 << _SLOT_BITS) - 1
-_EMPTY = -1
-_BATCH = 128
+MOST_CELLS = 2**30
+# A link is one word, so that a step down the tree takes one load. From the top, it holds the leading
+# bits of the cut's position as a float, the first child, and the slots of the cut edge's two ends.
+_CUT = np.uint64(0xFFFFFF << 40)
+_CHILD, _SLOT = np.uint64(MOST_CELLS - 1), np.uint64(31)
+_TO_CHILD, _TO_HIGH = np.uint64(10), np.uint64(5)
+_POINTS = (0,) * 16
 
 
 class Places(NamedTuple):
@@ -36,17 +40,21 @@ class Tree(NamedTuple):
     counts: Ints
     """The numbers of nodes and of cells."""
     nodes: Floats
-    ends: Ints
-    """The two older nodes that each node lies between, the lower-numbered first."""
+    family: Ints
+    """For each node, the columns named below."""
     position: Floats
-    """How far each node lies from its first end to its second."""
-    by_edge: Ints
-    """A hash table of nodes, by their ends."""
+    """How far each node lies from its older parent to its younger."""
+    partners: Ints
+    """For each node u, bit v % 64 is set if a node lies between u and v."""
     corners: Ints
     link: Ints
-    """For a halved cell, its first child and the slots of the two corners; else 0."""
-    cut: Floats
-    """For a halved cell, the position of its new corner."""
+    """0 for a cell that is not halved."""
+
+
+# A node lies between its two parents. The children of which it is the younger parent form a list.
+_OLDER, _YOUNGER, _LAST_CHILD, _SIBLING = range(4)
+_OF_NODES = ("nodes", "family", "position", "partners")
+_OF_CELLS = ("corners", "link")
 
 
 class Mesh:
@@ -55,14 +63,13 @@ class Mesh:
             size=regimes(size),
             counts=np.array([size, 1]),
             nodes=np.eye(size),
-            ends=np.zeros((size, 2), np.uint32),
+            family=np.zeros((size, 4), np.uint32),
             position=np.zeros(size),
-            by_edge=np.empty(0, np.int32),
+            partners=np.zeros(size, np.uint64),
             corners=np.arange(size, dtype=np.uint32)[None],
-            link=np.zeros(1, np.int64),
-            cut=np.zeros(1),
+            link=np.zeros(1, np.uint64),
         )
-        self.reserve(256, 2048)
+        self.reserve(1024, 4096)
 
     def __len__(self) -> int:
         return int(self.tree.counts[0])
@@ -79,21 +86,14 @@ class Mesh:
     def memory(self) -> int:
         """Bytes, counting what halving its cells needs."""
         size = self.tree.nodes.shape[1]
-        return 2 * (self.cells * (32 + 4 * size) + len(self) * (40 + 16 * size))
+        return 2 * (self.cells * (24 + 4 * size) + len(self) * (40 + 24 * size))
 
     def reserve(self, nodes: int, cells: int) -> None:
         """Make room for this many in all."""
         tree = self.tree
-        if nodes > len(tree.nodes):
-            grown = {
-                key: longer(getattr(tree, key), nodes) for key in ("nodes", "ends", "position")
-            }
-            by_edge = np.full(1 << (2 * nodes).bit_length(), _EMPTY, np.int32)
-            tree = tree._replace(by_edge=by_edge, **grown)
-            _index_nodes(tree)
-        if cells > len(tree.link):
-            grown = {key: longer(getattr(tree, key), cells) for key in ("corners", "link", "cut")}
-            tree = tree._replace(**grown)
+        for keys, wanted, used in ((_OF_NODES, nodes, len(self)), (_OF_CELLS, cells, self.cells)):
+            if wanted > len(getattr(tree, keys[0])):
+                tree = tree._replace(**{k: longer(getattr(tree, k)[:used], wanted) for k in keys})
         self.tree = tree
 
     def extend(self, values: Floats) -> Floats:
@@ -104,7 +104,7 @@ class Mesh:
 
     def locate(self, points: Floats) -> Places:
         places = Places(np.empty(len(points), np.uint32), np.array(points, float, order="C"))
-        in_ranges(lambda a, b: descend(self.tree, places, a, b), len(points), 100)
+        in_ranges(lambda a, b: descend(self.tree, places, a, b), len(points), 50)
         return places
 
     def mean(self, places: Places, values: Floats) -> Floats:
@@ -117,7 +117,8 @@ class Mesh:
 
 
 def longer(array: np.ndarray, rows: int) -> np.ndarray:
-    longer = np.zeros((rows, *array.shape[1:]), array.dtype)
+    """A copy with more rows, which are not filled in."""
+    longer = np.empty((rows, *array.shape[1:]), array.dtype)
     longer[: len(array)] = array
     return longer
 
@@ -125,95 +126,116 @@ def longer(array: np.ndarray, rows: int) -> np.ndarray:
 @kernel
 def descend(tree: Tree, places: Places, start: int, stop: int) -> None:
     """Turn a range of points, given in `places.weight`, into their cells and weights."""
-    _descend(tree, places, start, stop, np.empty(_BATCH, np.uint64))
-
-
-@leaf
-def _descend(tree: Tree, places: Places, start: int, stop: int, moving: Ints) -> None:
-    cells, weight = places
-    for first in range(start, stop, _BATCH):
-        count = min(_BATCH, stop - first)
+    size, width = len(tree.size), len(_POINTS)
+    weights, cells = np.zeros((size + 1, width)), np.empty(width, np.uint64)
+    for first in range(start, stop, width):
+        count = min(width, stop - first)
         for k in range(count):
-            moving[k], cells[first + k] = first + k, 0
-        # A level at a time for many points, so that their loads and divisions overlap.
-        while count and tree.link[0]:
-            kept = np.uint64(0)
-            for k in range(count):
-                n = moving[k]
-                cells[n] = child = step_down(tree, cells[n], weight, n)
-                moving[kept] = n
-                kept += np.uint64(tree.link[child] != 0)
-            count = int(kept)
+            for i in range(size):
+                weights[i, k] = places.weight[np.uint64(first + k), i]
+        store(cells, 0, _descend(tree, weights))
+        for k in range(count):
+            places.cell[np.uint64(first + k)] = cells[k]
+            for i in range(size):
+                places.weight[np.uint64(first + k), i] = weights[i, k]
 
 
 @inline
-def step_down(tree: Tree, cell: int, weight: Floats, n: int) -> int:
-    """Rewrite point n's weights for the half of `cell` that holds it, and return that half."""
-    link, t = tree.link[cell], tree.cut[cell]
-    low, high = np.uint64(link & _SLOT), np.uint64(link >> _SLOT_BITS & _SLOT)
+def _descend(tree: Tree, weights: Floats) -> Any:
+    """`step_down` to the leaves for a vector of points. Its divisions are saved for the end."""
+    size, cell, scale = len(tree.size), full(0, _POINTS), full(1.0, _POINTS)
+    while True:
+        link = gather(tree.link, cell)
+        if not as_bits(link != 0):
+            break
+        # For a point that has reached its leaf, t is 0 and nothing changes.
+        t, low, high = as_floats(link & _CUT), link & _SLOT, link >> _TO_HIGH & _SLOT
+        at_low = at_high = load(weights, 0, _POINTS)
+        for i in range(1, size):
+            weight = load(weights, i, _POINTS)
+            at_low, at_high = where(low == i, weight, at_low), where(high == i, weight, at_high)
+        left = at_high * (1.0 - t) - at_low * t
+        second = left < 0.0
+        factor, left = where(second, t, 1.0 - t), absolute(left)
+        at_low, at_high = where(second, left, at_low), where(second, at_high, left)
+        for i in range(size):
+            others = factor * load(weights, i, _POINTS)
+            store(weights, i, where(low == i, at_low, where(high == i, at_high, others)))
+        child = link >> _TO_CHILD & _CHILD
+        cell, scale = where(link != 0, where(second, child + 1, child), cell), scale * factor
+    for i in range(size):
+        store(weights, i, load(weights, i, _POINTS) / scale)
+    return cell
+
+
+@inline
+def step_down(tree: Tree, cell: int, weight: Floats, n: int) -> bool:
+    """Rewrite point n's weights for the half of `cell` that holds it; is that the second half?"""
+    link = tree.link[cell]
+    t, low, high = np.uint64(link & _CUT).view(np.float64), link & _SLOT, link >> _TO_HIGH & _SLOT
     # The new corner takes all the weight of one end, and a matching part of the other's.
     at_low, at_high = weight[n, low], weight[n, high]
     by_low, by_high = at_low / (1 - t), at_high / t
-    side, taken = np.uint64(by_high < by_low), min(by_low, by_high)
+    second, taken = by_high < by_low, min(by_low, by_high)
     weight[n, low] = abs(at_low - taken * (1 - t))
     weight[n, high] = abs(at_high - taken * t)
-    weight[n, low ^ (side * (low ^ high))] = taken
-    return np.uint64(link >> 2 * _SLOT_BITS) + side  # type: ignore[return-value]
+    weight[n, high if second else low] = taken
+    return bool(second)
 
 
 @inline
-def _slot(tree: Tree, u: int, v: int) -> int:
-    """The entry of `by_edge` that holds the node between u < v, or else is free for it."""
-    mask = len(tree.by_edge) - 1
-    slot = ((np.int64(u) << 32 | np.int64(v)) * 0x2545F4914F6CDD1D >> 34) & mask
-    while True:
-        node = tree.by_edge[slot]
-        if node == _EMPTY or (tree.ends[node, 0] == u and tree.ends[node, 1] == v):
-            return int(slot)
-        slot = (slot + 1) & mask
+def may_be_split(tree: Tree, u: int, v: int) -> bool:
+    """Whether a node lies on this edge. It is quick, but now and then says so wrongly."""
+    bits = np.uint64(63)
+    return bool(tree.partners[u] >> (v & bits) & tree.partners[v] >> (u & bits) & np.uint64(1))
 
 
 @inline
 def node_between(tree: Tree, u: int, v: int) -> int:
-    """The node on this edge, or a negative number if it has none."""
-    return int(tree.by_edge[_slot(tree, min(u, v), max(u, v))])
-
-
-@inline
-def add_node(tree: Tree, u: int, v: int, t: float) -> int:
-    """Put a node at t from u to v, where u < v."""
-    node = tree.counts[0]
-    tree.counts[0] += 1
-    tree.by_edge[_slot(tree, u, v)] = node
-    tree.ends[node, 0], tree.ends[node, 1], tree.position[node] = u, v, t
-    for i in range(len(tree.size)):
-        tree.nodes[node, i] = (1 - t) * tree.nodes[u, i] + t * tree.nodes[v, i]
+    """The node on the edge u < v, or 0 if it has none."""
+    node = tree.family[v, _LAST_CHILD]
+    while node and tree.family[node, _OLDER] != u:
+        node = tree.family[node, _SIBLING]
     return int(node)
 
 
 @inline
+def add_node(tree: Tree, u: int, v: int, t: float) -> int:
+    """Put a node on the edge u < v, at t from u as nearly as a link can say."""
+    node = np.uint32(tree.counts[0])
+    t = np.uint64(np.float64(t).view(np.uint64) & _CUT).view(np.float64)
+    tree.counts[0] += 1
+    family, bit, bits = tree.family, np.uint64(1), np.uint64(63)
+    family[node, _OLDER], family[node, _YOUNGER], family[node, _LAST_CHILD] = u, v, 0
+    family[node, _SIBLING], family[v, _LAST_CHILD] = family[v, _LAST_CHILD], node
+    tree.partners[u] |= bit << (v & bits)
+    tree.partners[v] |= bit << (u & bits)
+    tree.partners[node], tree.position[node] = 0, t
+    for i in range(len(tree.size)):
+        tree.nodes[node, i] = (1 - t) * tree.nodes[u, i] + t * tree.nodes[v, i]
+    return node  # type: ignore[return-value]
+
+
+@inline
 def halve(tree: Tree, cell: int, low: int, high: int, node: int) -> int:
-    """Split a cell at `node`, whose ends are its corners in these slots; return the first half."""
-    child = tree.counts[1]
+    """Split a cell at `node`, whose parents are its corners in these slots; return the first half."""
+    first = np.uint64(tree.counts[1])
+    second = first + np.uint64(1)
     tree.counts[1] += 2
-    tree.link[cell] = (child << _SLOT_BITS | high) << _SLOT_BITS | low
-    tree.cut[cell] = tree.position[node]
+    cut = np.float64(tree.position[node]).view(np.uint64)
+    tree.link[cell] = cut | first << _TO_CHILD | np.uint64(high) << _TO_HIGH | np.uint64(low)
+    tree.link[first] = tree.link[second] = 0
     for k in range(len(tree.size)):
-        tree.corners[child, k] = tree.corners[child + 1, k] = tree.corners[cell, k]
-    tree.corners[child, low] = tree.corners[child + 1, high] = node
-    return int(child)
-
-
-@leaf
-def _index_nodes(tree: Tree) -> None:
-    for node in range(tree.nodes.shape[1], tree.counts[0]):
-        tree.by_edge[_slot(tree, tree.ends[node, 0], tree.ends[node, 1])] = node
+        corner = tree.corners[cell, k]
+        tree.corners[first, k] = node if k == low else corner
+        tree.corners[second, k] = node if k == high else corner
+    return first  # type: ignore[return-value]
 
 
 @leaf
 def _interpolate(tree: Tree, values: Floats, first: int) -> None:
-    for node in range(first, len(values)):
-        u, v, t = tree.ends[node, 0], tree.ends[node, 1], tree.position[node]
+    for node in range(np.uint64(first), np.uint64(len(values))):
+        u, v, t = tree.family[node, _OLDER], tree.family[node, _YOUNGER], tree.position[node]
         for i in range(values.shape[1]):
             values[node, i] = (1 - t) * values[u, i] + t * values[v, i]
 

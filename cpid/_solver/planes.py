@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpid._jit import kernel
-from cpid._simd import Lanes, fma, load, minimum, store, zeros
+from cpid._simd import Lanes, fma, full, load, minimum, store
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 
@@ -48,7 +48,7 @@ def _lowest(planes: Floats, beliefs: Floats, out: Floats, which: Ints, lanes: La
         # The block's first three coordinates stay in registers while the planes go by.
         x, y, z = load(points, 0, lanes), load(points, 1, lanes), load(points, 2, lanes)
         for start in range(0, len(planes), run):
-            best = 1e300 + zeros(lanes)
+            best = full(1e300, lanes)
             for k in range(start, min(start + run, len(planes))):
                 height = fma(planes[k, min(2, size - 1)], z, fma(planes[k, 1], y, planes[k, 0] * x))
                 for i in range(3, size):
@@ -79,6 +79,8 @@ def facets(planes: Floats, a: Floats, j: int) -> Floats:
     w, index = _slopes(planes, np.array(a[:, j]), j + 1)
     m = w.shape[1]
     if len(w) > 4 * m and m <= MOST_EXACT:
+        near = _undominated(w)
+        w, index = w.take(near, axis=0), index[near]
         if m == 1:
             index = index[[w.argmax()]]
         elif m == 2:
@@ -104,6 +106,38 @@ def _slopes(planes: Floats, stopping: Floats, corner: int) -> tuple[Floats, Ints
         index[count] = k
         count += cuts
     return w[:count], index[:count]
+
+
+@kernel
+def _undominated(w: Floats) -> Ints:
+    """Leave out most points that another exceeds in every coordinate, which a grid shows quickly."""
+    count, axes = len(w), w.shape[1] - 1
+    ticks = int((count / 4) ** (1 / max(axes, 1))) + 2
+    cell = np.zeros(count, np.int64)
+    for i in range(axes):
+        scale = 1e-300
+        for n in range(count):
+            scale = max(scale, w[n, i])
+        for n in range(count):
+            # This never falls as w rises, even after rounding. The last tick is left empty.
+            tick = (ticks - 1.001) / (2 - w[n, i] / scale)
+            cell[n] = cell[n] * ticks + int(tick)
+    highest = np.full(ticks**axes, -np.inf)
+    for n in range(count):
+        highest[cell[n]] = max(highest[cell[n]], w[n, axes])
+    diagonal = 0
+    for i in range(axes):
+        stride = ticks**i
+        diagonal += stride
+        for k in range(len(highest) - stride - 1, -1, -1):
+            if k // stride % ticks < ticks - 1:
+                highest[k] = max(highest[k], highest[k + stride])
+    kept = 0
+    for n in range(count):
+        beaten = highest[cell[n] + diagonal] > w[n, axes]
+        cell[kept] = n
+        kept += not beaten
+    return cell[:kept]
 
 
 @kernel

@@ -12,16 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
+from cpid._simd import absolute, aligned, fma, full, load, maximum, store, where
 from cpid._solver.budget import Budget
-from cpid._solver.chain import Chain, Costs, push
-from cpid._solver.krylov import bicgstab
-from cpid._types import Bools, Floats
+from cpid._solver.chain import CHANGED, FIRST, LOWER, Chain, Costs, Moves, System, push
+from cpid._solver.krylov import VECTORS, WORK, Krylov, advance, krylov
+from cpid._types import Bools, Floats, Ints
 
 _ROUNDS = 100
 _SWEEPS = 1000
+_ROUGH = 0.01
 # The rows that may stop for one bound and continue for the other, as a share of all.
 _DISAGREEMENT = 0.002
-_LOOSE = 0.03
+# On a mesh this small the guess is poor, so even rough values take a few rounds of improvement.
+_SMALL, _SMALL_ROUNDS, _SETTLED = 500, 3, 0.02
 
 
 class Accuracy(NamedTuple):
@@ -31,15 +34,34 @@ class Accuracy(NamedTuple):
     risk: float
 
 
+class _Terms(NamedTuple):
+    """What the equations are made of, besides T."""
+
+    moves: Moves
+    nodes: Floats
+    costs: Costs
+    stay: Floats
+    rounding: float
+    slack: float
+    waiting: float
+    """A step's worth before the change: its share of a risk that takes 1 / p steps to meet."""
+
+
 class _State(NamedTuple):
     values: Floats
-    lower_continues: Bools
-    continues: Bools
-    """Where the controller does."""
+    onward: Floats
+    """T applied to the values."""
     residual: Floats
     """Of each equation; where a lane stops, that is value = stopping cost."""
     scale: Floats
-    """1 / (1 - T's diagonal), and 0 where a lane stops."""
+    """As in `System`."""
+    step: Floats
+    """The correction to the values."""
+    lower_continues: Bools
+    continues: Bools
+    """Where the controller does."""
+    rows: Ints
+    """Where either does, listed from the start."""
     excess: Floats
     """For each lane, its largest residual as a multiple of what is allowed."""
     shortfall: Floats
@@ -47,51 +69,62 @@ class _State(NamedTuple):
 
 
 class Stationary:
-    """Proven `values` at a chain's rows, starting from a guess."""
+    """`values` at a chain's rows: from a guess, good enough to steer by; then `prove` them."""
 
     def __init__(self, chain: Chain, guess: Floats, accuracy: Accuracy, budget: Budget) -> None:
-        self._chain, self._budget, self._accuracy = chain, budget, accuracy
-        count, lanes = guess.shape
-        flags, rows = np.zeros((2, count), bool), np.zeros((2, count, lanes))
-        self._state = state = _State(guess, *flags, *rows, *np.zeros((2, lanes)))
-        for attempt in range(_ROUNDS):
-            onward = chain.expect(guess)
-            changes = self._review(onward, improve=True, first=attempt == 0)
-            if attempt and not changes and state.excess.max() <= 1:
+        problem, (count, lanes) = chain.problem, guess.shape
+        self._chain, self._budget, self._risk = chain, budget, accuracy.risk
+        given = chain.moves, chain.nodes, chain.costs, chain.stay, chain.rounding
+        self._terms = _Terms(*given, accuracy.slack, accuracy.risk * problem.p)
+        block = aligned(VECTORS + 3, count, lanes)
+        block[0] = guess
+        self._vectors = block[3:]
+        # T's image is spent by the time that the Krylov method needs its vectors.
+        self._state = state = _State(
+            *(block[0], block[-1], block[1], block[2], self._vectors[WORK]),
+            *np.zeros((2, count), bool),
+            np.empty(count, np.uint32),
+            *np.zeros((2, lanes)),
+        )
+        self.values, self.continues, self.proven = state.values, state.continues, False
+        shrink = np.full(lanes, _ROUGH)
+        self._review(improve=True, first=True)
+        self._correct(shrink)
+        for _ in range(_SMALL_ROUNDS if count < _SMALL else 0):
+            if self._review(improve=True) <= _SETTLED * count:
                 break
-            if attempt and self._spare_work() < 0:
+            self._correct(shrink)
+
+    def prove(self) -> None:
+        """Make the values bounds."""
+        chain, state, size = self._chain, self._state, self._chain.problem.M + 1
+        for _ in range(_ROUNDS):
+            changes = self._review(improve=True)
+            if (not changes and state.excess.max() <= 1) or self._spare_work() < 0:
                 break
-            # While the policy is new, a rough evaluation is enough to improve it.
-            self._correct((0.3 / np.maximum(state.excess, 1e-9)).clip(1e-8 if attempt else _LOOSE))
+            excess = np.maximum(state.excess, 1e-9)
+            # Regime 0's lane inherits what is wrong with the other planes' lanes.
+            excess[0] = max(excess[0], excess[1:size].max() * min(1, chain.problem.c / self._risk))
+            self._correct((0.5 / excess).clip(1e-8))
         if changes or not state.excess.max() <= 1:
             self._repair()
-        size = chain.problem.M + 1
-        guess[:, size] = (guess[:, size] * (1 - chain.rounding)).clip(0)
-        self.values, self.continues = guess, state.continues
+        self.values[:, size] = np.maximum(self.values[:, size] * (1 - chain.rounding), 0)
+        self.proven = True
 
-    def _review(self, onward: Floats, *, improve: bool, first: bool = False) -> int:
-        chain, state = self._chain, self._state
-        terms = chain.nodes, chain.costs, chain.stay, onward, self._accuracy, chain.rounding
-        changes = _review_lower(state, *terms, improve)
-        apart = int(np.count_nonzero(state.continues != state.lower_continues))
-        # A change of action upsets the planes far more than it gains, so the last few are left.
-        if improve and (first or apart > _DISAGREEMENT * len(onward)):
-            state.continues[:] = state.lower_continues
-            changes += apart
-        _review_upper(state, *terms)
-        self._rows = np.flatnonzero(state.continues | state.lower_continues).astype(np.uint32)
+    def _review(self, *, improve: bool, first: bool = False) -> int:
+        """Find the residuals, and return the number of actions that were improved."""
+        self._chain.expect(self.values, self._state.onward)
+        changes, listed = _review(self._state, self._terms, improve, first)
+        self._rows = self._state.rows[:listed]
         return changes
 
     def _correct(self, shrink: Floats) -> None:
-        chain, state = self._chain, self._state
-        rows, stops, cost = self._rows, state.scale == 0, chain.sweep_cost
-        step = state.residual * stops
-        chain.sweep(step, state.scale, rows, state.residual)
-        step[stops] = 0
+        chain, state, cost = self._chain, self._state, self._chain.sweep_cost
         most = int(min(max(self._spare_work() * 1e9 / cost, 20), _SWEEPS))
-        step, sweeps = bicgstab(lambda x: chain.sweep(x, state.scale, rows), step, shrink, most)
-        _advance(state, step, chain.costs.stopping)
-        self._budget.spend((sweeps + 4) * cost)
+        solver = krylov(self._vectors, shrink, chain.problem.M + 1, most)
+        chain.solve(System(state.residual, state.scale, self._rows), solver)
+        _take_step(state, self._terms)
+        self._budget.spend((int(solver.sweeps[0]) + 4) * cost)
 
     def _spare_work(self) -> float:
         """A round may overrun the budget a little, since giving up wastes all of it."""
@@ -99,55 +132,58 @@ class Stationary:
 
     def _repair(self) -> None:
         """Turn values that do not solve their equations into bounds all the same."""
-        chain, (values, *_, shortfall) = self._chain, self._state
-        size, risk = chain.problem.M + 1, self._accuracy.risk
-        stopping, stops = chain.costs.stopping, ~self._state.continues
+        chain, values, shortfall = self._chain, self.values, self._state.shortfall
+        size, stopping, stops = chain.problem.M + 1, chain.costs.stopping, ~self.continues
         values[:] = np.nan_to_num(values, posinf=0, neginf=0).clip(0, 1e200)
         values[:, size] = np.minimum(values[:, size], stopping[:, size])
         values[stops, :size] = stopping[stops, :size]
-        self._review(chain.expect(values), improve=False)
+        self._review(improve=False)
         missed = min(shortfall[size], 1)
-        values[:, size] = (1 - missed) * values[:, size] - missed * risk * chain.nodes[:, 0]
+        values[:, size] = (1 - missed) * values[:, size] - missed * self._risk * chain.nodes[:, 0]
         if (missed := shortfall[1:size].max()) < 1:
             # After the change every step costs c, and before it the change comes at rate p.
-            values[:, 0] += shortfall[0] * risk
+            values[:, 0] += shortfall[0] * self._risk
             values[:, :size] /= 1 - missed
         else:
             values[:, :size] = stopping[:, :size]
-            self._state.continues[:] = False
+            self.continues[:] = False
 
     def visits(self, arrivals: Floats) -> Iterator[tuple[Floats, Floats]]:
         """The expected number of steps taken from each row, with the values that follow them."""
-        chain, scale = self._chain, self._state.scale
-        goes_on = self._state.lower_continues[:, None].astype(float)
-        visits = np.zeros(len(arrivals))
-
-        def sweep(x: Floats) -> None:
-            push(chain.moves, x, x, scale, self._rows, visits)
-            x *= goes_on
-
+        chain, count = self._chain, len(arrivals)
         # What has spread over many rows is small in the solver's norm, but not in its sum.
-        shrink = np.array([min(0.02, 0.2 / len(visits) ** 0.5)])
-        arrived, sweeps = bicgstab(sweep, arrivals * goes_on, shrink, _SWEEPS)
-        visits[:] = 0
-        sweep(arrived)
-        self._budget.spend(sweeps * chain.sweep_cost)
-        yield np.nan_to_num(np.abs(visits), posinf=0), self.values
+        shrink = np.array([min(0.02, 0.2 / count**0.5)])
+        solver = krylov(np.empty((VECTORS, count, 1)), shrink, 0, _SWEEPS)
+        scale = self._state.scale[:, chain.problem.M + 1].copy()
+        visits = solver.vectors[WORK].reshape(-1)
+        visits[:] = arrivals
+        _count_visits(chain.moves, scale, self._rows, solver, visits, np.zeros(count))
+        self._budget.spend(int(solver.sweeps[0]) * chain.sweep_cost)
+        yield visits, self.values
 
 
 @leaf
-def _advance(state: _State, step: Floats, stopping: Floats) -> None:
-    values = state.values
-    for n in range(len(values)):
-        for lane in range(values.shape[1]):
-            moved = values[n, lane] + step[n, lane]
-            values[n, lane] = moved if state.scale[n, lane] else stopping[n, lane]
+def _count_visits(
+    moves: Moves, scale: Floats, rows: Ints, solver: Krylov, work: Floats, visits: Floats
+) -> None:
+    """Turn first arrivals, in the solver's `work` vector, into visits."""
+    going = True
+    while going:
+        for n in range(len(work)):
+            work[n], visits[n] = work[n] if scale[n] else 0.0, 0.0
+        going = advance(solver)
+        push(moves, work, work, scale, rows, visits)
+    for n in range(len(work)):
+        work[n] = abs(visits[n]) if abs(visits[n]) < np.inf else 0.0
 
 
-@inline
-def _waiting(costs: Costs, accuracy: Accuracy) -> float:
-    """A step's worth before the change: its share of a risk that takes 1 / p steps to meet."""
-    return accuracy.risk * costs.p
+@leaf
+def _take_step(state: _State, terms: _Terms) -> None:
+    lanes = terms.moves.lanes
+    for n in range(len(state.values)):
+        moved = load(state.values, n, lanes) + load(state.step, n, lanes)
+        stops = load(state.scale, n, lanes) == 0.0
+        store(state.values, n, where(stops, load(terms.costs.stopping, n, lanes), moved))
 
 
 @inline
@@ -157,35 +193,43 @@ def _worse(worst: float, value: float) -> float:
 
 
 @leaf
-def _review_lower(
-    state: _State,
-    nodes: Floats,
-    costs: Costs,
-    stay: Floats,
-    onward: Floats,
-    accuracy: Accuracy,
-    rounding: float,
-    improve: bool,
-) -> int:
-    """Check v against M v, and return the number of rows whose action it improves."""
-    count, lane = nodes.shape
-    changes, excess, shortfall = 0, 0.0, 0.0
-    for n in range(count):
+def _review(state: _State, terms: _Terms, improve: bool, first: bool) -> tuple[int, int]:
+    """Return the number of actions improved, and of `rows`."""
+    changes, apart = _review_lower(state, terms, improve)
+    # A change of action upsets the planes far more than it gains, so the last few are left.
+    if improve and (first or apart > _DISAGREEMENT * len(state.values)):
+        for n in range(len(state.values)):
+            state.continues[n] = state.lower_continues[n]
+        changes += apart
+    _review_upper(state, terms)
+    listed = np.uint64(0)
+    for n in range(len(state.values)):
+        state.rows[listed] = n
+        listed += np.uint64(state.continues[n] | state.lower_continues[n])
+    return changes, int(listed)
+
+
+@inline
+def _review_lower(state: _State, terms: _Terms, improve: bool) -> tuple[int, int]:
+    """Check v against M v. Count the actions improved, and those that are not the controller's."""
+    costs, lane = terms.costs, len(terms.moves.size)
+    changes, apart, excess, shortfall = 0, 0, 0.0, 0.0
+    for n in range(len(state.values)):
         v, h = state.values[n, lane], costs.stopping[n, lane]
-        worth = costs.running[n] + _waiting(costs, accuracy) * nodes[n, 0]
-        error = rounding * (abs(v) + costs.running[n])
-        slack = accuracy.slack * worth + 4 * error
-        gain = costs.running[n] + onward[n, lane] - v
-        if not gain >= error:
-            shortfall = _worse(shortfall, (error - gain) / worth)
+        worth = costs.running[n] + terms.waiting * terms.nodes[n, 0]
+        error = terms.rounding * (abs(v) + costs.running[n])
+        slack = terms.slack * worth + 4 * error
+        gain = costs.running[n] + state.onward[n, lane] - v
+        shortfall = _worse(shortfall, (error - gain) / (worth + 1e-300))
         # Solving out the self-loop keeps a belief that never moves from continuing for ever.
-        leaves = 1 - stay[n, lane]
+        leaves = 1 - terms.stay[n, lane]
         before = continues = state.lower_continues[n]
         if improve:
             gain_at_h = gain + leaves * (v - h)
-            continues = gain_at_h < (1.5 if before and v <= h else 0.5) * slack
-            continues = state.lower_continues[n] = continues and leaves > rounding and h > 0
+            continues = gain_at_h < (1.5 if before & (v <= h) else 0.5) * slack
+            continues = state.lower_continues[n] = continues & (leaves > terms.rounding) & (h > 0)
         changes += continues != before
+        apart += continues != state.continues[n]
         if continues:
             state.residual[n, lane], state.scale[n, lane] = gain - slack, 1 / leaves
             excess = _worse(excess, abs(gain - slack) / (0.9 * slack - error))
@@ -193,40 +237,37 @@ def _review_lower(
         else:
             state.residual[n, lane], state.scale[n, lane] = h - v, 0.0
     state.excess[lane], state.shortfall[lane] = _worse(excess, 2.0 * (shortfall > 0)), shortfall
-    return changes
+    return changes, apart
 
 
-@leaf
-def _review_upper(
-    state: _State,
-    nodes: Floats,
-    costs: Costs,
-    stay: Floats,
-    onward: Floats,
-    accuracy: Accuracy,
-    rounding: float,
-) -> None:
-    """Check each plane against its backup."""
-    count, size = nodes.shape
-    for i in range(size):
-        excess = shortfall = 0.0
-        worth = costs.c if i else _waiting(costs, accuracy)
-        for n in range(count):
-            alpha, quits = state.values[n, i], costs.quitting[n]
-            if not state.continues[n]:
-                state.residual[n, i], state.scale[n, i] = costs.stopping[n, i] - alpha, 0.0
-                continue
-            cost, allowed = (1 - quits) * costs.c, worth
-            if i == 0:
-                cost = 0.0
-                for j in range(1, size):
-                    cost += costs.leave[j] * onward[n, j]
-                # Where regime 0 is unlikely, its slack is seldom paid.
-                allowed += costs.running[n] / (nodes[n, 0] + 0.01)
-            error = rounding * abs(alpha)
-            slack = accuracy.slack * allowed + 4 * error
-            need = cost + quits * costs.stopping[n, i] + onward[n, i] - alpha
-            state.residual[n, i], state.scale[n, i] = need + slack, 1 / max(1 - stay[n, i], 1e-15)
-            shortfall = _worse(shortfall, need + error)
-            excess = _worse(excess, abs(need + slack) / (0.9 * slack - error))
-        state.excess[i], state.shortfall[i] = excess, shortfall / worth
+@inline
+def _review_upper(state: _State, terms: _Terms) -> None:
+    """Check each plane against its backup, and start the `step` at what is known of it."""
+    costs, lanes = terms.costs, terms.moves.lanes
+    kept = load(terms.moves.constants, LOWER, lanes) != 0.0
+    first = load(terms.moves.constants, FIRST, lanes)
+    delay = costs.c * load(terms.moves.constants, CHANGED, lanes)
+    worth = fma(terms.waiting, first, delay)
+    planes = (first + delay) != 0.0
+    excess = shortfall = poison = zero = full(0.0, lanes)
+    for n in range(len(state.values)):
+        alpha, stopping = load(state.values, n, lanes), load(costs.stopping, n, lanes)
+        residual, scale = stopping - alpha, zero
+        if state.continues[n]:
+            # Where regime 0 is unlikely, its slack is seldom paid.
+            allowed = fma(costs.running[n] / (terms.nodes[n, 0] + 0.01), first, worth)
+            error, quits = terms.rounding * absolute(alpha), costs.quitting[n]
+            slack = terms.slack * allowed + 4.0 * error
+            need = (1 - quits) * delay + quits * stopping + load(state.onward, n, lanes) - alpha
+            residual = need + slack
+            scale = 1.0 / maximum(1.0 - load(terms.stay, n, lanes), 1e-15)
+            shortfall, poison = maximum(need + error, shortfall), fma(0.0, need, poison)
+            excess = maximum(absolute(residual) / (0.9 * slack - error), excess)
+        residual = where(planes, residual, where(kept, load(state.residual, n, lanes), zero))
+        scale = where(planes, scale, where(kept, load(state.scale, n, lanes), zero))
+        store(state.residual, n, residual)
+        store(state.scale, n, scale)
+        store(state.step, n, where(scale == 0.0, residual, zero))
+    # `maximum` drops NaN, so it is carried apart.
+    for out, worst in ((state.excess, excess), (state.shortfall, shortfall / worth)):
+        store(out, 0, where(planes, where(poison == 0.0, worst, np.inf), load(out, 0, lanes)))

@@ -23,12 +23,16 @@ _WORK_A_STAGE = 100_000
 class Truncated:
     """Proven `values` of V^N at a chain's rows."""
 
+    proven = True
+
     def __init__(
         self, chain: Chain, horizon: int, guess: Floats, accuracy: Accuracy, budget: Budget
     ) -> None:
         self._chain, self._budget = chain, budget
         size = chain.problem.M + 1
         self._endless = Stationary(chain, guess, accuracy, budget) if horizon > _LONG else None
+        if self._endless:
+            self._endless.prove()
         self._first = np.full(len(guess), _NEVER)
         """The fewest steps left with which each row continues."""
         values = chain.costs.stopping
@@ -59,8 +63,9 @@ class Truncated:
             self._endless = None
 
     def _step(self, values: Floats, stage: int) -> Floats:
-        onward = self._chain.expect(values)
-        _apply_m(onward, self._chain.costs, self._chain.rounding, self._first, stage)
+        chain = self._chain
+        onward = chain.expect(values)
+        _apply_m(onward, chain.problem.M + 1, chain.costs, chain.rounding, self._first, stage)
         return onward
 
     def planes(self) -> Iterator[Floats]:
@@ -78,7 +83,7 @@ class Truncated:
             yield from self._endless.visits(arrivals)
             return
         chain = self._chain
-        visits, whole = np.zeros(len(arrivals)), np.ones_like(self.values)
+        visits, whole = np.zeros(len(arrivals)), np.ones(len(arrivals))
         for stage in range(self._stages, 0, -1):
             onward, rows = np.zeros_like(arrivals), np.flatnonzero(self._first <= stage)
             push(chain.moves, arrivals, onward, whole, rows.astype(np.uint32), visits)
@@ -102,9 +107,8 @@ def _tail(problem: Problem, horizon: int) -> float:
 
 
 @leaf
-def _apply_m(onward: Floats, costs: Costs, rounding: float, first: Ints, stage: int) -> None:
+def _apply_m(onward: Floats, size: int, costs: Costs, rounding: float, first: Ints, stage: int) -> None:
     """Turn T f into M f = min(h, c (1 - pi_0) + T f), rounding each bound outwards."""
-    size = len(costs.leave)
     for n in range(len(onward)):
         h, quits = costs.stopping[n, size], costs.quitting[n]
         going_on = costs.running[n] + onward[n, size]
@@ -112,7 +116,6 @@ def _apply_m(onward: Floats, costs: Costs, rounding: float, first: Ints, stage: 
         if going_on < h * (1 - (stage + 1) * rounding):
             first[n] = min(first[n], stage)
         for i in range(1, size):
-            onward[n, 0] += costs.leave[i] * onward[n, i]
             onward[n, i] += (1 - quits) * costs.c
         for i in range(size):
             backup = (onward[n, i] + quits * costs.stopping[n, i]) * (1 + rounding)
