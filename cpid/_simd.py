@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
+from numba.cpython.unsafe import numbers
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from cpid._types import Floats
@@ -21,6 +22,7 @@ from cpid._types import Floats
 Lanes = tuple[int, ...]
 # An intrinsic is called without its first parameter, which numba's own annotations do not say.
 intrinsic: Any = extending.intrinsic
+trailing_zeros: Any = numbers.trailing_zeros
 _INDEX = ir.IntType(32)
 
 
@@ -181,6 +183,17 @@ def as_bits(_: Any, truths: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(truths.width)), ir.IntType(64))
 
     return types.uint64(truths), generate
+
+
+@intrinsic
+def as_truths(_: Any, word: Any, lanes: Any) -> Any:
+    """The inverse of `as_bits`."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.trunc(args[0], ir.IntType(lanes.count))
+        return builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
+
+    return _Vector(types.boolean, lanes.count)(types.uint64, lanes), generate
 
 
 @intrinsic

@@ -90,13 +90,16 @@ def test_the_risk_matches_a_plain_simulation():
 )
 def test_batches_stop_exactly_where_the_rule_says(names):
     solutions = [solved(name) for name in names]
-    stops = OptimalRules(solutions, [10**6] * len(names)).stops(
-        Sampler(solutions[0].problem, 3), 0, 200
-    )
+    rules, sampler = OptimalRules(solutions, [10**6] * len(names)), Sampler(solutions[0].problem, 3)
+    together = rules.tally(sampler, 0, 200)
+    alone = [rules.tally(sampler, number, 1) for number in range(200)]
     for r, solution in enumerate(solutions):
         paths = [sample_path(solution, 3, number).beliefs for number in range(200)]
-        assert stops.measures[stops.event[:, r], 0].tolist() == [len(path) - 1 for path in paths]
-        assert stops.outcome[stops.event[:, r], 1].tolist() == [solution.decide(path[-1]) for path in paths]
+        lengths = [tally[r].estimates()["run_length"] for tally in alone]
+        assert lengths == [len(path) - 1 for path in paths]
+        decisions = [1 + tally[r].confusion.sum(0).argmax() for tally in alone]
+        assert decisions == [solution.decide(path[-1]) for path in paths]
+        np.testing.assert_allclose(together[r].sums, sum(tally[r].sums for tally in alone))
 
 
 def test_sharing_paths_changes_no_number():

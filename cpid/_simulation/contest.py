@@ -89,7 +89,7 @@ def contest(
         lengths = [
             _run_length(solution, with_cap, regime, plan, ticker) for regime in range(problem.M + 1)
         ]
-        row: dict[str, Any] = {"threshold": threshold, "capped": int(tally.capped)}
+        row: dict[str, Any] = {"threshold": threshold, "capped": tally.capped}
         row |= {name: found[name] for rate in RATES for name in (rate, f"{rate}_se")}
         rows.append(
             row | dict(zip(("run_length", "run_length_se"), np.transpose(lengths), strict=True))

@@ -4,25 +4,39 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe import numbers
 
 from cpid._jit import inline, leaf
 from cpid._model.rule import Rules, best_decision, decide, stack, stage_at
+from cpid._simd import trailing_zeros
 from cpid._simulation.paths import LANES, Paths, advance_all, load_belief, new_paths, retire
 from cpid._simulation.screen import Screen, look_up, make_screen, near_stopping
 from cpid._simulation.source import Sampler, Source
-from cpid._simulation.tally import Stops, Tally, record
+from cpid._simulation.tally import Prices, Tally, record
 from cpid._solver.solution import Solution
-from cpid._types import Ints
+from cpid._types import Floats, Ints
 
-trailing_zeros: Any = numbers.trailing_zeros
 _ONE = np.uint64(1)
 
 
 class _Entrants(NamedTuple):
     rules: Rules
     screen: Screen
+    prices: Prices
     caps: Ints
+
+
+class _Work(NamedTuple):
+    waiting: Ints
+    """By path: a bit for each rule that has yet to stop."""
+    flagged: Ints
+    """The places where some rule may stop now."""
+    marks: Ints
+    """A bit for each of their paths."""
+    place: Ints
+    """By path, if it is marked; and so is the screen's verdict."""
+    maybe: Ints
+    ones: Ints
+    twos: Ints
 
 
 class OptimalRules:
@@ -30,37 +44,38 @@ class OptimalRules:
 
     def __init__(self, solutions: Sequence[Solution], caps: Sequence[int]) -> None:
         rules = stack([solution._rule for solution in solutions])
-        self._entrants = _Entrants(rules, make_screen(rules), np.array(caps, np.int64))
-        self._c = np.array([solution.problem.c for solution in solutions])
-
-    def stops(self, sampler: Sampler, first: int, count: int) -> Stops:
-        paths = new_paths(sampler, first, count)
-        stops = Stops.empty(count, len(self._c), len(paths.pi))
-        waiting = np.full(count, 2 ** len(self._c) - 1, np.uint64)
-        with sampler.feeding(paths) as source:
-            _run(source, paths, self._entrants, stops, waiting, np.empty(count, np.uint32))
-        return stops
+        prices = Prices.of(rules.a, np.array([solution.problem.c for solution in solutions]))
+        self._entrants = _Entrants(rules, make_screen(rules), prices, np.array(caps, np.int64))
 
     def tally(self, sampler: Sampler, first: int, count: int) -> Tally:
-        return Tally.of(self.stops(sampler, first, count), self._entrants.rules.a, self._c)
+        entrants, paths = self._entrants, new_paths(sampler, first, count)
+        work, sums = _Work(*np.zeros((7, count), np.uint64)), entrants.prices.new_sums()
+        work.waiting[:] = 2 ** len(entrants.caps) - 1
+        with sampler.feeding(paths) as source:
+            _run(source, paths, entrants, work, sums)
+        return Tally.of(sums, entrants.prices)
 
 
 @leaf
-def _run(
-    source: Source, paths: Paths, entrants: _Entrants, stops: Stops, waiting: Ints, flagged: Ints
-) -> None:
-    """`waiting` has, for each path, a bit for each rule that has yet to stop."""
+def _run(source: Source, paths: Paths, entrants: _Entrants, work: _Work, sums: Floats) -> None:
     count, step, next_cap, capped = len(paths.number), 0, 0, np.uint64(0)
     while count and (step == 0 or advance_all(source, paths, count, step)):
         if step == next_cap:
             next_cap, capped = _capped(entrants.caps, step)
-        for k in range(_flag(entrants.screen, paths, count, capped != 0, flagged) - 1, -1, -1):
-            n = flagged[k]
-            waiting[n] = _stop(entrants, paths, n, step, waiting[n], capped, stops)
-            if not waiting[n]:
+        found = _flag(entrants.screen, paths, count, capped != 0, work.flagged)
+        found = _mark(entrants.screen, paths, found, capped, work)
+        # Places depend on when the other rules stop, so sums are taken in the order of the paths.
+        word = np.uint64(0)
+        for _ in range(found):
+            while not work.marks[word]:
+                word += _ONE
+            path = word * np.uint64(64) + trailing_zeros(work.marks[word])
+            work.marks[word] &= work.marks[word] - _ONE
+            _stop(entrants, paths, work, path, step, sums)
+        for k in range(found - 1, -1, -1):
+            if not work.waiting[np.uint64(paths.number[work.flagged[k]])]:
                 count -= 1
-                retire(paths, n, count)
-                waiting[n] = waiting[count]
+                retire(paths, work.flagged[k], np.uint64(count))
         step += 1
 
 
@@ -81,28 +96,31 @@ def _flag(screen: Screen, paths: Paths, count: int, every: bool, flagged: Ints) 
 
 
 @inline
-def _stop(
-    entrants: _Entrants, paths: Paths, n: int, step: int, waiting: Any, capped: Any, stops: Stops
-) -> Any:
-    """Record the waiting rules that stop on one path now, and return the rest."""
-    rules, screen, caps = entrants
+def _mark(screen: Screen, paths: Paths, found: int, capped: Any, work: _Work) -> int:
+    """Keep the flagged places where a waiting rule may stop. With no branch, look-ups overlap."""
+    kept = np.uint64(0)
+    for k in range(found):
+        n = work.flagged[kept] = work.flagged[k]
+        path = np.uint64(paths.number[n])
+        maybe, work.ones[path], work.twos[path] = look_up(screen, paths.pi, n)
+        work.place[path], work.maybe[path] = n, maybe | capped
+        keep = np.uint64(work.maybe[path] & work.waiting[path] != 0)
+        work.marks[path >> np.uint64(6)] |= keep << (path & np.uint64(63))
+        kept += keep
+    return np.int64(kept)  # type: ignore[return-value]
+
+
+@inline
+def _stop(entrants: _Entrants, paths: Paths, work: _Work, path: Any, step: int, sums: Floats) -> None:
+    """Record the waiting rules that stop on one path now."""
+    (rules, _, prices, caps), n, waiting = entrants, work.place[path], work.waiting[path]
     load_belief(paths, n)
-    pi, unsure = paths.belief, capped
-    # Nearly always one decision's floor is passed, and the loop's first turn is its last.
-    j = np.int64(screen.by_ray & (pi[1] < screen.floors[0]) & (len(pi) > 2))
-    while True:
-        maybe, surely = look_up(screen, j, pi)
-        unsure, surely = unsure | maybe, surely & waiting
-        if surely:
-            waiting &= ~surely
-            event = record(stops, paths, n, step, j + 1)
-            while surely:
-                stops.event[np.uint64(paths.number[n]), trailing_zeros(surely)] = event
-                surely &= surely - _ONE
-        j += 1
-        if (j == len(screen.thresholds)) | (pi[len(pi) - 1] < screen.floors[1]):
-            break
-    unsure &= waiting
+    pi, ones, twos = paths.belief, work.ones[path] & waiting, work.twos[path] & waiting
+    # Seldom do some rules announce 1 where others announce 2; those are left to the loop below.
+    surely = ones if ones else twos
+    record(sums, prices, surely, paths, n, step, 1 if ones else 2)
+    waiting &= ~surely
+    unsure = work.maybe[path] & waiting
     while unsure:
         r = trailing_zeros(unsure)
         unsure &= unsure - _ONE
@@ -110,9 +128,9 @@ def _stop(
         if not decision and step >= caps[r]:
             decision = -1 - best_decision(rules.a[r], pi)[0]
         if decision:
-            stops.event[paths.number[n], r] = record(stops, paths, n, step, decision)
+            record(sums, prices, _ONE << r, paths, n, step, decision)
             waiting &= ~(_ONE << r)
-    return waiting
+    work.waiting[path] = waiting
 
 
 @inline

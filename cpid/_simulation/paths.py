@@ -13,7 +13,7 @@ from numba import types
 
 from cpid._jit import inline, leaf
 from cpid._model.laws import FLOOR, weigh
-from cpid._simd import full, intrinsic, load, maximum, minimum, store, where
+from cpid._simd import aligned, full, intrinsic, load, maximum, minimum, store, where
 from cpid._simulation.draws import bits, draw_all, scramble, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
 from cpid._types import Floats, Ints
@@ -50,11 +50,12 @@ def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False)
     size = sampler.problem.M + 1
     # Rows a multiple of 4 kB apart would compete in the cache.
     padded = count // 64 * 64 + 64 + len(LANES)
-    theta, mu, regime = np.zeros((3, padded), np.int64)
-    key, word = np.zeros((2, padded), np.uint64)
-    pi, ratios = np.ones((2, size, padded))
+    block = aligned(6 + 2 * size, padded)
+    block[:6], block[6:] = 0, 1
+    waited, pi, ratios = block[0], block[6 : 6 + size], block[6 + size :]
+    (theta, mu, regime), (key, word) = block[1:4].view(np.int64), block[4:6].view(np.uint64)
     x = np.empty((count, sampler.problem._space.dimension))
-    number, waited, spare = np.arange(count), np.zeros(padded), (np.empty(count), np.empty(size))
+    number, spare = np.arange(count), (np.empty(count), np.empty(size))
     paths = Paths(first, number, key, theta, mu, pi, waited, ratios, x, keep_x, regime, word, *spare)
     _begin(sampler.source, paths)
     return paths

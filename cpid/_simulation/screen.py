@@ -12,13 +12,14 @@ import numpy as np
 
 from cpid._jit import inline, kernel
 from cpid._model.rule import Rules
-from cpid._simd import Lanes, as_bits, load
+from cpid._simd import Lanes, aligned, as_bits, fma, load, maximum
 from cpid._types import Floats
 
 MOST_RULES = 64
 _MAYBE, _SURELY = range(2)
 _RULES = (0,) * 16
 _RAYS = 256
+_FENCES = 4
 _MARGIN = 1e-9
 # Thresholds are rounded outwards to single precision, and odds are cut off within its range.
 _ROUNDING, _LEAST, _MOST = 1e-6, 1e-30, 1e30
@@ -30,23 +31,33 @@ class Screen(NamedTuple):
     """By decision, bin, kind of bound and rule. Without rays, they bound -pi_0."""
     ceiling: float
     """No rule stops where pi_0 is larger."""
-    floors: Floats
-    """Nor where both the first and the last alternative's posteriors are below these."""
+    fences: Floats
+    """By decision: weights on pi_0 and on the other alternative's posterior, whose sums pi_j must pass."""
 
 
 def make_screen(rules: Rules) -> Screen:
     count, _, m = rules.a.shape
     by_ray = m <= 2 and rules.spans.shape[1] == 1
     shape = (m, _RAYS if m == 2 else 1) if by_ray else (1, 1)
-    thresholds = np.full((*shape, 2, -(-count // len(_RULES)) * len(_RULES)), np.inf, np.float32)
-    floors = np.zeros(2)
+    thresholds = aligned(*shape, 2, -(-count // len(_RULES)) * len(_RULES) // 2).view(np.float32)
+    thresholds[:] = np.inf
+    fences = np.zeros((2, _FENCES, 2))
     if by_ray:
         _tabulate(rules, thresholds)
-        least = thresholds[[0, -1], :, _MAYBE].min((1, 2)).clip(0, _MOST).astype(float)
-        floors = least / (1 + least) * (1 - _ROUNDING)
+        fences = _fences(thresholds[:, :, _MAYBE].min(2)) if m == 2 else fences
     else:
         thresholds[0, 0, _MAYBE, :count] = -rules.ceiling.max(1) * (1 + _ROUNDING) - _LEAST
-    return Screen(by_ray, thresholds, float(rules.ceiling.max()), floors)
+    return Screen(by_ray, thresholds, float(rules.ceiling.max()), fences)
+
+
+def _fences(least: Floats) -> Floats:
+    """Lines that lie under each decision's thresholds, and follow a stretch of them."""
+    least = least.clip(0, _MOST).astype(float) * (1 - _ROUNDING)
+    ends = np.linspace(0, _RAYS - 1, _FENCES + 1).astype(int)
+    rise = np.diff(least[:, ends]) / np.diff(ends)
+    below = least[:, None] - rise[..., None] * np.arange(_RAYS)
+    start = below.min(2) - np.maximum(rise, 0) - _ROUNDING * np.abs(rise)
+    return np.stack([start, start + rise * _RAYS], 2)
 
 
 @kernel
@@ -90,24 +101,44 @@ def _constrain(plane: Floats, h: Floats, j: int, side: float, odds: Floats) -> N
 def near_stopping(screen: Screen, pi: Floats, block: int, lanes: Lanes) -> Any:
     """A bit for each of a block of paths, which is set unless no rule stops there."""
     row = pi.shape[1] // len(lanes)
+    unchanged = load(pi, block, lanes)
     first, last = load(pi, row + block, lanes), load(pi, (len(pi) - 1) * row + block, lanes)
-    likely = (screen.floors[0] <= first) | (screen.floors[1] <= last)
-    return as_bits(likely & (load(pi, block, lanes) <= screen.ceiling))
+    ones = _passes(screen.fences[0], unchanged, first, last)
+    twos = _passes(screen.fences[1], unchanged, last, first)
+    return as_bits((ones | twos) & (unchanged <= screen.ceiling))
 
 
 @inline
-def look_up(screen: Screen, j: int, pi: Floats) -> tuple[Any, Any]:
-    """Bits for the rules that may stop with decision j, from 0, and for those that surely do."""
-    _, rays, _, width = screen.thresholds.shape
-    key, row = -pi[0], 0
-    if screen.by_ray:
-        other = pi[2 - j] if rays > 1 else 0.0
-        scale = 1 / (pi[0] + other + 1e-300)
-        key, row = min(pi[j + 1] * scale, _MOST), j * rays + min(int(other * scale * rays), rays - 1)
-    level, groups = np.float32(key), width // len(_RULES)
+def _passes(fences: Floats, unchanged: Any, own: Any, other: Any) -> Any:
+    needed = fma(fences[0, 0], unchanged, fences[0, 1] * other)
+    for k in range(1, _FENCES):
+        needed = maximum(needed, fma(fences[k, 0], unchanged, fences[k, 1] * other))
+    return needed <= own
+
+
+@inline
+def look_up(screen: Screen, pi: Floats, n: int) -> tuple[Any, Any, Any]:
+    """Bits for the rules that may stop at place n, and for those that surely announce 1, and 2."""
+    unchanged, first, rays = pi[0, n], pi[1, n], screen.thresholds.shape[1]
+    if not screen.by_ray:
+        return *_passed(screen, 0, -unchanged), np.uint64(0)
+    if rays == 1:
+        return *_passed(screen, 0, first / (unchanged + 1e-300)), np.uint64(0)
+    second = pi[2, n]
+    scale_1, scale_2 = 1 / (unchanged + second + 1e-300), 1 / (unchanged + first + 1e-300)
+    ray_1, ray_2 = int(second * scale_1 * rays), int(first * scale_2 * rays)
+    maybe_1, ones = _passed(screen, min(ray_1, rays - 1), first * scale_1)
+    maybe_2, twos = _passed(screen, rays + min(ray_2, rays - 1), second * scale_2)
+    return maybe_1 | maybe_2, ones, twos
+
+
+@inline
+def _passed(screen: Screen, row: int, level: float) -> tuple[Any, Any]:
+    """Bits for a row's lower bounds, and its upper bounds, that are at most this level."""
+    single, groups = np.float32(min(level, _MOST)), screen.thresholds.shape[3] // len(_RULES)
     maybe = surely = np.uint64(0)
     for group in range(groups):
         shift, at = np.uint64(group * len(_RULES)), 2 * row * groups + group
-        maybe |= as_bits(load(screen.thresholds, at, _RULES) <= level) << shift
-        surely |= as_bits(load(screen.thresholds, at + groups, _RULES) <= level) << shift
+        maybe |= as_bits(load(screen.thresholds, at, _RULES) <= single) << shift
+        surely |= as_bits(load(screen.thresholds, at + groups, _RULES) <= single) << shift
     return maybe, surely

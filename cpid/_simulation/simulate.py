@@ -216,7 +216,7 @@ def _outcome(
     confusion = tally.confusion / tally.paths
     return Outcome(
         paths=tally.paths,
-        capped=int(tally.capped),
+        capped=tally.capped,
         confusion=confusion,
         confusion_se=np.sqrt(confusion * (1 - confusion) / max(tally.paths - 1, 1)),
         **found,

@@ -92,7 +92,7 @@ class Sampler:
             callback=0,
         )
         # Few enough to stay in the cache; but each of SciPy's calls should have plenty to do.
-        self.batch = 16_384 if kind == SCIPY else 2048
+        self.batch = 16_384 if kind == SCIPY else 4096
 
     @contextmanager
     def feeding(self, paths: "Paths") -> Iterator[Source]:

@@ -1,134 +1,132 @@
 """From where each rule stopped on each path to risks and rates."""
 
-from collections.abc import Sized
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, leaf, regimes
-from cpid._simd import fma, load, store
+from cpid._jit import inline
+from cpid._simd import aligned, as_truths, fma, load, store, trailing_zeros, where
 from cpid._simulation.paths import Paths
-from cpid._types import Floats, Ints
+from cpid._types import Floats
 
 # Each is summed over the paths, and so is its square.
-MEASURES = (
+_MEASURES = (
     "run_length",
     "reduced_risk",
     "reduced_false_alarm_rate",
     "reduced_misidentification_rate",
     "risk",
     "delay",
-    "false_alarm_rate",
-    "misidentification_rate",
 )
-_LANES = (0,) * len(MEASURES)
-_REDUCED_RISK, _RISK = MEASURES.index("reduced_risk"), MEASURES.index("risk")
-_UNITS = np.eye(len(MEASURES))
+_SQUARES = len(_MEASURES)
+_CAPPED, _CONFUSION = 2 * _SQUARES, 2 * _SQUARES + 1
+_RULES = (0,) * 8
 
 
-class Stops(NamedTuple):
-    """Where rules stopped. Those that do so on one path at one step, alike, share an *event*."""
+class Prices(NamedTuple):
+    """Rules' costs in groups, with a lane for each rule."""
 
-    event: Ints
-    """By path and rule. The rest is by event."""
-    measures: Floats
-    """In place of the two risks, the steps of delay that they charge for."""
-    belief: Floats
-    outcome: Ints
-    """The regime in force, and the decision: negative if the length cap forced it."""
-    count: Ints
+    c: Floats
+    a: Floats
+    """By group, decision, regime and lane."""
 
     @classmethod
-    def empty(cls, paths: int, rules: int, size: int) -> "Stops":
-        most = paths * rules
-        return cls(
-            np.empty((paths, rules), np.uint32),
-            np.empty((most, len(MEASURES))),
-            np.empty((most, size)),
-            np.empty((most, 2), np.int8),
-            np.zeros(1, np.uint32),
-        )
+    def of(cls, a: Floats, c: Floats) -> "Prices":
+        """From arrays whose first index is the rule."""
+        rules = np.arange(-(-len(c) // len(_RULES)) * len(_RULES)).reshape(-1, len(_RULES)) % len(c)
+        return cls(c[rules], np.ascontiguousarray(a[rules].transpose(0, 3, 2, 1)))
+
+    def new_sums(self) -> Floats:
+        """By group, quantity and lane."""
+        sums = aligned(len(self.c), _CONFUSION + self.a[0].size // len(_RULES), len(_RULES))
+        sums[:] = 0
+        return sums
 
 
 @inline
-def record(stops: Stops, paths: Paths, n: int, step: int, decision: int) -> int:
-    """Make the event of stopping now on the path at place n, whose belief is loaded."""
-    event, pi, mistaken = stops.count[0], paths.belief, 0.0
-    stops.count[0] += 1
-    for i in range(len(pi)):
-        stops.belief[event, i] = pi[i]
-        mistaken += pi[i] * ((i != 0) & (i != abs(decision)))
-    regime, delay = paths.mu[n] * (step >= paths.theta[n]), max(step - paths.theta[n], 0)
-    stops.outcome[event, 0], stops.outcome[event, 1] = regime, decision
-    out = stops.measures[event]
-    out[0], out[1], out[2], out[3] = step, paths.waited[n], pi[0], mistaken
-    out[4], out[5], out[6] = delay, delay, regime == 0
-    out[7] = (regime != 0) & (regime != abs(decision))
-    return event  # type: ignore[no-any-return]
+def record(
+    sums: Floats, prices: Prices, rules: Any, paths: Paths, n: int, step: int, decision: int
+) -> None:
+    """Add that the rules with these bits stopped on the path at place n, whose belief is loaded.
+
+    A negative decision is one that the length cap forced.
+    """
+    pi, j, mistaken = paths.belief, abs(decision) - 1, 0.0
+    for i in range(1, len(pi)):
+        mistaken += pi[i] * (i != j + 1)
+    regime, delay = paths.mu[n] * (step >= paths.theta[n]), float(max(step - paths.theta[n], 0))
+    while rules:
+        group = np.int64(trailing_zeros(rules)) // len(_RULES)
+        bits = rules >> np.uint64(group * len(_RULES))
+        rules &= ~(np.uint64(2 ** len(_RULES) - 1) << np.uint64(group * len(_RULES)))
+        c, first = load(prices.c, group, _RULES), (group * (len(pi) - 1) + j) * len(pi)
+        realised = fma(delay, c, load(prices.a, first + regime, _RULES))  # equation (1)
+        posterior = paths.waited[n] * c  # Proposition 1
+        for i in range(len(pi)):
+            posterior = fma(pi[i], load(prices.a, first + i, _RULES), posterior)
+        stopped, row = as_truths(bits, _RULES), group * sums.shape[1]
+        _add_with_square(sums, row, stopped, float(step))
+        _add_with_square(sums, row + 1, stopped, posterior)
+        _add_with_square(sums, row + 2, stopped, pi[0])
+        _add_with_square(sums, row + 3, stopped, mistaken)
+        _add_with_square(sums, row + 4, stopped, realised)
+        _add_with_square(sums, row + 5, stopped, delay)
+        _add(sums, row + _CONFUSION + regime * (len(pi) - 1) + j, stopped, 1.0)
+        if decision < 0:
+            _add(sums, row + _CAPPED, stopped, 1.0)
+
+
+@inline
+def _add(sums: Floats, row: int, chosen: Any, term: Any) -> None:
+    before = load(sums, row, _RULES)
+    store(sums, row, where(chosen, before + term, before))
+
+
+@inline
+def _add_with_square(sums: Floats, row: int, chosen: Any, term: Any) -> None:
+    _add(sums, row, chosen, term)
+    _add(sums, row + _SQUARES, chosen, term * term)
 
 
 @dataclass
 class Tally:
-    """Sums over paths, for one or more rules along the first axis."""
+    """Sums over paths, for one rule or, along the first axis, for several."""
 
     sums: Floats
-    squares: Floats
-    confusion: Floats
-    capped: Floats
+    m: int
 
     @classmethod
-    def of(cls, stops: Stops, a: Floats, c: Floats) -> "Tally":
-        sums, squares = np.zeros((2, len(c), len(MEASURES)))
-        tally = cls(sums, squares, np.zeros(a.shape), np.zeros(len(c)))
-        factors = np.ones(sums.shape)
-        factors[:, _REDUCED_RISK] = factors[:, _RISK] = c
-        _add_up(stops, regimes(a.shape[1]), a, factors, tuple(vars(tally).values()))
-        return tally
+    def of(cls, sums: Floats, prices: Prices) -> "Tally":
+        return cls(sums.transpose(0, 2, 1).reshape(-1, sums.shape[1]), prices.a.shape[1])
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
-            *(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True))
-        )
+        return Tally(self.sums + other.sums, self.m)
 
     def __getitem__(self, rule: int) -> "Tally":
-        return Tally(*(array[rule] for array in vars(self).values()))
+        return Tally(self.sums[rule], self.m)
+
+    # The rest is for a single rule.
+
+    @property
+    def confusion(self) -> Floats:
+        return self.sums[_CONFUSION:].reshape(self.m + 1, self.m)
 
     @property
     def paths(self) -> int:
-        """Of a single rule."""
         return int(self.confusion.sum())
 
+    @property
+    def capped(self) -> int:
+        return int(self.sums[_CAPPED])
+
     def estimates(self) -> dict[str, float]:
-        """Of a single rule: each measure's mean, and its standard error."""
-        n = self.paths
-        means = self.sums / n
-        errors = np.full(len(means), np.nan)
-        if n > 1:
-            errors = np.sqrt((self.squares / n - means**2).clip(0) / (n - 1))
-        found = dict(zip(MEASURES, means.tolist(), strict=True))
-        return found | {
-            f"{name}_se": se for name, se in zip(MEASURES, errors.tolist(), strict=True)
-        }
-
-
-@leaf
-def _add_up(stops: Stops, size: Sized, a: Floats, factors: Floats, out: tuple[Floats, ...]) -> None:
-    """Sum in the order of the paths, which the other rules cannot affect."""
-    sums, squares, confusion, capped = out
-    for path in range(len(stops.event)):
-        for r in range(len(a)):
-            event = stops.event[path, r]
-            regime, decision = np.uint8(stops.outcome[event, 0]), stops.outcome[event, 1]
-            j, h_j = np.uint64(abs(decision) - 1), 0.0
-            for i in range(len(size)):
-                h_j += stops.belief[event, i] * a[r, i, j]
-            # Proposition 1's posterior cost, and equation (1).
-            row = load(stops.measures, event, _LANES) * load(factors, r, _LANES)
-            row = fma(h_j, load(_UNITS, _REDUCED_RISK, _LANES), row)
-            row = fma(a[r, regime, j], load(_UNITS, _RISK, _LANES), row)
-            store(sums, r, load(sums, r, _LANES) + row)
-            store(squares, r, fma(row, row, load(squares, r, _LANES)))
-            confusion[r, regime, j] += 1
-            if decision < 0:
-                capped[r] += 1
+        """Each measure's mean, and its standard error."""
+        n, confusion = self.paths, self.confusion
+        counts = confusion[0].sum(), confusion[1:].sum() - confusion[1:].trace()
+        means = np.append(self.sums[:_SQUARES], counts) / n
+        squares = np.append(self.sums[_SQUARES:_CAPPED], counts) / n
+        errors = np.sqrt(np.maximum(squares - means**2, 0) / (n - 1 or np.nan))
+        names = (*_MEASURES, "false_alarm_rate", "misidentification_rate")
+        found = dict(zip(names, means.tolist(), strict=True))
+        return found | {f"{name}_se": se for name, se in zip(names, errors.tolist(), strict=True)}

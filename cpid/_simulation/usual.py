@@ -13,7 +13,7 @@ from cpid._jit import inline, leaf
 from cpid._model.problem import Problem
 from cpid._simulation.paths import Paths, advance_all, load_belief, new_paths, retire
 from cpid._simulation.source import Sampler, Source
-from cpid._simulation.tally import Stops, Tally, record
+from cpid._simulation.tally import Prices, Tally, record
 from cpid._threads import run_all
 from cpid._types import Floats
 
@@ -51,6 +51,7 @@ class _Ladder(NamedTuple):
     levels: Floats
     a: Floats
     c: float
+    prices: Prices
     horizon: int
     cap: int
     longest_delay: int
@@ -64,11 +65,14 @@ class UsualRule:
     ) -> None:
         kind = _KINDS[name]
         levels = np.array([kind.to_level(threshold)])
-        self._ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, cap)
+        self._ladder = _Ladder(kind.code, levels, *_costs(problem), horizon, cap, cap)
 
     def tally(self, sampler: Sampler, first: int, count: int) -> Tally:
-        stops, _ = _climb(self._ladder, sampler, first, count)
-        return Tally.of(stops, self._ladder.a[None], np.array([self._ladder.c]))
+        return Tally.of(_climb(self._ladder, sampler, first, count)[0], self._ladder.prices)
+
+
+def _costs(problem: Problem) -> tuple[Floats, float, Prices]:
+    return np.array(problem.a), problem.c, Prices.of(problem.a[None], np.array([problem.c]))
 
 
 def tune_threshold(
@@ -83,7 +87,7 @@ def tune_threshold(
     levels = np.exp(np.arange(bottom, min(top, 36) if kind.code <= _SHIRYAEV else top, _RUNG))
     # A level that some paths never reach is charged for a delay far beyond what is optimal.
     longest = int(min(100 + 50 * risk / problem.c, cap))
-    ladder = _Ladder(kind.code, levels, np.array(problem.a), problem.c, horizon, cap, longest)
+    ladder = _Ladder(kind.code, levels, *_costs(problem), horizon, cap, longest)
     starts = range(0, paths, sampler.batch)
     steps = run_all(lambda n: _climb(ladder, sampler, n, min(sampler.batch, paths - n))[1], starts)
     return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
@@ -91,18 +95,18 @@ def tune_threshold(
 
 def _climb(
     ladder: _Ladder, sampler: Sampler, first: int, count: int
-) -> tuple[Stops, Floats]:
-    """Where the top level stops, and the steps in total posterior cost from level to level."""
-    paths, stops = new_paths(sampler, first, count), Stops.empty(count, 1, len(ladder.a))
+) -> tuple[Floats, Floats]:
+    """The top level's sums, and the steps in total posterior cost from level to level."""
+    paths, sums = new_paths(sampler, first, count), ladder.prices.new_sums()
     state, steps = np.zeros((count, sampler.problem.M + 1)), np.zeros(len(ladder.levels) + 1)
     with sampler.feeding(paths) as source:
-        _run(source, paths, ladder, state, stops, steps)
-    return stops, steps
+        _run(source, paths, ladder, state, sums, steps)
+    return sums, steps
 
 
 @leaf
 def _run(
-    source: Source, paths: Paths, ladder: _Ladder, state: Floats, stops: Stops, steps: Floats
+    source: Source, paths: Paths, ladder: _Ladder, state: Floats, sums: Floats, steps: Floats
 ) -> None:
     """A path's `state` is the number of levels passed, and then its M statistics."""
     count, pi, top = len(paths.number), paths.belief, len(ladder.levels)
@@ -127,7 +131,8 @@ def _run(
                 steps[passed] -= cost
                 state[path, 0] = passed
             if passed == top:
-                stops.event[path, 0] = record(stops, paths, n, step, -decision if capped else decision)
+                named = -decision if capped else decision
+                record(sums, ladder.prices, np.uint64(1), paths, n, step, named)
                 count -= 1
                 retire(paths, n, count)
         step += 1
