@@ -10,7 +10,8 @@ from cpid._solver.bisection import Blame
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain
 from cpid._solver.krylov import VECTORS, WORK, advance, krylov
-from cpid._solver.planes import facets, lowest, which_lowest
+from cpid._solver.facets import facets
+from cpid._solver.planes import lowest, which_lowest
 from cpid._solver.refine import Refinement
 from cpid._solver.symbols import Alphabet
 from cpid._threads import serial

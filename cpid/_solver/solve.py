@@ -14,7 +14,7 @@ from cpid._progress import Ticker
 from cpid._solver.bracket import Bracket
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
 from cpid._solver.exact import enumerate_histories, is_short
-from cpid._solver.planes import MOST_EXACT, facets
+from cpid._solver.facets import MOST_EXACT, facets
 from cpid._solver.refine import Refinement, Report
 from cpid._solver.solution import Solution
 from cpid._types import Floats
