@@ -111,7 +111,9 @@ def _mark(screen: Screen, paths: Paths, found: int, capped: Any, work: _Work) ->
 
 
 @inline
-def _stop(entrants: _Entrants, paths: Paths, work: _Work, path: Any, step: int, sums: Floats) -> None:
+def _stop(
+    entrants: _Entrants, paths: Paths, work: _Work, path: Any, step: int, sums: Floats
+) -> None:
     """Record the waiting rules that stop on one path now."""
     (rules, _, prices, caps), n, waiting = entrants, work.place[path], work.waiting[path]
     load_belief(paths, n)

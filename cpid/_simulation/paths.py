@@ -56,7 +56,9 @@ def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False)
     (theta, mu, regime), (key, word) = block[1:4].view(np.int64), block[4:6].view(np.uint64)
     x = np.empty((count, sampler.problem._space.dimension))
     number, spare = np.arange(count), (np.empty(count), np.empty(size))
-    paths = Paths(first, number, key, theta, mu, pi, waited, ratios, x, keep_x, regime, word, *spare)
+    paths = Paths(
+        first, number, key, theta, mu, pi, waited, ratios, x, keep_x, regime, word, *spare
+    )
     _begin(sampler.source, paths)
     return paths
 

@@ -93,9 +93,7 @@ def tune_threshold(
     return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
 
 
-def _climb(
-    ladder: _Ladder, sampler: Sampler, first: int, count: int
-) -> tuple[Floats, Floats]:
+def _climb(ladder: _Ladder, sampler: Sampler, first: int, count: int) -> tuple[Floats, Floats]:
     """The top level's sums, and the steps in total posterior cost from level to level."""
     paths, sums = new_paths(sampler, first, count), ladder.prices.new_sums()
     state, steps = np.zeros((count, sampler.problem.M + 1)), np.zeros(len(ladder.levels) + 1)

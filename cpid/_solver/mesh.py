@@ -6,6 +6,7 @@ face: a bound only needs each point written as a mean of some nodes.
 The solver keeps one mesh of beliefs and, for large observation spaces, one of likelihood vectors.
 """
 
+import copy
 from collections.abc import Sized
 from typing import Any, NamedTuple
 
@@ -69,7 +70,11 @@ class Mesh:
             corners=np.arange(size, dtype=np.uint32)[None],
             link=np.zeros(1, np.uint64),
         )
-        self.reserve(1024, 4096)
+
+    def copy(self) -> "Mesh":
+        twin = copy.copy(self)
+        twin.tree = Tree(self.tree.size, *(array.copy() for array in self.tree[1:]))  # type: ignore[union-attr]
+        return twin
 
     def __len__(self) -> int:
         return int(self.tree.counts[0])

@@ -24,9 +24,9 @@ class Probes:
 
     def __init__(self, problem: Problem, mesh: Mesh) -> None:
         count = _FEWEST * (problem.M - 1) + 32 + len(mesh) // 4
-        others = _others(problem.M, problem.is_hypothesis_test)[:count]
+        rest = others(problem.M, problem.is_hypothesis_test)[:count]
         self._mesh, self._allowed = mesh, _ALLOWED.get(problem.M, 0.0)
-        self._points = np.concatenate([problem.start[None], others])
+        self._points = np.concatenate([problem.start[None], rest])
         self.places = mesh.locate(self._points)
         self.low, self.high = np.empty((2, len(self._points)))
 
@@ -56,7 +56,7 @@ def _read(
     tree: Tree, values: Floats, points: Floats, places: Places, low: Floats, high: Floats
 ) -> tuple[float, float]:
     """Return, over the others, the upper bound's mean and the root-mean-square gap."""
-    size, others = len(tree.size), max(len(points) - 1, 1)
+    size, count = len(tree.size), max(len(points) - 1, 1)
     for n in range(len(points)):
         below = above = 0.0
         for k in range(size):
@@ -68,14 +68,14 @@ def _read(
         low[n], high[n] = below, above
     typical, squares = 1e-300, 0.0
     for n in range(1, len(points)):
-        typical += high[n] / others
+        typical += high[n] / count
     for n in range(1, len(points)):
         squares += ((high[n] - low[n]) * (1 / typical)) ** 2
-    return typical, typical * math.sqrt(squares / others)
+    return typical, typical * math.sqrt(squares / count)
 
 
 @lru_cache(maxsize=4)
-def _others(m: int, changed: bool) -> Floats:
+def others(m: int, changed: bool) -> Floats:
     points = np.random.default_rng(0).gamma(0.6, size=(_MOST if m in _ALLOWED else 0, m + 1))
     points[:, 0] *= not changed
     return np.asarray(points / points.sum(1, keepdims=True))

@@ -14,6 +14,7 @@ from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain, width
 from cpid._solver.mesh import MOST_CELLS, Mesh
 from cpid._solver.probes import Probes
+from cpid._solver.seed import seed
 from cpid._solver.stationary import Accuracy, Stationary
 from cpid._solver.symbols import Alphabet
 from cpid._solver.truncated import Truncated
@@ -49,12 +50,9 @@ class Refinement:
 
     def __init__(self, problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> None:
         self.problem, self.rtol, self.horizon, self.budget = problem, rtol, horizon, budget
-        self.mesh = Mesh(problem.M + 1)
         self.alphabet = Alphabet(problem._space, rtol)
         self.stop_at_once, self.negligible = problem.h(problem.start), negligible(problem)
         self.largest_cost = float(problem.a.max())
-        self.values = np.zeros((len(self.mesh), width(problem.M)))
-        """At the mesh's nodes."""
         self.risk = 0.5 * self.stop_at_once or problem.c
         self.expected = 1.0
         """The width that the next round should reach."""
@@ -64,6 +62,10 @@ class Refinement:
         few = problem.M <= 3
         self.growth = 4.7 if few else 2.3
         self.style = Style(4.0, floor, 0.3) if few else Style(1.0, floor, 0.5)
+        seeded = few and not self.alphabet.refinable
+        self.mesh = seed(problem, floor) if seeded else Mesh(problem.M + 1)
+        self.values = np.zeros((len(self.mesh), width(problem.M)))
+        """At the mesh's nodes."""
 
     def run(
         self, report: Report, *, work: float = math.inf, best: Bracket | None = None
@@ -245,7 +247,7 @@ class Refinement:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
         step = math.log(self._growth()) * 2 / max(self.problem.M, 2)
         distance = math.log(max(excess / _AIM, 1.12))
-        wanted = distance / max(1, math.ceil(distance / step - 0.3))
+        wanted = distance / max(1, math.ceil(distance / step - 0.4))
         # Halving does somewhat better than its model says: learn by how much from the last round.
         gain = 1.2
         if self.asked < 0.6 and width < 0.1:

@@ -45,12 +45,14 @@ class Solution:
     def value(self, pi: ArrayLike) -> Any:
         """V at one belief or an array of them: a concave upper bound, equal to h on Gamma."""
         beliefs = self.problem._beliefs(pi)
-        rows = self._rows(beliefs)
-        v = np.array(self.problem._h(beliefs)).reshape(-1)
+        return _plain(self._value_and_gamma(self._rows(beliefs))[0].reshape(beliefs.shape[:-1]))
+
+    def _value_and_gamma(self, rows: Floats) -> tuple[Floats, Ints]:
+        v, gamma = np.array(self.problem._h(rows)), self._decide(rows, None)
         # A rule made from the planes stops just where none of them lies below h.
-        going = np.ones(len(rows), bool) if self.tuned else self._decide(rows, None) == 0
-        v[going] = np.minimum(v[going], lowest(self._planes, rows[going]))
-        return _plain(v.reshape(beliefs.shape[:-1]))
+        going = np.flatnonzero(self.tuned | (gamma == 0))
+        v[going] = np.minimum(v[going], lowest(self._planes, rows.take(going, axis=0)))
+        return v, gamma
 
     def value_lower(self, pi: ArrayLike) -> Any:
         """A lower bound on V at one belief or an array of them."""

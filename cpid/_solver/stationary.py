@@ -24,7 +24,7 @@ _ROUGH = 0.01
 # The rows that may stop for one bound and continue for the other, as a share of all.
 _DISAGREEMENT = 0.006
 # On a mesh this small the guess is poor, so even rough values take a few rounds of improvement.
-_SMALL, _SMALL_ROUNDS, _SETTLED = 500, 3, 0.02
+_SMALL, _SMALL_ROUNDS, _SETTLED = 500, 3, 0.01
 
 
 class Accuracy(NamedTuple):

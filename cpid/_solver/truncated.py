@@ -107,7 +107,9 @@ def _tail(problem: Problem, horizon: int) -> float:
 
 
 @leaf
-def _apply_m(onward: Floats, size: int, costs: Costs, rounding: float, first: Ints, stage: int) -> None:
+def _apply_m(
+    onward: Floats, size: int, costs: Costs, rounding: float, first: Ints, stage: int
+) -> None:
     """Turn T f into M f = min(h, c (1 - pi_0) + T f), rounding each bound outwards."""
     for n in range(len(onward)):
         h, quits = costs.stopping[n, size], costs.quitting[n]

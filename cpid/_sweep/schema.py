@@ -9,7 +9,7 @@ import numpy as np
 
 from cpid._model.lattice import lattice, lattice_size
 from cpid._simulation.plan import OPTIMAL
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 if TYPE_CHECKING:
     from cpid._simulation.simulate import Outcome
@@ -26,7 +26,8 @@ class Found(NamedTuple):
     """What was computed for one configuration."""
 
     solution: "Solution"
-    lattice: Floats
+    V: Floats
+    gamma: Ints
     outcome: "Outcome | None"
     rules: dict[str, np.ndarray]
 
@@ -71,12 +72,10 @@ _FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
 _COUNT: dict[str, Any] = {"dtype": np.int64, "fill": -1}
 
 VARIABLES: dict[str, Variable] = {
-    "V": Variable(
-        "value function", lambda found: found.solution.value(found.lattice), "lattice", ("point",)
-    ),
+    "V": Variable("value function", attrgetter("V"), "lattice", ("point",)),
     "gamma": Variable(
         "0 continue, j stop and announce j, -1 not computed",
-        lambda found: found.solution.decide(found.lattice),
+        attrgetter("gamma"),
         "lattice",
         ("point",),
         np.int8,
