@@ -12,7 +12,8 @@ from cpid._model import laws
 from cpid._simd import Lanes, fma, load, store
 from cpid._simulation import paths
 from cpid._simulation.source import Sampler
-from cpid._solver import chain, planes
+from cpid._solver import mesh, moves, planes
+from cpid._solver.chain import Chain
 from cpid._solver.symbols import Alphabet
 from cpid._types import Floats
 from tests.cases import REFERENCE, normal, problem
@@ -75,25 +76,34 @@ def loops() -> None:
     def show(name: str, unit: str, count: int, flops: float, function: Any, kernel: Any) -> None:
         function()
         each = seconds(lambda: [function() for _ in range(20)])[0] / 20 / count * 1e9
-        row(name, unit, each, flops / each, f"{flops / each / peak:.0%}", _packed(kernel))
+        rate = (flops / each, f"{flops / each / peak:.0%}") if flops else ("", "")
+        row(name, unit, each, *rate, _packed(kernel))
 
     given = REFERENCE["fig2b"][0]
     solution = cpid.solve(given)
-    moves = chain.Chain(given, solution._mesh, Alphabet(given._space, 1e-3).symbols, 0.0)
-    x, rows = np.ones_like(moves.stay), np.arange(len(moves.stay), dtype=np.uint32)
+    chain = Chain(given, solution._mesh, Alphabet(given._space, 1e-3).symbols, 0.0)
+    x, rows = np.ones_like(chain.stay), np.arange(len(chain.stay), dtype=np.uint32)
     scale = np.ones_like(x)
     show(
         "Gauss-Seidel sweep",
         "node",
         len(x),
-        4 * (4 * (3 + 2) * 2 + 2),
-        lambda: moves.sweep(x, scale, rows),
-        chain._sweep,
+        4 * (4 * (3 + 2) * 2 + 7),
+        lambda: moves.sweep(chain.moves, x, scale, x[:0], rows, x),
+        moves.sweep,
     )
     points = np.random.default_rng(0).dirichlet([1, 1, 1], 5000)
+    show(
+        "locating in the mesh",
+        "point",
+        len(points),
+        0,
+        lambda: solution._mesh.locate(points),
+        mesh.descend,
+    )
     pairs = len(points) * len(solution._planes)
     show(
-        "V on the lattice",
+        "V at scattered beliefs",
         "plane and point",
         pairs,
         6,

@@ -60,7 +60,7 @@ def run_sweep(
 def execute(job: Job, *, prefect: bool) -> Progress:
     if not prefect:
         with job:
-            job.start_workers(warm=True)
+            job.start_workers()
             job.plan()
             job.compute()
             return job.summarise()

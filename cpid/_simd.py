@@ -2,7 +2,7 @@
 
 numba vectorises long, plain loops only. A vector's width is part of its type: it is taken from the
 length of a tuple, conventionally called `lanes`. Vectors hold floats, unsigned integers or the
-truths that comparisons give. Python's operators work on them, and a number stands for a vector of it.
+truths that comparisons give. Python's operators work on them, and a number fills every lane.
 """
 
 import math

@@ -1,6 +1,7 @@
 """Threads for one large solve or simulation. No result depends on how many there are."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -37,12 +38,37 @@ def thread_count() -> int:
 
 
 def run_all(function: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """Map, in order, on all cores."""
+    """Map, in order, on all cores. This thread takes its share, as waking another takes a while."""
     jobs = list(items)
     threads = min(thread_count(), len(jobs))
     if threads <= 1:
         return [function(job) for job in jobs]
-    return list(_pool(os.getpid(), threads).map(function, jobs))
+    waiting, results = deque(enumerate(jobs)), {}
+
+    def work() -> None:
+        try:
+            while job := _take(waiting):
+                results[job[0]] = function(job[1])
+        finally:
+            waiting.clear()  # after a failure or Ctrl-C, the others start nothing more
+
+    pool = _pool(os.getpid(), thread_count() - 1)
+    helpers = [pool.submit(work) for _ in range(threads - 1)]
+    try:
+        with serial():
+            work()
+    finally:
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    return [results[k] for k in range(len(jobs))]
+
+
+def _take(waiting: deque[T]) -> T | None:
+    try:
+        return waiting.popleft()
+    except IndexError:
+        return None
 
 
 @cache

@@ -8,3 +8,5 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+Unsigned = Any
+"""An index in a kernel. numba tests a signed one for being negative at every use."""

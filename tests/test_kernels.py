@@ -1,20 +1,22 @@
 """The solver's kernels against obvious versions, and its bounds when linear algebra fails."""
 
+import time
+
 import numpy as np
 import pytest
 
 import cpid
-from cpid._solver import chain as chains
-from cpid._solver import stationary
+from cpid._model.lattice import lattice
+from cpid._solver import linear, stationary
 from cpid._solver.bisection import Blame
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain
-from cpid._solver.krylov import VECTORS, WORK, advance, krylov
 from cpid._solver.facets import facets
-from cpid._solver.planes import lowest, which_lowest
+from cpid._solver.krylov import VECTORS, WORK, advance, krylov
+from cpid._solver.planes import _line_starts, lowest, which_lowest
 from cpid._solver.refine import Refinement
 from cpid._solver.symbols import Alphabet
-from cpid._threads import serial
+from cpid._threads import run_all, serial
 from tests import naive
 from tests.cases import REFERENCE, normal, problem
 from tests.helpers import beliefs, solved
@@ -24,6 +26,8 @@ from tests.helpers import beliefs, solved
 def small(request):
     """A coarse mesh, its chain, and T on it as dense matrices built one successor at a time."""
     given = REFERENCE[request.param][0]
+    # Symmetry would put successors on the faces between cells, where either cell is right.
+    given = given.replace(nu=np.random.default_rng(0).dirichlet(np.full(given.M, 9)))
     mesh = Refinement(given, 0.5, None, Budget()).run(lambda *_: None).mesh
     chain = Chain(given, mesh, Alphabet(given._space, 0.1).symbols, 0.0)
     dense = np.zeros((given.M + 2, len(mesh), len(mesh)))
@@ -122,14 +126,12 @@ def test_bicgstab_solves_joint_and_separate_lanes():
 @pytest.mark.parametrize("name", ["fig2b", "rare_1e-3"])
 @pytest.mark.parametrize("error", [0, 1e-5, 0.3, np.nan])
 def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, error):
-    solve = Chain.solve
-
-    def sloppy(chain, system, solver):
-        solve(chain, system, solver)
+    def sloppy(moves, system, solver):
+        linear.solve_system(moves, system, solver)
         x = solver.vectors[WORK]
         x[:] = x * (1 + error) + error if error else 0
 
-    monkeypatch.setattr(Chain, "solve", sloppy)
+    monkeypatch.setattr(stationary, "solve_system", sloppy)
     monkeypatch.setattr(stationary, "_ROUNDS", 4)
     given, lower, upper = REFERENCE[name]
     bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run(lambda *_: None)
@@ -152,9 +154,49 @@ def test_facets_leave_the_regions_as_they_were(name):
         np.testing.assert_array_equal(h <= (points @ kept.T).min(1), h <= least)
 
 
+@pytest.mark.parametrize(
+    ("name", "resolution"), [("fig2b", 150), ("cheap_delay", 100), ("fig5", 60)]
+)
+def test_following_a_lattice_finds_the_lowest_plane(name, resolution):
+    solution = solved(name)
+    planes = solution._planes[:: 1 + len(solution._planes) // 2000]
+    # Gaps in the lines, and strays between them, as when only the beliefs that continue are asked.
+    points = lattice(solution.problem.M, resolution)
+    points = points[(np.arange(len(points)) % 7 > 0) & (points[:, 1:-1].sum(1) < 0.5)]
+    points[::500] = beliefs(solution.problem, len(points[::500]))
+    assert len(_line_starts(points)) < len(points) / 16
+    np.testing.assert_allclose(lowest(planes, points), (points @ planes.T).min(1), rtol=1e-13)
+
+
+def test_sweeping_in_blocks_solves_the_same_equations(monkeypatch, small):
+    mesh, chain, _ = small
+
+    def results():
+        guess, accuracy = np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0)
+        found = stationary.Stationary(chain, guess, accuracy, Budget())
+        found.prove()
+        ((visits, _),) = found.visits(np.ones(len(mesh)))
+        return found.values[:, chain.problem.M + 1], visits
+
+    values, visits = results()
+    monkeypatch.setattr(linear, "_is_long", lambda _: True)
+    again, visits_again = results()
+    np.testing.assert_allclose(again, values, rtol=1e-7, atol=1e-9)
+    assert np.abs(visits_again - visits).sum() < 0.03 * visits.sum()
+
+
+def test_a_failure_on_any_thread_is_raised(monkeypatch):
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
+    assert run_all(lambda k: k * k, range(50)) == [k * k for k in range(50)]
+    for guilty in (0, 25, 49):
+        with pytest.raises(ZeroDivisionError):
+            run_all(lambda k, guilty=guilty: time.sleep(1e-4) or 1 / (k - guilty), range(50))
+
+
 def test_threads_change_no_result(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(chains, "_LARGE", 200_000)
+    monkeypatch.setattr(linear, "_LARGE", 200_000)
+    monkeypatch.setattr(linear, "_LONG_ROW", 30)
     given = problem(regimes=map(normal, (0, 1, -1)))
 
     def results():

@@ -1,17 +1,22 @@
+import numba
 import numpy as np
 import pytest
+from hypothesis import given
 from scipy import stats
 
 import cpid
+from cpid._model.lattice import lattice
+from cpid._model.rule import stack
 from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.paths import advance_all, new_paths
+from cpid._simulation.paths import LANES, advance_all, new_paths
 from cpid._simulation.plan import Plan
 from cpid._simulation.sample import sample_path
+from cpid._simulation.screen import look_up, make_screen, near_stopping
 from cpid._simulation.simulate import simulate_together
 from cpid._simulation.source import Sampler
 from tests import naive
 from tests.cases import FLAT, HIGH, LOW, PAPER, REFERENCE, categorical, normal, problem
-from tests.helpers import solved
+from tests.helpers import beliefs, problems, solved
 
 
 def _draws(law, count=200_000):
@@ -47,6 +52,14 @@ def test_discrete_draws_follow_the_true_law(law):
         stats.chisquare(counts, counts.sum() * np.diff(law.cdf(cuts), prepend=0, append=1)).pvalue
         > 1e-3
     )
+
+
+@pytest.mark.parametrize("probs", [(0, 0.3, 0, 0.7, 0), (1e-3, 0.999), np.arange(40) / 780])
+def test_categorical_draws_follow_the_law_and_never_a_zero(probs):
+    counts = np.bincount(_draws(categorical(*probs))[:, 0].astype(int), minlength=len(probs))
+    possible = np.array(probs) > 0
+    assert not counts[~possible].any()
+    assert stats.chisquare(counts[possible], counts.sum() * np.array(probs)[possible]).pvalue > 1e-3
 
 
 def test_draws_of_several_variables():
@@ -100,6 +113,38 @@ def test_batches_stop_exactly_where_the_rule_says(names):
         decisions = [1 + tally[r].confusion.sum(0).argmax() for tally in alone]
         assert decisions == [solution.decide(path[-1]) for path in paths]
         np.testing.assert_allclose(together[r].sums, sum(tally[r].sums for tally in alone))
+
+
+@given(problems(2))
+def test_the_screen_never_contradicts_the_rule(problem):
+    solutions = [cpid.solve(problem.replace(c=c * problem.c), 0.02) for c in (0.3, 1, 4)]
+    screen = make_screen(stack([solution._rule for solution in solutions]))
+    # Beliefs all over, very near the faces, and on a lattice, where decisions tie.
+    rng, size = np.random.default_rng(0), problem.M + 1
+    drawn = [rng.dirichlet(np.full(size, spread), 1500) for spread in (0.05, 1)]
+    points = np.vstack([lattice(problem.M, 40), *drawn])[:3008]
+    near, maybe, ones, twos = _verdicts(screen, np.ascontiguousarray(points.T))
+    for r, solution in enumerate(solutions):
+        decisions = solution.decide(points)
+        assert (near & (maybe >> r))[decisions > 0].all()
+        assert (decisions[ones >> r & 1 > 0] == 1).all()
+        assert (decisions[twos >> r & 1 > 0] == 2).all()
+
+
+@numba.njit
+def _verdicts(screen, pi):
+    found = np.zeros((4, pi.shape[1]), np.int64)
+    for n in range(pi.shape[1]):
+        found[0, n] = near_stopping(screen, pi, n // len(LANES), LANES) >> n % len(LANES) & 1
+        found[1, n], found[2, n], found[3, n] = look_up(screen, pi, n)
+    return found
+
+
+def test_the_screen_settles_most_stops():
+    solution = solved("fig3b")
+    points = beliefs(solution.problem, 3008)
+    _, maybe, ones, twos = _verdicts(make_screen(solution._rule), np.ascontiguousarray(points.T))
+    assert (ones | twos).sum() > 0.99 * maybe.sum() > 0
 
 
 def test_sharing_paths_changes_no_number():

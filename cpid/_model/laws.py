@@ -144,7 +144,14 @@ def weigh(laws: Floats, x: Floats, count: int, ratios: Floats, top: Floats) -> N
     if x.shape[1] > 1:
         for n in range(count):
             log_likelihood(laws, x[n], ratios[:, n])
-    for i in range(len(laws) if x.shape[1] == 1 else 0):
+    else:
+        _log_densities(laws, x, count, ratios)
+    to_ratios(ratios, count, top)
+
+
+@inline
+def _log_densities(laws: Floats, x: Floats, count: int, ratios: Floats) -> None:
+    for i in range(len(laws)):
         logs = ratios[i]
         if laws[i, CODE] == NORMAL:
             # With no branch in it, this loop runs in vector lanes.
@@ -163,7 +170,6 @@ def weigh(laws: Floats, x: Floats, count: int, ratios: Floats, top: Floats) -> N
         else:
             for n in range(count):
                 logs[n] = log_density(laws, i, x[n, 0])
-    to_ratios(ratios, count, top)
 
 
 @leaf

@@ -50,15 +50,16 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
                 counters[VERDICT] = IMPOSSIBLE
                 return first + k
             ratios = own.ratios[:size, k]
-            for i in range(size if missing else 0):
-                ratios[i] = 1.0
+            if missing:
+                ratios[:] = 1.0
             if not _observe(state, ratios, counters[STEP] + 1):
                 counters[VERDICT] = RULED_OUT
                 return first + k
             counters[STEP] += 1
             counters[MISSING] += missing
-            for i in range(size if len(trace) else 0):
-                trace[first + k, i] = pi[i]
+            if len(trace):
+                for i in range(size):
+                    trace[first + k, i] = pi[i]
             if counters[ARMED]:
                 stage = stage_at(own.rule, 0, counters[STEP] - counters[ORIGIN])
                 counters[VERDICT] = decide(own.rule, 0, stage, pi)

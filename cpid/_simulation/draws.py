@@ -20,7 +20,7 @@ _TAIL_START = 3.6541528853610088
 @inline
 def bits(key: int, position: int) -> int:
     """The 64 random bits at a position in the stream named by `key`."""
-    return scramble(np.uint64(key), position)  # type: ignore[no-any-return]
+    return scramble(np.uint64(key), position)
 
 
 @inline

@@ -16,7 +16,7 @@ from cpid._model.laws import FLOOR, weigh
 from cpid._simd import aligned, full, intrinsic, load, maximum, minimum, store, where
 from cpid._simulation.draws import bits, draw_all, scramble, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
-from cpid._types import Floats, Ints
+from cpid._types import Floats, Ints, Unsigned
 
 NEVER = 2**62
 LANES = (0,) * 16
@@ -65,7 +65,7 @@ def new_paths(sampler: Sampler, first: int, count: int, *, keep_x: bool = False)
 
 @leaf
 def _begin(source: Source, paths: Paths) -> None:
-    """Draw each path's theta and mu. The loops are apart so that all but the logs are vectorised."""
+    """Draw each path's theta and mu, in loops so simple that all but the logs are vectorised."""
     count, per_step, drawn = len(paths.number), 1 / math.log1p(-source.p), paths.total
     for n in range(count):
         paths.key[n] = bits(source.key, paths.first + n)
@@ -205,7 +205,7 @@ def load_belief(paths: Paths, place: int) -> None:
 
 
 @inline
-def retire(paths: Paths, place: int, last: int) -> None:
+def retire(paths: Paths, place: Unsigned, last: Unsigned) -> None:
     """End the path at `place`. Callers go down through the places, so `last` has had its turn."""
     paths.number[place], paths.key[place] = paths.number[last], paths.key[last]
     paths.theta[place], paths.mu[place] = paths.theta[last], paths.mu[last]

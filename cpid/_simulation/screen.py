@@ -1,8 +1,8 @@
 """A table that settles, for up to 64 rules at once, most of the question "stop here?".
 
 With M <= 2, each Gamma^(j) is convex and holds e_j, so along a ray from e_j the rule stops where
-the odds of j pass a threshold. The rays are binned, and each bin holds a lower and an upper bound on
-every rule's threshold. What is left open goes to the rule itself, so the table changes no result.
+the odds of j pass a threshold. The rays are binned, and each bin bounds every rule's threshold from
+both sides. What is left open goes to the rule itself, so the table changes no result.
 With more alternatives, or a horizon, the table only knows how large pi_0 can be.
 """
 
@@ -27,12 +27,12 @@ _ROUNDING, _LEAST, _MOST = 1e-6, 1e-30, 1e30
 
 class Screen(NamedTuple):
     by_ray: bool
-    thresholds: Floats
+    thresholds: np.ndarray
     """By decision, bin, kind of bound and rule. Without rays, they bound -pi_0."""
     ceiling: float
     """No rule stops where pi_0 is larger."""
     fences: Floats
-    """By decision: weights on pi_0 and on the other alternative's posterior, whose sums pi_j must pass."""
+    """By decision: weights on pi_0 and on the other alternative, whose sums pi_j must pass."""
 
 
 def make_screen(rules: Rules) -> Screen:
@@ -61,7 +61,7 @@ def _fences(least: Floats) -> Floats:
 
 
 @kernel
-def _tabulate(rules: Rules, thresholds: Floats) -> None:
+def _tabulate(rules: Rules, thresholds: np.ndarray) -> None:
     count, _, m = rules.a.shape
     rays = thresholds.shape[1]
     low, high = np.empty(rays), np.empty(rays)
@@ -87,8 +87,8 @@ def _constrain(plane: Floats, h: Floats, j: int, side: float, odds: Floats) -> N
     start = h[0] - plane[0] - side * _MARGIN * (abs(plane[0]) + h[0])
     end = h[other] - plane[other] - side * _MARGIN * (abs(plane[other]) + h[other])
     if not gain > 1e-100 * (abs(start) + abs(end)):
-        for ray in range(len(odds) if side < 0 else 0):
-            odds[ray] = np.inf
+        if side < 0:
+            odds[:] = np.inf
         return
     slope = (end - start) / gain / len(odds)
     # A line is least at one edge of every bin, and greatest at the other.
@@ -126,10 +126,14 @@ def look_up(screen: Screen, pi: Floats, n: int) -> tuple[Any, Any, Any]:
         return *_passed(screen, 0, first / (unchanged + 1e-300)), np.uint64(0)
     second = pi[2, n]
     scale_1, scale_2 = 1 / (unchanged + second + 1e-300), 1 / (unchanged + first + 1e-300)
-    ray_1, ray_2 = int(second * scale_1 * rays), int(first * scale_2 * rays)
-    maybe_1, ones = _passed(screen, min(ray_1, rays - 1), first * scale_1)
-    maybe_2, twos = _passed(screen, rays + min(ray_2, rays - 1), second * scale_2)
+    maybe_1, ones = _passed(screen, _bin(second * scale_1, rays), first * scale_1)
+    maybe_2, twos = _passed(screen, rays + _bin(first * scale_2, rays), second * scale_2)
     return maybe_1 | maybe_2, ones, twos
+
+
+@inline
+def _bin(share: float, rays: int) -> int:
+    return int(share * rays) if share < 1 else rays - 1
 
 
 @inline

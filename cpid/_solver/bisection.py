@@ -28,7 +28,7 @@ from cpid._solver.mesh import (
     node_between,
     step_down,
 )
-from cpid._types import Floats, Ints
+from cpid._types import Floats, Ints, Unsigned
 
 Traffic = tuple[Places, Floats]
 """Points, and the expected number of passes through each."""
@@ -108,7 +108,7 @@ def _edge(ledger: _Ledger, u: int, v: int) -> tuple[Any, Any]:
 
 
 @inline
-def _error(tree: Tree, ledger: _Ledger, cell: int, weight: Floats, n: int) -> float:
+def _error(tree: Tree, ledger: _Ledger, cell: Unsigned, weight: Floats, n: int) -> float:
     """What one pass through point n adds to the gap: the covariance of corners and planes."""
     mean_step = mean_fall = mean_product = full(0.0, ledger.lanes)
     for k in range(1, len(tree.size)):
@@ -116,7 +116,7 @@ def _error(tree: Tree, ledger: _Ledger, cell: int, weight: Floats, n: int) -> fl
         step = weight[n, k] * step
         mean_step, mean_fall = mean_step + step, fma(weight[n, k], fall, mean_fall)
         mean_product = fma(step, fall, mean_product)
-    return total(mean_product - mean_step * mean_fall)  # type: ignore[no-any-return]
+    return total(mean_product - mean_step * mean_fall)
 
 
 @leaf
@@ -146,9 +146,9 @@ def _plan(
 ) -> tuple[float, float]:
     """The error above which to halve cells, and how many halvings that should take."""
     leaves, count = np.empty(len(ledger.error), np.uint32), np.uint64(0)
-    for cell in range(len(ledger.error)):
-        ledger.error[cell], leaves[count] = abs(ledger.error[cell]), cell
-        count += np.uint64(tree.link[cell] == 0)
+    for k in range(len(ledger.error)):
+        ledger.error[k], leaves[count] = abs(ledger.error[k]), k
+        count += np.uint64(tree.link[k] == 0)
     leaves = leaves[:count]
     if doubt:
         _smooth(tree, ledger, leaves, doubt, np.zeros((tree.counts[0], 2)))
@@ -248,7 +248,7 @@ def _halve_all(
 
 
 @inline
-def _has_split_edge(tree: Tree, cell: int) -> bool:
+def _has_split_edge(tree: Tree, cell: Unsigned) -> bool:
     found = False
     for a in range(1, len(tree.size)):
         for b in range(a):
@@ -257,7 +257,7 @@ def _has_split_edge(tree: Tree, cell: int) -> bool:
 
 
 @inline
-def _weigh_corners(size: int, ledger: _Ledger, cell: int, doubt: float, out: Floats) -> None:
+def _weigh_corners(size: int, ledger: _Ledger, cell: Unsigned, doubt: float, out: Floats) -> None:
     """1 for each corner, or less where the cell's points keep well away from it."""
     first, stop = ledger.span[cell, 0], ledger.span[cell, 1]
     count, mass = stop - first, 0.0
@@ -276,7 +276,9 @@ def _weigh_corners(size: int, ledger: _Ledger, cell: int, doubt: float, out: Flo
 
 
 @inline
-def _longest_edge(tree: Tree, ledger: _Ledger, cell: int, relevance: Floats) -> tuple[int, int]:
+def _longest_edge(
+    tree: Tree, ledger: _Ledger, cell: Unsigned, relevance: Floats
+) -> tuple[Unsigned, Unsigned]:
     """Its slots, the older node's first; they are the same if no edge has any length."""
     best = np.uint64(0)
     for a in range(1, len(tree.size)):
@@ -288,9 +290,9 @@ def _longest_edge(tree: Tree, ledger: _Ledger, cell: int, relevance: Floats) -> 
             # The slots ride in the score's last bits, so that choosing needs no branch.
             marked = np.float64(score).view(np.uint64) & ~np.uint64(1023) | np.uint64(a << 5 | b)
             best = max(best, marked)
-    a, b = best >> np.uint64(5) & np.uint64(31), best & np.uint64(31)
-    swap = (a ^ b) * np.uint64(tree.corners[cell, a] > tree.corners[cell, b])
-    return (a ^ swap, b ^ swap) if best > 1023 else (a, a)
+    low, high = best >> np.uint64(5) & np.uint64(31), best & np.uint64(31)
+    swap = (low ^ high) * np.uint64(tree.corners[cell, low] > tree.corners[cell, high])
+    return (low ^ swap, high ^ swap) if best > 1023 else (low, low)
 
 
 @inline
@@ -306,7 +308,7 @@ def _middle(tree: Tree, u: int, v: int, floor: float) -> float:
 
 @inline
 def _hand_down(
-    tree: Tree, ledger: _Ledger, cell: int, child: int, doubt: float, shrink: float
+    tree: Tree, ledger: _Ledger, cell: Unsigned, child: Unsigned, doubt: float, shrink: float
 ) -> None:
     """Share a halved cell's points and error between its halves."""
     weight, passes, span = ledger.weight, ledger.passes, ledger.span

@@ -1,54 +1,32 @@
-"""The paper's operator T on a mesh: each node's successors, as means of other nodes.
-
-The same weights serve both bounds. For the lower they interpolate V. For the upper they are the
-chances with which a controller, whose memory is one node, moves to a corner of that cell.
-So one pass applies T to all that is known at a node, a row of *values*: the controller's risk
-under each of the M + 1 regimes, then the lower bound, then zeros up to a vector's width.
-"""
+"""A problem on one mesh with one alphabet: its rows, their costs, and the moves between them."""
 
 import math
-from collections.abc import Sized
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
+from cpid._jit import inline, kernel
 from cpid._model.problem import Problem
-from cpid._simd import Lanes, fma, full, load, prefetch, store, total, where
-from cpid._solver.krylov import WORK, Krylov, advance
+from cpid._simd import fma, load, prefetch, store
 from cpid._solver.mesh import Mesh, Places, Tree, descend
+from cpid._solver.moves import (
+    AHEAD,
+    CHANGE,
+    CHANGED,
+    FIRST,
+    LOWER,
+    Moves,
+    chances,
+    entry_of,
+    expect_rows,
+    price,
+)
 from cpid._solver.symbols import Symbols
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 
 _NODE_BITS = 29
 _FITS_CACHE = 20_000
-# A chain with this many entries is swept in blocks, each of them on all cores at once.
-_LARGE = 6_000_000
-_BLOCKS = 24
-# The values that an entry refers to are fetched this many entries early.
-_AHEAD = 128
-
-
-class Moves(NamedTuple):
-    """A chain's transitions. Row n's are numbered from n K to (n + 1) K, for K symbols."""
-
-    size: Sized
-    """Its length is the number of regimes."""
-    lanes: Lanes
-    corner: Ints
-    weight: Floats
-    """Like `corner`, flat: a move's entries are one after another."""
-    chance: Floats
-    """Of each transition, under its row's belief."""
-    laws: Floats
-    """Of each symbol under each regime that lasts."""
-    constants: Floats
-    """The vectors named below."""
-
-
-# 1 in regime 0's lane; 1 in the alternatives'; 1 in the lower bound's; and p nu in the alternatives'.
-FIRST, CHANGED, LOWER, CHANGE = range(4)
 
 
 class Costs(NamedTuple):
@@ -62,22 +40,13 @@ class Costs(NamedTuple):
     c: float
 
 
-class System(NamedTuple):
-    """The equations x = b + T x, at some rows."""
-
-    b: Floats
-    scale: Floats
-    """1 / (1 - T's diagonal), and 0 in a lane that has no equation."""
-    rows: Ints
-
-
 def width(m: int) -> int:
     """The length of a row of values. Each width is compiled separately, so there are few."""
     return next(lanes for lanes in (4, 5, 8, 24) if lanes >= m + 2)
 
 
 class Chain:
-    """The problem on one mesh with one alphabet. Its rows are the nodes in `order`."""
+    """Its rows are the nodes in `order`."""
 
     def __init__(self, problem: Problem, mesh: Mesh, symbols: Symbols, quitting: float) -> None:
         size, count, lanes = problem.M + 1, len(symbols.direction), width(problem.M)
@@ -92,7 +61,7 @@ class Chain:
         self.moves = Moves(
             mesh.tree.size,
             (0,) * lanes,
-            np.empty(moves * size + _AHEAD, np.uint32),
+            np.empty(moves * size + AHEAD, np.uint32),
             self.successors.weight.reshape(-1),
             np.empty(moves),
             *_vectors(symbols.poorer, problem._leave, lanes),
@@ -111,43 +80,21 @@ class Chain:
         vectors = len(mesh) * lanes
         self.memory = 14 * (self.entries + moves) + 8 * 16 * vectors
         self.sweep_cost = self.entries * (0.5 + lanes / 8) + 4 * vectors + 10_000
-        self.building_cost = moves * (8 * size + 5 * math.log2(mesh.cells)) + 60 * size * mesh.cells
+        self.building_cost = moves * (8 * size + 3 * math.log2(mesh.cells)) + 30 * size * mesh.cells
 
     def expect(self, values: Floats, out: Floats | None = None) -> Floats:
         """T applied to every lane. From regime 0, the next step may be under any regime."""
         found = np.empty_like(values) if out is None else out
         cost = self.entries / len(values)
-        in_ranges(lambda a, b: _expect(self.moves, values, found, a, b), len(values), cost)
+        in_ranges(lambda a, b: expect_rows(self.moves, values, found, a, b), len(values), cost)
         return found
-
-    def solve(self, system: System, state: Krylov) -> None:
-        """Solve x = b + T x, leaving x in the work vector, which holds x at the other rows."""
-        if self.entries < _LARGE:
-            _solve(self.moves, system, state)
-            return
-        x = state.vectors[WORK]
-        new = np.empty_like(x)
-
-        def sweep_in_blocks(b: Floats) -> None:
-            for rows in np.array_split(system.rows, _BLOCKS):
-                in_ranges(
-                    lambda i, j, rows=rows: _sweep(self.moves, x, system.scale, b, rows[i:j], new),  # type: ignore[misc]
-                    len(rows),
-                    self.sweep_cost / len(x),
-                )
-                x[rows] = new[rows]
-
-        sweep_in_blocks(system.b)
-        x[system.scale == 0] = 0
-        while advance(state):
-            sweep_in_blocks(x[:0])
 
     def prices(self, visits: Floats, values: Floats) -> Floats:
         """The gradient of the controller's risk in the symbols' laws."""
         weights = np.zeros_like(values)
         weights[:, : self.problem.M + 1] = visits[:, None] * self.problem._predict(self.nodes)
         prices = np.zeros_like(self.moves.laws)
-        _price(self.moves, weights, values, prices)
+        price(self.moves, weights, values, prices)
         return prices[:, : self.problem.M + 1]
 
 
@@ -188,7 +135,7 @@ def _arrange(
     quitting: float,
     lanes: int,
 ) -> tuple[Ints, Floats, Costs]:
-    """Turn sorted keys into nodes' numbers; return each node's row, and each row's belief and costs."""
+    """Strip sorted keys to nodes' numbers; return nodes' rows, and rows' beliefs and costs."""
     count, size = unsorted.shape
     rank, nodes = np.empty(count, np.uint32), np.empty((count, size))
     costs = Costs(np.empty(count), np.zeros((count, lanes)), np.empty(count), p, c)
@@ -255,11 +202,6 @@ def _fill(
 
 
 @inline
-def _entry(moves: Moves, move: Any, slot: int) -> Any:
-    return move * np.uint64(len(moves.size)) + np.uint64(slot)
-
-
-@inline
 def _successors(predicted: Floats, symbols: Symbols, moves: Moves, n: int) -> None:
     """D(pi, x), scaled to sum to 1, for each symbol from one row."""
     count, size = np.uint64(len(moves.laws)), len(moves.size)
@@ -273,7 +215,7 @@ def _successors(predicted: Floats, symbols: Symbols, moves: Moves, n: int) -> No
         for i in range(size):
             # After a symbol that the belief ruled out, the controller still needs a state.
             prior = predicted[i] * scale if possible else 1.0
-            moves.weight[_entry(moves, move, i)] = prior * symbols.direction[k, i]
+            moves.weight[entry_of(moves, move, i)] = prior * symbols.direction[k, i]
 
 
 @inline
@@ -281,103 +223,19 @@ def _connect(
     moves: Moves, n: int, cell: Ints, corners: Ints, rank: Ints, quitting: float, stay: Floats
 ) -> None:
     count, size, loops = np.uint64(len(moves.laws)), len(moves.size), False
-    for move in range(n * count, n * count + count):
+    for k in range(count):
+        move = n * count + k
         here = cell[move]
         for slot in range(size):
-            moves.corner[_entry(moves, move, slot)] = to = rank[corners[here, slot]]
+            moves.corner[entry_of(moves, move, slot)] = to = rank[corners[here, slot]]
             loops |= to == n
     if not (loops or quitting):
         return
     for k in range(count):
         move = n * count + k
         for slot in range(size):
-            entry = _entry(moves, move, slot)
+            entry = entry_of(moves, move, slot)
             moves.weight[entry] *= 1 - quitting
             if moves.corner[entry] == n:
                 before = load(stay, n, moves.lanes)
-                store(stay, n, fma(moves.weight[entry], _chances(moves, move, k), before))
-
-
-@inline
-def _chances(moves: Moves, move: Any, k: Any) -> Any:
-    """Of a move, which is by symbol k, for each lane."""
-    lower = load(moves.constants, LOWER, moves.lanes)
-    return fma(moves.chance[move], lower, load(moves.laws, k, moves.lanes))
-
-
-@inline
-def _at_successor(moves: Moves, move: Any, values: Floats) -> Any:
-    for slot in range(len(moves.size)):
-        prefetch(values, moves.corner[_entry(moves, move, slot + _AHEAD)] * len(moves.lanes))
-    entry = _entry(moves, move, 0)
-    mean = moves.weight[entry] * load(values, moves.corner[entry], moves.lanes)
-    for slot in range(1, len(moves.size)):
-        entry = _entry(moves, move, slot)
-        mean = fma(moves.weight[entry], load(values, moves.corner[entry], moves.lanes), mean)
-    return mean
-
-
-@inline
-def _expected(moves: Moves, n: int, values: Floats) -> Any:
-    count, lanes = np.uint64(len(moves.laws)), moves.lanes
-    found = full(0.0, lanes)
-    for k in range(count):
-        move = np.uint64(n) * count + k
-        found = fma(_chances(moves, move, k), _at_successor(moves, move, values), found)
-    changes = total(found * load(moves.constants, CHANGE, lanes))
-    return fma(changes, load(moves.constants, FIRST, lanes), found)
-
-
-@leaf
-def _expect(moves: Moves, values: Floats, out: Floats, start: int, stop: int) -> None:
-    for n in range(start, stop):
-        store(out, n, _expected(moves, n, values))
-
-
-@leaf
-def _sweep(moves: Moves, x: Floats, scale: Floats, b: Floats, rows: Ints, out: Floats) -> None:
-    """Gauss-Seidel, if `out` is x. An empty b stands for 0."""
-    for n in rows:
-        old = load(x, n, moves.lanes)
-        change = _expected(moves, n, x) - old
-        if len(b):
-            change = change + load(b, n, moves.lanes)
-        store(out, n, fma(load(scale, n, moves.lanes), change, old))
-
-
-@leaf
-def _solve(moves: Moves, system: System, state: Krylov) -> None:
-    x, (b, scale, rows) = state.vectors[WORK], system
-    while True:
-        _sweep(moves, x, scale, b, rows, x)
-        for n in range(len(b)):
-            store(x, n, where(load(scale, n, moves.lanes) == 0.0, 0.0, load(x, n, moves.lanes)))
-        b = b[:0]
-        if not advance(state):
-            return
-
-
-@leaf
-def _price(moves: Moves, weights: Floats, values: Floats, out: Floats) -> None:
-    for n in range(len(weights)):
-        for k in range(len(out)):
-            after = _at_successor(moves, np.uint64(n * len(out) + k), values)
-            store(out, k, fma(load(weights, n, moves.lanes), after, load(out, k, moves.lanes)))
-
-
-@leaf
-def push(
-    moves: Moves, arrivals: Floats, onward: Floats, scale: Floats, rows: Ints, visits: Floats
-) -> None:
-    """T's transpose: turn arrivals at `rows` into visits and `onward` arrivals, maybe in place."""
-    count, size = np.uint64(len(moves.laws)), len(moves.size)
-    for r in range(len(rows) - 1, -1, -1):
-        n = rows[r]
-        leaving = arrivals[n] * scale[n]
-        visits[n] += leaving
-        for move in range(n * count, n * count + count):
-            flow = leaving * moves.chance[move]
-            for slot in range(size):
-                entry = _entry(moves, move, slot)
-                onward[moves.corner[entry]] += flow * moves.weight[entry]
-        arrivals[n] = 0.0
+                store(stay, n, fma(moves.weight[entry], chances(moves, move, k), before))

@@ -49,7 +49,7 @@ def _slopes(planes: Floats, stopping: Floats, corner: int) -> tuple[Floats, Ints
 
 @kernel
 def _undominated(w: Floats) -> Ints:
-    """Leave out most points that another exceeds in every coordinate, which a grid shows quickly."""
+    """Leave out the points that a grid shows to be below another in every coordinate."""
     count, axes = len(w), w.shape[1] - 1
     ticks = int((count / 4) ** (1 / max(axes, 1))) + 2
     cell = np.zeros(count, np.int64)

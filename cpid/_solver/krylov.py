@@ -45,8 +45,10 @@ def advance(state: Krylov) -> bool:
     done, most = state.sweeps
     if done == 0:
         left = _begin(state)
+    elif done % 2:
+        left = _first_half(state)
     else:
-        left = _first_half(state) if done % 2 else _second_half(state)
+        left = _second_half(state)
     unmet = (left > 1.0) & (load(state.numbers, _RHO, state.lanes) != 0.0)
     if as_bits(unmet) and done < most:
         state.sweeps[0] += 1

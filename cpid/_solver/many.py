@@ -11,7 +11,7 @@ import numpy as np
 
 from cpid._model.coarse import coarse_laws
 from cpid._model.problem import Problem
-from cpid._model.rule import Rules, make_rule, make_shared_rule
+from cpid._model.rule import Rules, make_shared_rule
 from cpid._solver.bracket import Bracket
 from cpid._solver.budget import Budget
 from cpid._solver.points import Pool, staged
@@ -33,45 +33,59 @@ def solve_many(
     problem: Problem, rtol: float, horizon: int | None, budget: Budget, report: Report
 ) -> tuple[Bracket, Rules, bool]:
     """The bracket, the rule, and whether that was chosen by simulation."""
-    whole = budget.max_work
     refinement = Refinement(problem, rtol, horizon, budget)
-    bracket = refinement.run(report, work=0.02 * whole)
-    if (
-        horizon is None
-        and len(bracket.planes) <= _FEW_PLANES
-        and bracket.meets(min(rtol, _CLOSE), problem)
-    ):
-        return (
-            bracket,
-            make_shared_rule(problem.a, bracket.planes, [len(bracket.planes)], None),
-            False,
-        )
+    bracket = refinement.run(report, work=0.02 * budget.max_work)
     if not problem.a.any():
         return bracket, make_shared_rule(problem.a, bracket.planes[:0], [0], horizon), False
-    tuner = Tuner(problem, max(bracket.upper, problem.c))
-    beliefs, pool = tuner.beliefs(8 * _MOST_BELIEFS), Pool(problem, budget)
-    if horizon is None:
-        _grow(pool, beliefs, bracket, rtol * problem.p**0.25, 0.45 * whole)
-        planes = pool.planes
-    else:
-        stages = staged(problem, beliefs[:_FIRST_BELIEFS], horizon, rtol, budget, 0.4 * whole)
-        planes = np.vstack([bracket.planes[:0], *stages])
-    bracket = _with_planes(problem, bracket, planes)
-    report(bracket.width, len(bracket.mesh))
-    if problem.M > _MOST_MESHED and not bracket.meets(rtol, problem):
-        lower = _told_the_group(problem, horizon, budget)
-        bracket = replace(bracket, lower=min(max(bracket.lower, lower), bracket.upper))
-    elif not bracket.meets(rtol, problem):
-        finer = refinement.run(report, best=bracket)
-        if horizon is None and finer.upper < bracket.upper:
-            pool.offer(_seeds(finer, pool.beliefs))
-            planes = pool.planes
-        bracket = _with_planes(problem, finer, planes)
     if horizon is not None:
-        ends = np.cumsum([0, *map(len, stages)]).tolist()
-        return bracket, make_shared_rule(problem.a, planes, ends, horizon), False
-    shuffled = [np.random.default_rng(0).permutation(planes)] * problem.M
-    return bracket, tuner.choose(shuffled) or make_rule(problem.a, [shuffled], None), True
+        return *_solve_truncated(refinement, bracket, horizon, report), False
+    if len(bracket.planes) <= _FEW_PLANES and bracket.meets(min(rtol, _CLOSE), problem):
+        return bracket, _rule_of(problem, bracket.planes), False
+    return *_solve_endless(refinement, bracket, report), True
+
+
+def _solve_endless(refinement: Refinement, first: Bracket, report: Report) -> tuple[Bracket, Rules]:
+    problem, budget = refinement.problem, refinement.budget
+    tuner, pool = Tuner(problem, max(first.upper, problem.c)), Pool(problem, budget)
+    beliefs = tuner.beliefs(8 * _MOST_BELIEFS)
+    _grow(pool, beliefs, first, refinement.rtol * problem.p**0.25, 0.45 * budget.max_work)
+    bracket = _with_planes(problem, first, pool.planes)
+    finer = _raise_lower(refinement, bracket, report)
+    if finer.upper < bracket.upper:
+        pool.offer(_seeds(finer, pool.beliefs))
+    shuffled = np.random.default_rng(0).permutation(pool.planes)
+    rule = tuner.choose([shuffled] * problem.M) or _rule_of(problem, shuffled)
+    return _with_planes(problem, finer, pool.planes), rule
+
+
+def _solve_truncated(
+    refinement: Refinement, first: Bracket, horizon: int, report: Report
+) -> tuple[Bracket, Rules]:
+    problem, budget = refinement.problem, refinement.budget
+    beliefs = Tuner(problem, max(first.upper, problem.c)).beliefs(8 * _MOST_BELIEFS)[
+        :_FIRST_BELIEFS
+    ]
+    stages = staged(problem, beliefs, horizon, refinement.rtol, budget, 0.4 * budget.max_work)
+    planes = np.vstack([first.planes[:0], *stages])
+    finer = _raise_lower(refinement, _with_planes(problem, first, planes), report)
+    ends = np.cumsum([0, *map(len, stages)]).tolist()
+    return _with_planes(problem, finer, planes), make_shared_rule(problem.a, planes, ends, horizon)
+
+
+def _rule_of(problem: Problem, planes: Floats) -> Rules:
+    return make_shared_rule(problem.a, planes, [len(planes)], None)
+
+
+def _raise_lower(refinement: Refinement, bracket: Bracket, report: Report) -> Bracket:
+    """Spend the rest of the budget on the lower bound. A finer mesh may lower the upper too."""
+    problem = refinement.problem
+    report(bracket.width, len(bracket.mesh))
+    if bracket.meets(refinement.rtol, problem):
+        return bracket
+    if problem.M <= _MOST_MESHED:
+        return refinement.run(report, best=bracket)
+    lower = _told_the_group(problem, refinement.horizon, refinement.budget)
+    return replace(bracket, lower=min(max(bracket.lower, lower), bracket.upper))
 
 
 def _grow(pool: Pool, beliefs: Floats, bracket: Bracket, rtol: float, work: float) -> None:

@@ -6,7 +6,6 @@ face: a bound only needs each point written as a mean of some nodes.
 The solver keeps one mesh of beliefs and, for large observation spaces, one of likelihood vectors.
 """
 
-import copy
 from collections.abc import Sized
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ import numpy as np
 from cpid._jit import inline, kernel, leaf, regimes
 from cpid._simd import absolute, as_bits, as_floats, full, gather, load, store, where
 from cpid._threads import in_ranges
-from cpid._types import Floats, Ints
+from cpid._types import Floats, Ints, Unsigned
 
 MOST_CELLS = 2**30
-# A link is one word, so that a step down the tree takes one load. From the top, it holds the leading
-# bits of the cut's position as a float, the first child, and the slots of the cut edge's two ends.
+# A link is one word, so that a step down the tree takes one load. From the top: the leading bits of
+# the cut's position as a float, the first child, and the slots of the cut edge's two ends.
 _CUT = np.uint64(0xFFFFFF << 40)
 _CHILD, _SLOT = np.uint64(MOST_CELLS - 1), np.uint64(31)
 _TO_CHILD, _TO_HIGH = np.uint64(10), np.uint64(5)
@@ -70,11 +69,6 @@ class Mesh:
             corners=np.arange(size, dtype=np.uint32)[None],
             link=np.zeros(1, np.uint64),
         )
-
-    def copy(self) -> "Mesh":
-        twin = copy.copy(self)
-        twin.tree = Tree(self.tree.size, *(array.copy() for array in self.tree[1:]))  # type: ignore[union-attr]
-        return twin
 
     def __len__(self) -> int:
         return int(self.tree.counts[0])
@@ -174,7 +168,7 @@ def _descend(tree: Tree, weights: Floats) -> Any:
 
 
 @inline
-def step_down(tree: Tree, cell: int, weight: Floats, n: int) -> bool:
+def step_down(tree: Tree, cell: Unsigned, weight: Floats, n: int) -> bool:
     """Rewrite point n's weights for the half of `cell` that holds it; is that the second half?"""
     link = tree.link[cell]
     t, low, high = np.uint64(link & _CUT).view(np.float64), link & _SLOT, link >> _TO_HIGH & _SLOT
@@ -205,7 +199,7 @@ def node_between(tree: Tree, u: int, v: int) -> int:
 
 
 @inline
-def add_node(tree: Tree, u: int, v: int, t: float) -> int:
+def add_node(tree: Tree, u: int, v: int, t: float) -> Unsigned:
     """Put a node on the edge u < v, at t from u as nearly as a link can say."""
     node = np.uint32(tree.counts[0])
     t = np.uint64(np.float64(t).view(np.uint64) & _CUT).view(np.float64)
@@ -218,12 +212,12 @@ def add_node(tree: Tree, u: int, v: int, t: float) -> int:
     tree.partners[node], tree.position[node] = 0, t
     for i in range(len(tree.size)):
         tree.nodes[node, i] = (1 - t) * tree.nodes[u, i] + t * tree.nodes[v, i]
-    return node  # type: ignore[return-value]
+    return node
 
 
 @inline
-def halve(tree: Tree, cell: int, low: int, high: int, node: int) -> int:
-    """Split a cell at `node`, whose parents are its corners in these slots; return the first half."""
+def halve(tree: Tree, cell: Unsigned, low: int, high: int, node: Unsigned) -> Unsigned:
+    """Split a cell at `node`, whose parents are in these slots; return the first half."""
     first = np.uint64(tree.counts[1])
     second = first + np.uint64(1)
     tree.counts[1] += 2
@@ -234,7 +228,7 @@ def halve(tree: Tree, cell: int, low: int, high: int, node: int) -> int:
         corner = tree.corners[cell, k]
         tree.corners[first, k] = node if k == low else corner
         tree.corners[second, k] = node if k == high else corner
-    return first  # type: ignore[return-value]
+    return first
 
 
 @leaf

@@ -51,7 +51,10 @@ class Refinement:
     def __init__(self, problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> None:
         self.problem, self.rtol, self.horizon, self.budget = problem, rtol, horizon, budget
         self.alphabet = Alphabet(problem._space, rtol)
-        self.stop_at_once, self.negligible = problem.h(problem.start), negligible(problem)
+        self.stop_at_once, self.negligible = (
+            float((problem.start @ problem.a).min()),
+            negligible(problem),
+        )
         self.largest_cost = float(problem.a.max())
         self.risk = 0.5 * self.stop_at_once or problem.c
         self.expected = 1.0

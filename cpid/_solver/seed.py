@@ -1,6 +1,7 @@
 """A mesh to start from, which saves the first rounds: they cost as much as ones far larger."""
 
 import math
+from copy import deepcopy
 from functools import lru_cache
 
 import numpy as np
@@ -15,7 +16,7 @@ _NODES = 30
 
 def seed(problem: Problem, floor: float) -> Mesh:
     """`floor` is the smallest probability that is worth telling from 0."""
-    return _seed(problem.M, problem.is_hypothesis_test, 2.0 ** round(math.log2(floor))).copy()
+    return deepcopy(_seed(problem.M, problem.is_hypothesis_test, 2.0 ** round(math.log2(floor))))
 
 
 @lru_cache(maxsize=64)

@@ -14,8 +14,10 @@ import numpy as np
 from cpid._jit import inline, leaf
 from cpid._simd import absolute, aligned, fma, full, load, maximum, store, where
 from cpid._solver.budget import Budget
-from cpid._solver.chain import CHANGED, FIRST, LOWER, Chain, Costs, Moves, System, push
-from cpid._solver.krylov import VECTORS, WORK, Krylov, advance, krylov
+from cpid._solver.chain import Chain, Costs
+from cpid._solver.krylov import VECTORS, WORK, krylov
+from cpid._solver.linear import System, count_visits, solve_system
+from cpid._solver.moves import CHANGED, FIRST, LOWER, Moves
 from cpid._types import Bools, Floats, Ints
 
 _ROUNDS = 100
@@ -77,21 +79,25 @@ class Stationary:
         given = chain.moves, chain.nodes, chain.costs, chain.stay, chain.rounding
         self._terms = _Terms(*given, accuracy.slack, accuracy.risk * problem.p)
         block = aligned(VECTORS + 3, count, lanes)
-        block[0] = guess
-        self._vectors = block[3:]
-        # T's image is spent by the time that the Krylov method needs its vectors.
+        block[0], self._vectors = guess, block[3:]
         self._state = state = _State(
-            *(block[0], block[-1], block[1], block[2], self._vectors[WORK]),
-            *np.zeros((2, count), bool),
-            np.empty(count, np.uint32),
-            *np.zeros((2, lanes)),
+            values=block[0],
+            onward=self._vectors[-1],  # it is spent by the time that the Krylov method needs this
+            residual=block[1],
+            scale=block[2],
+            step=self._vectors[WORK],
+            lower_continues=np.zeros(count, bool),
+            continues=np.zeros(count, bool),
+            rows=np.empty(count, np.uint32),
+            excess=np.zeros(lanes),
+            shortfall=np.zeros(lanes),
         )
         self.values, self.continues, self.proven = state.values, state.continues, False
         shrink = np.full(lanes, _ROUGH)
         self._review(improve=True, first=True)
         self._correct(shrink)
-        for _ in range(_SMALL_ROUNDS if count < _SMALL else 0):
-            if self._review(improve=True) <= _SETTLED * count:
+        for _ in range(_SMALL_ROUNDS):
+            if count >= _SMALL or self._review(improve=True) <= _SETTLED * count:
                 break
             self._correct(shrink)
 
@@ -122,7 +128,7 @@ class Stationary:
         chain, state, cost = self._chain, self._state, self._chain.sweep_cost
         most = int(min(max(self._spare_work() * 1e9 / cost, 20), _SWEEPS))
         solver = krylov(self._vectors, shrink, chain.problem.M + 1, most)
-        chain.solve(System(state.residual, state.scale, self._rows), solver)
+        solve_system(chain.moves, System(state.residual, state.scale, self._rows), solver)
         _take_step(state, self._terms)
         self._budget.spend((int(solver.sweeps[0]) + 4) * cost)
 
@@ -155,26 +161,9 @@ class Stationary:
         shrink = np.array([min(0.02, 0.2 / count**0.5)])
         solver = krylov(np.empty((VECTORS, count, 1)), shrink, 0, _SWEEPS)
         scale = self._state.scale[:, chain.problem.M + 1].copy()
-        visits = solver.vectors[WORK].reshape(-1)
-        visits[:] = arrivals
-        _count_visits(chain.moves, scale, self._rows, solver, visits, np.zeros(count))
+        visits = count_visits(chain.moves, System(arrivals, scale, self._rows), solver)
         self._budget.spend(int(solver.sweeps[0]) * chain.sweep_cost)
-        yield visits, self.values
-
-
-@leaf
-def _count_visits(
-    moves: Moves, scale: Floats, rows: Ints, solver: Krylov, work: Floats, visits: Floats
-) -> None:
-    """Turn first arrivals, in the solver's `work` vector, into visits."""
-    going = True
-    while going:
-        for n in range(len(work)):
-            work[n], visits[n] = work[n] if scale[n] else 0.0, 0.0
-        going = advance(solver)
-        push(moves, work, work, scale, rows, visits)
-    for n in range(len(work)):
-        work[n] = abs(visits[n]) if abs(visits[n]) < np.inf else 0.0
+        yield np.where(np.isfinite(visits), np.abs(visits), 0), self.values
 
 
 @leaf

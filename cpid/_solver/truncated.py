@@ -8,7 +8,8 @@ import numpy as np
 from cpid._jit import leaf
 from cpid._model.problem import Problem
 from cpid._solver.budget import Budget
-from cpid._solver.chain import Chain, Costs, push
+from cpid._solver.chain import Chain, Costs
+from cpid._solver.moves import push
 from cpid._solver.stationary import Accuracy, Stationary
 from cpid._types import Floats, Ints
 

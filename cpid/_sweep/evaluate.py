@@ -3,8 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import lru_cache
 
-import numpy as np
-
 from cpid._model.lattice import lattice
 from cpid._progress import Ticker
 from cpid._simulation.contest import contest
@@ -16,15 +14,10 @@ from cpid._solver.solve import solve_quietly
 from cpid._sweep.grid import Index
 from cpid._sweep.schema import Found, Row, failure, to_row
 from cpid._sweep.spec import Spec
-from cpid._types import Floats
 
 # Solutions wait to be simulated together until they hold this many bytes.
 _MOST_WAITING = 200 * 10**6
-
-
-@lru_cache(maxsize=1)
-def _lattice(m: int, resolution: int) -> Floats:
-    return lattice(m, resolution) if resolution else np.empty((0, m + 1))
+_lattice = lru_cache(maxsize=1)(lattice)
 
 
 def solve_configuration(spec: Spec, index: Index) -> Solution:
@@ -67,11 +60,11 @@ def evaluate(
 
 
 def _rows(spec: Spec, solutions: list[Solution]) -> list[Row]:
-    points, plan = _lattice(spec.grid.first.M, spec.resolution), spec.plan
+    points, plan = _lattice(spec.grid.first.M, spec.resolution or 1), spec.plan
     outcomes = [None] * len(solutions) if plan is None else simulate_together(solutions, plan)
     rows = []
     for solution, outcome in zip(solutions, outcomes, strict=True):
         rules = contest(solution, spec.rules, plan, Ticker(False)) if plan and spec.rules else {}
-        on_lattice = solution._value_and_gamma(points) if len(points) else (points, points)
-        rows.append(to_row(spec, Found(solution, *on_lattice, outcome, rules)))
+        v, gamma = solution._value_and_gamma(points) if spec.resolution else (None, None)
+        rows.append(to_row(spec, Found(solution, v, gamma, outcome, rules)))
     return rows

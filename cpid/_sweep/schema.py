@@ -26,8 +26,8 @@ class Found(NamedTuple):
     """What was computed for one configuration."""
 
     solution: "Solution"
-    V: Floats
-    gamma: Ints
+    V: Floats | None
+    gamma: Ints | None
     outcome: "Outcome | None"
     rules: dict[str, np.ndarray]
 
