@@ -118,6 +118,7 @@ def test_short_horizons_agree_with_brute_force(problem, horizon):
     assert (solution.risk_lower, solution.risk_upper) == pytest.approx(
         (exact, exact), rel=1e-11, abs=1e-13
     )
+    assert solution.converged is True
     for pi in beliefs(problem, 3):
         exact = naive.truncated_value(problem, pi, horizon)
         assert solution.value_lower(pi) <= exact + 1e-12

@@ -26,7 +26,7 @@ _TINY = 40
 _SPARE_WORK = 1.0
 # Aim a little inside `rtol`: a near miss costs a whole further round.
 _AIM = 0.95
-_FEW_STEPS = 200
+_FEW_STEPS, _FEW_SWEEPS = 200, 18
 
 Report = Callable[[float, int], None]
 """Takes the bracket's relative width and the number of nodes, after each proof."""
@@ -60,6 +60,8 @@ class Refinement:
         self.expected = 1.0
         """The width that the next round should reach."""
         self.asked, self.excess = 1.0, math.inf
+        self.sweeps = 0
+        """The most that any round's rough values took."""
         floor = max(1e-12, min(problem.p, problem.c / max(self.largest_cost, problem.c)))
         # With few alternatives the rounds' time counts most; with more, the cells' memory.
         few = problem.M <= 3
@@ -114,8 +116,9 @@ class Refinement:
         problem, budget = self.problem, self.budget
         return (
             self.expected > self.rtol
-            # A residual adds up over all the steps that the chain takes.
+            # Where the chain takes many steps, a small residual still leaves a large error.
             and (problem.p0 < 1) / problem.p + self.risk / problem.c < _FEW_STEPS
+            and self.sweeps <= _FEW_SWEEPS
             # If the budget cuts a proof short, there should be a good one to fall back on.
             and budget.work < 0.02 * budget.max_work
         )
@@ -132,10 +135,11 @@ class Refinement:
         solved: Stationary | Truncated
         if self.horizon is None:
             solved = Stationary(chain, guess, accuracy, self.budget)
+            self.sweeps = max(self.sweeps, solved.first_sweeps)
         else:
             solved = Truncated(chain, self.horizon, guess, accuracy, self.budget)
         current = _Round(chain, solved, Probes(problem, mesh))
-        self._finish(current, prove=not rough)
+        self._finish(current, prove=not rough or self.sweeps > _FEW_SWEEPS)
         return current
 
     def _finish(self, current: _Round, *, prove: bool) -> None:

@@ -95,7 +95,7 @@ class Stationary:
         self.values, self.continues, self.proven = state.values, state.continues, False
         shrink = np.full(lanes, _ROUGH)
         self._review(improve=True, first=True)
-        self._correct(shrink)
+        self.first_sweeps = self._correct(shrink)
         for _ in range(_SMALL_ROUNDS):
             if count >= _SMALL or self._review(improve=True) <= _SETTLED * count:
                 break
@@ -111,7 +111,7 @@ class Stationary:
             excess = np.maximum(state.excess, 1e-9)
             # Regime 0's lane inherits what is wrong with the other planes' lanes.
             excess[0] = max(excess[0], excess[1:size].max() * min(1, chain.problem.c / self._risk))
-            self._correct((0.5 / excess).clip(1e-8))
+            self._correct(np.maximum(0.5 / excess, 1e-8))
         if changes or not state.excess.max() <= 1:
             self._repair()
         self.values[:, size] = np.maximum(self.values[:, size] * (1 - chain.rounding), 0)
@@ -124,13 +124,15 @@ class Stationary:
         self._rows = self._state.rows[:listed]
         return changes
 
-    def _correct(self, shrink: Floats) -> None:
+    def _correct(self, shrink: Floats) -> int:
+        """Shrink each lane's residual by its factor, and return the sweeps that took."""
         chain, state, cost = self._chain, self._state, self._chain.sweep_cost
         most = int(min(max(self._spare_work() * 1e9 / cost, 20), _SWEEPS))
         solver = krylov(self._vectors, shrink, chain.problem.M + 1, most)
         solve_system(chain.moves, System(state.residual, state.scale, self._rows), solver)
         _take_step(state, self._terms)
         self._budget.spend((int(solver.sweeps[0]) + 4) * cost)
+        return int(solver.sweeps[0])
 
     def _spare_work(self) -> float:
         """A round may overrun the budget a little, since giving up wastes all of it."""
