@@ -17,6 +17,7 @@ def main() -> None:
         "cases": solver.cases,
         "rtol": solver.rtol,
         "alternatives": solver.alternatives,
+        "cores": solver.cores,
         "simulation": solver.simulation,
         "monitor": kernels.monitor,
         "loops": kernels.loops,

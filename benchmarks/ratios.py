@@ -1,9 +1,11 @@
-"""cpid against the baseline, side by side, warm, on one core."""
+"""cpid against hand-written scripts, side by side, warm, on one core."""
 
-import math
+import runpy
 import tempfile
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,9 @@ from cpid._cluster.job import Job, Options
 from cpid._run import execute
 from cpid._sweep.spec import Spec
 from tests.cases import PAPER, REFERENCE, table
+
+_PATHS = 100_000
+_PLAIN = Path(__file__).parents[2] / "shared" / "yardstick.py"
 
 solve = partial(cpid.solve, progress=False)
 SWEEP: dict[str, Any] = {
@@ -26,10 +31,46 @@ SWEEP: dict[str, Any] = {
 }
 
 
+class _Script(NamedTuple):
+    """A way to do without cpid."""
+
+    name: str
+    solve: Callable[[cpid.Problem, int], Any]
+    simulate: Callable[[cpid.Problem, Any], float]
+
+
+def _scripts() -> list[_Script]:
+    scripts = [
+        _Script("Tuned", baseline.solve, lambda _, found: baseline.simulate(*found[1:], _PATHS))
+    ]
+    if _PLAIN.exists():
+        plain = runpy.run_path(str(_PLAIN))
+
+        def spelled(problem: cpid.Problem) -> dict[str, Any]:
+            return problem.to_dict() | {"nu": problem.nu}
+
+        scripts.append(
+            _Script(
+                "Plain",
+                lambda problem, n: plain["solve"](spelled(problem), n),
+                lambda problem, found: plain["simulate"](spelled(problem), found[1], _PATHS),
+            )
+        )
+    return scripts
+
+
+def _columns() -> list[str]:
+    return ["cpid, s", *(f"{s.name}{unit}" for s in _scripts() for unit in (", s", ", ratio"))]
+
+
+def _row(work: list[str], ours: float, theirs: list[float]) -> None:
+    row(*work, ours, *(cell for slow in theirs for cell in (slow, slow / ours)))
+
+
 def solves() -> None:
     """One solve, and one simulation."""
-    heading("Work", "Baseline's step", "Baseline, s", "cpid, s", "Ratio")
-    ratios = []
+    heading("Work", "Scripts' step", *_columns())
+    times = []
     for name in PAPER:
         problem, lower, upper = REFERENCE[name]
         # The coarsest grid, in steps of 20, that comes within 1e-4 of R*.
@@ -38,50 +79,48 @@ def solves() -> None:
             for n in range(20, 999, 20)
             if baseline.solve(problem, n)[0] > (1 - 1e-4) * (lower + upper) / 2
         )
-        ratios.append(_compare(f"{name} at rtol 2e-4", problem, n, 2e-4, 7))
-    row("their geometric mean", "", "", "", math.prod(ratios) ** (1 / len(ratios)))
-    _compare("fig5 at rtol 2e-3", REFERENCE["fig5"][0], 130, 2e-3, 3)
+        times.append(_compare(f"{name} at rtol 2e-4", problem, n, 2e-4, 7))
+    ours, *theirs = np.exp(np.log(times).mean(0))
+    _row(["their geometric mean", ""], ours, theirs)
+    _compare("fig5 at rtol 2e-3", REFERENCE["fig5"][0], 130, 2e-3, 5)
     _compare("rare_1e-4 at rtol 1e-3", REFERENCE["rare_1e-4"][0], 200, 1e-3, 1)
     problem = REFERENCE["fig2b"][0]
-    solution, (_, grid, stops) = solve(problem), baseline.solve(problem, 100)
-    cpid.simulate(solution, 100, progress=False)
-    slow, fast = seconds(
-        lambda: baseline.simulate(grid, stops, 100_000),
-        lambda: cpid.simulate(solution, progress=False),
+    ours, *theirs = seconds(
+        partial(cpid.simulate, solve(problem), _PATHS, progress=False),
+        *(partial(s.simulate, problem, s.solve(problem, 100)) for s in _scripts()),
     )
-    row("simulating fig2b, 100,000 paths", "1/100", slow, fast, slow / fast)
+    _row(["simulating fig2b, 100,000 paths", "1/100"], ours, theirs)
 
 
-def _compare(work: str, problem: cpid.Problem, n: int, rtol: float, repeats: int) -> float:
+def _compare(work: str, problem: cpid.Problem, n: int, rtol: float, repeats: int) -> list[float]:
     assert solve(problem, rtol).converged
-    slow, fast = seconds(
-        lambda: baseline.solve(problem, n), lambda: solve(problem, rtol), repeats=repeats
-    )
-    row(work, f"1/{n}", slow, fast, slow / fast)
-    return slow / fast
+    theirs = (partial(script.solve, problem, n) for script in _scripts())
+    times = seconds(partial(solve, problem, rtol), *theirs, repeats=repeats)
+    _row([work, f"1/{n}"], times[0], times[1:])
+    return times
 
 
 def sweep() -> None:
-    """A thousand configurations on one Dask worker, against the baseline on every 13th of them."""
+    """A thousand configurations on one Dask worker; the scripts do every 13th, before and after."""
     spec = Spec.load(SWEEP)
     problems = [spec.grid.problem(index) for index in list(np.ndindex(spec.grid.shape))[::13]]
-    (slow,) = seconds(
-        lambda: [baseline.simulate(*baseline.solve(p, 100)[1:], 100_000) for p in problems],
-        repeats=1,
-    )
-    slow /= len(problems)
+
+    def each(script: _Script) -> float:
+        def work() -> None:
+            for problem in problems:
+                script.simulate(problem, script.solve(problem, 100))
+
+        return seconds(work, repeats=1)[0] / len(problems)
+
     with tempfile.TemporaryDirectory() as folder:
         execute(Job(Spec.load({"problem": table()}), f"{folder}/warm", Options()), prefect=False)
+        before = list(map(each, _scripts()))
         job = Job(spec, f"{folder}/store", Options(workers=1, progress=False))
         (whole,) = seconds(lambda: execute(job, prefect=False), repeats=1)
-    heading("Sweep of 1,000, for each configuration", "Baseline, s", "cpid, s", "Ratio")
-    row(
-        "on the worker, with writing",
-        slow,
-        job.worker_seconds / 1000,
-        1000 * slow / job.worker_seconds,
-    )
-    row("the whole run, with starting the cluster", slow, whole / 1000, 1000 * slow / whole)
+    theirs = np.mean([before, list(map(each, _scripts()))], 0).tolist()
+    heading("Sweep of 1,000, for each configuration", *_columns())
+    _row(["on the worker, with loading kernels and writing"], job.worker_seconds / 1000, theirs)
+    _row(["the whole run, with starting and ending the cluster"], whole / 1000, theirs)
 
 
 def quantecon() -> None:

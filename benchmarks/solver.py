@@ -1,11 +1,13 @@
 """How the solver and the simulation fare on hard problems, warm, on one core."""
 
+import os
 import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import numpy as np
 
@@ -69,6 +71,27 @@ def rtol() -> None:
     ):
         for each in rtols:
             row(name, *_alone(_cells, REFERENCE[name][0], each))
+
+
+def cores() -> None:
+    """One large piece of work, on one core and on all."""
+
+    def on(threads: int, work: Callable[[], object]) -> None:
+        with patch.dict(os.environ, NUMBA_NUM_THREADS=str(threads)):
+            work()
+
+    count, spreads = len(os.sched_getaffinity(0)), [normal(0), normal(0, 2), normal(1)]
+    heading("Work", "One core, s", f"{count} cores, s", "Ratio")
+    for name, work in {
+        "simulating fig2b, 2,000,000 paths": partial(
+            simulate, solve(REFERENCE["fig2b"][0]), 2 * 10**6
+        ),
+        "solving normal_up_down": partial(solve, REFERENCE["normal_up_down"][0]),
+        "solving a change of mean or of spread": partial(solve, problem(regimes=spreads, p=0.01)),
+        "solving fig5": partial(solve, REFERENCE["fig5"][0]),
+    }.items():
+        one, every = seconds(partial(on, 1, work), partial(on, count, work), repeats=4)
+        row(name, one, every, one / every)
 
 
 def _against_thresholds(given: cpid.Problem, rtol: float) -> list[object]:

@@ -19,7 +19,12 @@ import numpy as np
 import platformdirs
 from filelock import FileLock
 
+from cpid._errors import InputError
+
 numba: Any = import_module("numba")  # its annotations leave out options that are used here
+
+if numba.config.DISABLE_JIT:
+    raise InputError("NUMBA_DISABLE_JIT: cpid's kernels only run compiled; unset it")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -63,11 +68,22 @@ def _compile(function: F, **options: Any) -> F:
             cache=bool(root), nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options
         )
         compiled = jit(function)
+        _ignore_literals(compiled)
         if root:
             _take_turns(compiled._cache, root)
         return cast(F, compiled)
     finally:
         numba.config.CACHE_DIR = users_folder
+
+
+def _ignore_literals(compiled: Any) -> None:
+    """numba compiles a kernel again for each constant that another passes, even a counter's 0."""
+    template = compiled.get_call_template
+
+    def for_plain_types(kinds: Any, named: Any) -> Any:
+        return template(tuple(map(numba.types.unliteral, kinds)), named)
+
+    compiled.get_call_template = for_plain_types
 
 
 def _take_turns(disk: Any, root: Path) -> None:

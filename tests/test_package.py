@@ -50,6 +50,18 @@ def test_heavy_libraries_load_late(code, unwanted):
     )
 
 
+def test_disabling_numba_is_refused_plainly():
+    done = subprocess.run(
+        [sys.executable, "-m", "cpid", "solve", ROOT / "sweeps" / "paper_three.toml"],
+        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 2
+    assert "NUMBA_DISABLE_JIT" in done.stderr
+    assert "Traceback" not in done.stderr
+
+
 def test_imports_run_one_way():
     depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "cpid").rglob("*.py"):
