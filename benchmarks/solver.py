@@ -81,6 +81,7 @@ def cores() -> None:
             work()
 
     count, spreads = len(os.sched_getaffinity(0)), [normal(0), normal(0, 2), normal(1)]
+    fig2b = solve(REFERENCE["fig2b"][0])
     heading("Work", "One core, s", f"{count} cores, s", "Ratio")
     for name, work in {
         "simulating fig2b, 2,000,000 paths": partial(

@@ -19,6 +19,7 @@ MOST_RULES = 64
 _MAYBE, _SURELY = range(2)
 _RULES = (0,) * 16
 _RAYS = 256
+# A few half-planes around each Gamma^(j) keep most paths from being looked up at all.
 _FENCES = 4
 _MARGIN = 1e-9
 # Thresholds are rounded outwards to single precision, and odds are cut off within its range.
@@ -39,7 +40,8 @@ def make_screen(rules: Rules) -> Screen:
     count, _, m = rules.a.shape
     by_ray = m <= 2 and rules.spans.shape[1] == 1
     shape = (m, _RAYS if m == 2 else 1) if by_ray else (1, 1)
-    thresholds = aligned(*shape, 2, -(-count // len(_RULES)) * len(_RULES) // 2).view(np.float32)
+    padded = -(-count // len(_RULES)) * len(_RULES)
+    thresholds = aligned(*shape, 2, padded // 2).view(np.float32)
     thresholds[:] = np.inf
     fences = np.zeros((2, _FENCES, 2))
     if by_ray:

@@ -67,7 +67,7 @@ class Chain:
             *_vectors(symbols.poorer, problem._leave, lanes),
         )
         self.stay = np.zeros((len(mesh), lanes))
-        """T's diagonal."""
+        """T's diagonal, within each lane."""
         given = mesh.tree, self.rank, self.nodes, self.costs, symbols
         in_ranges(
             lambda a, b: _fill(*given, self.successors, self.moves, self.stay, a, b),

@@ -123,11 +123,8 @@ def _lowest_block(
     columns: Floats, pi: Floats, low: int, high: int, lanes: Floats
 ) -> tuple[float, int]:
     """The least height in these blocks of planes and those between, and a block that has it."""
-    blocks, least, place = (
-        columns.shape[1] // len(_PLANES),
-        full(1e300, _PLANES),
-        full(0.0, _PLANES),
-    )
+    blocks = columns.shape[1] // len(_PLANES)
+    least, place = full(1e300, _PLANES), full(0.0, _PLANES)
     for block in range(low, high + 1):
         height = pi[0] * load(columns, block, _PLANES)
         for i in range(1, len(pi)):
