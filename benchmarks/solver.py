@@ -84,9 +84,7 @@ def cores() -> None:
     fig2b = solve(REFERENCE["fig2b"][0])
     heading("Work", "One core, s", f"{count} cores, s", "Ratio")
     for name, work in {
-        "simulating fig2b, 2,000,000 paths": partial(
-            simulate, solve(REFERENCE["fig2b"][0]), 2 * 10**6
-        ),
+        "simulating fig2b, 2,000,000 paths": partial(simulate, fig2b, 2 * 10**6),
         "solving normal_up_down": partial(solve, REFERENCE["normal_up_down"][0]),
         "solving a change of mean or of spread": partial(solve, problem(regimes=spreads, p=0.01)),
         "solving fig5": partial(solve, REFERENCE["fig5"][0]),
