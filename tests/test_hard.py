@@ -102,6 +102,20 @@ def test_exact_answers(given, risk):
     assert solution.converged
 
 
+def test_a_bracket_that_sampling_keeps_wide_gets_a_larger_sample_not_a_finer_mesh():
+    laws = [
+        {"family": "multivariate_normal", "mean": mean, "cov": [[x, both], [both, y]]}
+        for mean, x, both, y in (
+            ([0, 0], 1.4, 0.01, 0.28),
+            ([0, 3.8], 1.5, 0.01, 0.24),
+            ([15.2, 0], 7.6, 2.2, 1.15),
+        )
+    ]
+    solution = cpid.solve(problem(1000, 1000, laws, p0=0, p=1e-3), 0.015)
+    assert solution.converged
+    assert len(solution._mesh) < 1000
+
+
 @pytest.mark.parametrize("p", [0.01, 1e-6])
 def test_no_information_leaves_a_fixed_time_to_stop(p):
     n = np.arange(int(3 / p))

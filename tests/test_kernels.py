@@ -154,6 +154,22 @@ def test_facets_leave_the_regions_as_they_were(name):
         np.testing.assert_array_equal(h <= (points @ kept.T).min(1), h <= least)
 
 
+@pytest.mark.parametrize("m", [2, 3, 4])
+@pytest.mark.parametrize("top", [-0.05, 1e-9, 1, 300])
+def test_facets_whatever_the_sign_of_their_slopes(m, top):
+    # With a = 0 and a plane's own entry 1, its other entries are minus its slopes.
+    rng = np.random.default_rng(m)
+    slopes = np.abs(rng.normal(size=(600, m)))
+    slopes *= rng.uniform(0.7, 1, (600, 1)) / np.linalg.norm(slopes, axis=1, keepdims=True)
+    slopes[:, 0] += top - slopes[:, 0].max()
+    planes, points = np.insert(-slopes, 1, 1, axis=1), rng.dirichlet(np.ones(m + 1), 5000)
+    kept = facets(planes, np.zeros((m + 1, m)), 0)
+    assert len(kept) < len(planes) / 2
+    np.testing.assert_allclose(
+        (points @ kept.T).min(1).clip(max=0), (points @ planes.T).min(1).clip(max=0), atol=1e-8
+    )
+
+
 @pytest.mark.parametrize(
     ("name", "resolution"), [("fig2b", 150), ("cheap_delay", 100), ("fig5", 60)]
 )

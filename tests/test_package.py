@@ -117,7 +117,7 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     )
     for arguments in (
         "init",
-        "run sweep.toml --store results.zarr --no-prefect",
+        "run sweep.toml --store results.zarr --no-prefect --workers 1",
         "report results.zarr",
     ):
         subprocess.run(

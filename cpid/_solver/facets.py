@@ -101,7 +101,7 @@ def _upper_hull(w: Floats) -> Ints:
     from scipy.spatial import ConvexHull, QhullError
 
     # A projective map keeps the hull, and keeps a few huge slopes from swamping its precision.
-    scaled = w / np.maximum(w.max(0), 1e-9 * np.abs(w).max(0) + 1e-300)
+    scaled = w / np.maximum(w.max(0), 1)
     scaled /= w.shape[1] + 1 - scaled.sum(1, keepdims=True)
     # The images of the points at minus infinity along each axis hide the side that is dominated.
     try:

@@ -60,6 +60,8 @@ class Refinement:
         self.expected = 1.0
         """The width that the next round should reach."""
         self.asked, self.excess = 1.0, math.inf
+        self.doubt = 0.0
+        """What the last round's bounds allowed for the sampling of the laws."""
         self.sweeps = 0
         """The most that any round's rough values took."""
         floor = max(1e-12, min(problem.p, problem.c / max(self.largest_cost, problem.c)))
@@ -88,6 +90,14 @@ class Refinement:
                 best = better(best, self._bracket(current))
                 report(best.width, len(self.mesh))
             excess = self._excess(current, best)
+            # No mesh can narrow the part of the bracket that is due to sampling the laws.
+            low, high = current.probes.low[0], current.probes.high[0]
+            if excess.start > 1 and self.doubt > 2 * abs(high - low):
+                if budget.left > 0 and self.alphabet.sample_more():
+                    current = None
+                    continue
+                if 2 * self.doubt > self.rtol * high:
+                    break
             # R* comes first. The rest of the simplex gets what it needs only if that is cheap.
             if excess.start > 1 and budget.work > 0.05 * _SPARE_WORK:
                 excess = excess._replace(elsewhere=min(excess.elsewhere, 0.7 * excess.start))
@@ -116,6 +126,7 @@ class Refinement:
         problem, budget = self.problem, self.budget
         return (
             self.expected > self.rtol
+            and not self.alphabet.sampled
             # Where the chain takes many steps, a small residual still leaves a large error.
             and (problem.p0 < 1) / problem.p + self.risk / problem.c < _FEW_STEPS
             and self.sweeps <= _FEW_SWEEPS
@@ -150,19 +161,18 @@ class Refinement:
 
     def _bracket(self, current: _Round) -> Bracket:
         chain, solved, probes = current
-        doubt = 0.0
         if self.alphabet.sampled:
             start = np.eye(1, len(probes.low))[0]
-            doubt = self.alphabet.sampling_error(self._traffic(current, start)[1])
-        upper = min(probes.high[0] * (1 + chain.rounding) + doubt, self.stop_at_once)
-        lower = probes.low[0] - doubt
-        if upper == self.stop_at_once and not doubt:
+            self.doubt = self.alphabet.sampling_error(self._traffic(current, start)[1])
+        upper = min(probes.high[0] * (1 + chain.rounding) + self.doubt, self.stop_at_once)
+        lower = probes.low[0] - self.doubt
+        if upper == self.stop_at_once and not self.doubt:
             lower = max(lower, self._one_step_lower(chain))
         return Bracket(
             lower=float(np.clip(lower, 0, upper)),
             upper=float(upper),
             certified=self.alphabet.certified,
-            doubt=doubt,
+            doubt=self.doubt,
             mesh=self.mesh,
             values=self.values,
             planes=solved.values[:, : self.problem.M + 1].compress(solved.continues, axis=0),

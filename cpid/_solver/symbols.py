@@ -101,6 +101,12 @@ class Alphabet:
         self._detail *= 2
         return True
 
+    def sample_more(self) -> bool:
+        """Double the sample of the laws; False if it is as large as it may be."""
+        if larger := self._add_bins():
+            self._load()
+        return larger
+
     @property
     def sampled(self) -> bool:
         return self._mesh is not None and self._bins.replicates > 1
