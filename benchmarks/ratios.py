@@ -2,6 +2,7 @@
 
 import runpy
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -116,10 +117,15 @@ def sweep() -> None:
         execute(Job(Spec.load({"problem": table()}), f"{folder}/warm", Options()), prefect=False)
         before = list(map(each, _scripts()))
         job = Job(spec, f"{folder}/store", Options(workers=1, progress=False))
-        (whole,) = seconds(lambda: execute(job, prefect=False), repeats=1)
+        start = time.perf_counter()
+        with job:
+            job.start_workers(warm=True)
+            job.plan()
+            job.compute()
+        whole = time.perf_counter() - start
     theirs = np.mean([before, list(map(each, _scripts()))], 0).tolist()
     heading("Sweep of 1,000, for each configuration", *_columns())
-    _row(["on the worker, with loading kernels and writing"], job.worker_seconds / 1000, theirs)
+    _row(["on the warm worker, with writing"], job.worker_seconds / 1000, theirs)
     _row(["the whole run, with starting and ending the cluster"], whole / 1000, theirs)
 
 

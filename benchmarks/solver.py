@@ -21,7 +21,7 @@ _COLUMNS = "rtol", "Width reached", "Nodes", "Seconds", "Peak GB"
 
 def _measure(given: cpid.Problem, rtol: float) -> tuple[cpid.Solution, list[object]]:
     warnings.simplefilter("ignore", cpid.ConvergenceWarning)
-    solve(given, 0.5, max_work=0.01)
+    solve(given, rtol, max_work=0.05)
     start = time.perf_counter()
     solution = solve(given, rtol)
     took, peak = (

@@ -24,8 +24,9 @@ _MOST_ROUNDS, _ROUGH_ROUNDS = 80, 20
 _SLACK = 0.006
 _TINY = 40
 _SPARE_WORK = 1.0
-# Aim a little inside `rtol`: a near miss costs a whole further round.
-_AIM = 0.95
+# Aim a little inside `rtol`: a near miss costs a whole further round. With two meshes to
+# refine, the outcome is less certain.
+_AIM, _AIM_WITH_SYMBOLS = 0.95, 0.85
 _FEW_STEPS, _FEW_SWEEPS = 200, 18
 
 Report = Callable[[float, int], None]
@@ -263,7 +264,8 @@ class Refinement:
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
         step = math.log(self._growth()) * 2 / max(self.problem.M, 2)
-        distance = math.log(max(excess / _AIM, 1.12))
+        aim = _AIM_WITH_SYMBOLS if self.alphabet.refinable else _AIM
+        distance = math.log(max(excess / aim, 1.12))
         wanted = distance / max(1, math.ceil(distance / step - 0.4))
         # Halving does somewhat better than its model says: learn by how much from the last round.
         gain = 1.2
