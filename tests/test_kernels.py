@@ -93,6 +93,21 @@ def test_the_bounds_match_plain_value_iteration(small):
     assert blame.total == pytest.approx(there[:size] @ chain.problem.start - there[size], rel=0.1)
 
 
+@pytest.mark.parametrize(("lane", "wrong"), [(-1, 1e-9), (0, -1e-9)])
+def test_a_proof_checks_the_rows_that_stop(small, lane, wrong):
+    _, chain, _ = small
+    lane %= chain.problem.M + 2
+    found = stationary.Stationary(
+        chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-3, 1.0), Budget()
+    )
+    found.prove()
+    # So slight that the equations of the other rows still hold.
+    stops = ~found.continues & ~found._state.lower_continues
+    found.values[stops, lane] += wrong
+    found.prove()
+    assert (wrong * (found.values - chain.costs.stopping)[stops, lane] <= 0).all()
+
+
 def test_visits_are_counted_from_a_single_belief():
     # A right-hand side with three entries is where BiCGSTAB's usual start breaks down.
     given = REFERENCE["rare_1e-3"][0]

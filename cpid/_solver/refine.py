@@ -52,11 +52,8 @@ class Refinement:
     def __init__(self, problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> None:
         self.problem, self.rtol, self.horizon, self.budget = problem, rtol, horizon, budget
         self.alphabet = Alphabet(problem._space, rtol)
-        self.stop_at_once, self.negligible = (
-            float((problem.start @ problem.a).min()),
-            negligible(problem),
-        )
-        self.largest_cost = float(problem.a.max())
+        self.stop_at_once = float((problem.start @ problem.a).min())
+        self.negligible, self.largest_cost = negligible(problem), float(problem.a.max())
         self.risk = 0.5 * self.stop_at_once or problem.c
         self.expected = 1.0
         """The width that the next round should reach."""

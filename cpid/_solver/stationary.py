@@ -227,6 +227,7 @@ def _review_lower(state: _State, terms: _Terms, improve: bool) -> tuple[int, int
             excess = max(excess, 2.0 if v > h else 0.0)
         else:
             state.residual[n, lane], state.scale[n, lane] = h - v, 0.0
+            excess = max(excess, 0.0 if v == h else 2.0)
     state.excess[lane], state.shortfall[lane] = _worse(excess, 2.0 * (shortfall > 0)), shortfall
     return changes, apart
 
@@ -254,6 +255,8 @@ def _review_upper(state: _State, terms: _Terms) -> None:
             scale = 1.0 / maximum(1.0 - load(terms.stay, n, lanes), 1e-15)
             shortfall, poison = maximum(need + error, shortfall), fma(0.0, need, poison)
             excess = maximum(absolute(residual) / (0.9 * slack - error), excess)
+        else:
+            excess = maximum(where(residual == 0.0, zero, 2.0), excess)
         residual = where(planes, residual, where(kept, load(state.residual, n, lanes), zero))
         scale = where(planes, scale, where(kept, load(state.scale, n, lanes), zero))
         store(state.residual, n, residual)
