@@ -1,6 +1,7 @@
 """`cpid.simulate`: what a solution's rule does on paths drawn from the model."""
 
 import math
+import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -186,13 +187,17 @@ def tally_range(
     ticker: Ticker,
 ) -> Tally:
     """Tally a range of paths in batches, on all cores, and add the batches up in order."""
-    total = None
-    starts, wave = range(first, stop, sampler.batch), 4 * thread_count()
+    total, caller = None, threading.get_ident()
+
+    def tally_batch(start: int) -> Tally:
+        if threading.get_ident() == caller:
+            ticker.show(f"simulated {start:,} of {stop:,} paths")
+        return tally(sampler, start, min(sampler.batch, stop - start))
+
+    # Threads that rest between waves can be slow to wake, so waves are long.
+    starts, wave = range(first, stop, sampler.batch), 64 * thread_count()
     for k in range(0, len(starts), wave):
-        ticker.show(f"simulated {starts[k]:,} of {stop:,} paths")
-        for part in run_all(
-            lambda n: tally(sampler, n, min(sampler.batch, stop - n)), starts[k : k + wave]
-        ):
+        for part in run_all(tally_batch, starts[k : k + wave]):
             total = part if total is None else total + part
     assert total is not None
     return total
