@@ -102,6 +102,12 @@ def test_exact_answers(given, risk):
     assert solution.converged
 
 
+def test_many_alternatives_that_cost_nothing_are_named_at_once():
+    solution = cpid.solve(problem(0, 0, [coin(k / 7) for k in range(1, 7)]))
+    assert solution.converged and solution.risk_upper == 0
+    assert solution.decide(solution.problem.start) == 1
+
+
 def test_a_bracket_that_sampling_keeps_wide_gets_a_larger_sample_not_a_finer_mesh():
     laws = [
         {"family": "multivariate_normal", "mean": mean, "cov": [[x, both], [both, y]]}

@@ -38,7 +38,7 @@ class Probes:
 
     def width_elsewhere(self, risk: float, negligible: float) -> float:
         """The gap at the others, on a scale where `rtol` is enough."""
-        if not self._typical > negligible:
+        if not (self._allowed and self._typical > negligible):
             return 0.0
         return self._spread / (self._allowed * max(self._typical, risk))
 
