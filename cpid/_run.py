@@ -3,6 +3,7 @@
 import warnings
 from typing import TYPE_CHECKING
 
+from cpid._cluster.interrupts import shielded
 from cpid._cluster.job import Job, Options
 from cpid._errors import ConvergenceWarning
 from cpid._sweep.location import PathLike
@@ -57,6 +58,7 @@ def run_sweep(
     return open_store(store)
 
 
+@shielded
 def execute(job: Job, *, prefect: bool) -> Progress:
     if not prefect:
         with job:

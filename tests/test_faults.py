@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import subprocess
+import threading
 import time
 from contextlib import contextmanager, suppress
 
@@ -13,6 +14,8 @@ import pytest
 import xarray as xr
 
 import cpid
+from cpid._cluster.display import Display
+from cpid._cluster.interrupts import shielded, stop_if_interrupted
 from tests.helpers import COMMAND, alive, files_in, invoke, run, saved, small_spec, wait_for
 
 SPEC = small_spec(
@@ -101,7 +104,7 @@ def test_a_stopped_run_resumes_to_the_same_bytes(
         (os.killpg if to_group else os.kill)(driver.pid, number)
         complaints = driver.communicate(timeout=120)[1]
         wait_for(lambda: not alive(children), 60)
-    assert driver.returncode in (-number, 128 + number)
+    assert driver.returncode in (-number, 128 + number), complaints
     assert number == signal.SIGKILL or "Traceback" not in complaints
     half = xr.open_zarr(tmp_path / "store").load()
     pending = half.status.values == 0
@@ -113,6 +116,51 @@ def test_a_stopped_run_resumes_to_the_same_bytes(
     sweep(SPEC)
     assert sorted(cluster.faults.solved()) == list(map(tuple, np.argwhere(pending)))
     assert_same(tmp_path / "store", uninterrupted)
+
+
+@pytest.fixture
+def ctrl_c():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_never_lands_inside_a_step(
+    sweep, cluster, tmp_path, uninterrupted, monkeypatch, ctrl_c
+):
+    def swallow_everything(*_):
+        monkeypatch.undo()
+        with suppress(BaseException):
+            ctrl_c()
+            time.sleep(0.5)
+
+    cluster.faults.order(sleep=0.2)
+    monkeypatch.setattr(Display, "advance", swallow_everything)
+    with pytest.raises(KeyboardInterrupt):
+        sweep(SPEC)
+    assert (xr.open_zarr(tmp_path / "store").status == 0).any()
+    cluster.faults.order()
+    sweep(SPEC)  # it would be refused if the first had not let go of the store
+    assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_a_second_interrupt_does_not_wait(ctrl_c):
+    released, ended = threading.Event(), threading.Event()
+
+    @shielded
+    def stuck():
+        ctrl_c()
+        with suppress(KeyboardInterrupt):
+            wait_for(stop_if_interrupted)
+        ctrl_c()
+        released.wait()
+        ended.set()
+
+    with pytest.raises(KeyboardInterrupt) as caught:
+        stuck()
+    assert not ended.is_set()
+    released.set()
+    assert isinstance(caught.value.__context__, KeyboardInterrupt) and ended.wait(60)
 
 
 def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):

@@ -2,6 +2,7 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
 
@@ -82,9 +83,8 @@ def test_a_run_leaves_artifacts_on_the_users_server_and_no_noise(served, cluster
         "run", spec, "--store", tmp_path / "store", "--scheduler", cluster.address, env=served.env
     )
     assert_quiet(done)
-    assert (
-        served.states("cpid-sweep") == ["COMPLETED"] and served.artifact("my-sweep-progress") == 100
-    )
+    assert served.states("cpid-sweep") == ["COMPLETED"]
+    assert served.artifact("my-sweep-progress") == 100
     summary = served.artifact("my-sweep-summary")
     assert "6 of 6 configurations done" in summary and "| a&#124;&#60;b&#62; |" in summary
 
@@ -135,6 +135,21 @@ def test_runs_never_overlap(served, tmp_path):
             timeout=300,
         )
     assert done.stdout == "Cancelled\n" and runs_in(Location.of(tmp_path)) == []
+
+
+@pytest.mark.parametrize("call", ["cpid.run_sweep", "cpid.flows.sweep"])
+def test_a_terminated_script_records_its_run_as_crashed(served, empty_cluster, tmp_path, call):
+    paths = [str(saved(tmp_path / "spec.toml", small_spec())), str(tmp_path / "store")]
+    code = f"import cpid.flows; {call}(*{paths}, scheduler={empty_cluster.address!r})"
+    before = served.states("cpid-sweep").count("CRASHED")
+    with subprocess.Popen([sys.executable, "-c", code], env=os.environ | served.env) as script:
+        try:
+            wait_for(lambda: script.poll() is not None or (tmp_path / "store/zarr.json").exists())
+            script.terminate()
+            assert script.wait(120) == -signal.SIGTERM
+        finally:
+            script.kill()
+    assert served.states("cpid-sweep").count("CRASHED") == before + 1
 
 
 def test_the_paper_is_reproduced_and_the_flows_deploy(served, tmp_path):

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Protocol
 from distributed import Client, Future, KilledWorker
 
 from cpid._cluster import tasks
+from cpid._cluster.interrupts import stop_if_interrupted
 from cpid._cluster.tasks import Report, Ticket, WrongWorker
 from cpid._errors import InputError, SweepError
 from cpid._sweep.blocks import Blocks
@@ -74,6 +75,7 @@ class _FanOut:
         threads, polled = 0, 0.0
         try:
             while self._whole or self._urgent or self._running:
+                stop_if_interrupted()
                 if not threads or time.monotonic() - polled > _POLL_SECONDS:
                     threads, polled = self._survey(), time.monotonic()
                 self._submit(threads)

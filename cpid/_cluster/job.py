@@ -13,6 +13,7 @@ import numpy as np
 
 from cpid._cluster import tasks
 from cpid._cluster.display import Display
+from cpid._cluster.interrupts import stop_if_interrupted
 from cpid._cluster.managers import manager_class
 from cpid._errors import InputError, SweepError
 from cpid._model.validation import whole_number
@@ -142,6 +143,7 @@ class Job:
 
     def plan(self) -> None:
         """Create the store, or take up the one that is there."""
+        stop_if_interrupted()
         self._find_work()  # another run may have had it since the first look
         if not holds_store(self.location):
             origin = (

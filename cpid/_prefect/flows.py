@@ -9,6 +9,7 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 from prefect.states import Cancelled
 
+from cpid._cluster.interrupts import shielded
 from cpid._cluster.job import Job, Options
 from cpid._errors import InputError
 from cpid._prefect.steps import artifact_key, markdown, run_steps, verdict
@@ -16,6 +17,7 @@ from cpid._sweep.claim import Busy, claim
 from cpid._sweep.compare import compare
 from cpid._sweep.history import RUN_FORMAT, runs_in
 from cpid._sweep.location import Location
+from cpid._sweep.progress import Progress
 from cpid._sweep.spec import Spec
 from cpid._sweep.store import Store
 from cpid._text import printable
@@ -41,8 +43,8 @@ def sweep(
         retry_failed=retry_failed,
         fail_fast=fail_fast,
     )
-    with Job(Spec.load(spec), store, options) as job:
-        return verdict(run_steps(job), job.location.url)
+    job = Job(Spec.load(spec), store, options)
+    return verdict(_run(job), job.location.url)
 
 
 @flow(name="cpid-recurring", persist_result=False)
@@ -63,8 +65,8 @@ def recurring(
                 Store(history / name).spec.simulate.seed if name in runs else secrets.randbits(48)
             )
             options = Options(workers=workers, scheduler=scheduler, progress=False)
-            with Job(Spec.load(spec, seed=seed), (history / name).url, options) as job:
-                progress = run_steps(job)
+            job = Job(Spec.load(spec, seed=seed), (history / name).url, options)
+            progress = _run(job)
             _say(f"{history / name}: {progress.lines()[0]}")
             if earlier := [run for run in runs if run < name]:
                 _compare(job.spec.name, history / earlier[-1], history / name)
@@ -75,6 +77,12 @@ def recurring(
         _say(f"{history / name}: failed: {error}")
         raise
     return verdict(progress, job.location.url)
+
+
+@shielded
+def _run(job: Job) -> Progress:
+    with job:
+        return run_steps(job)
 
 
 def _say(text: str) -> None:

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import IO, Self
 
+from cpid._cluster.interrupts import stop_if_interrupted
 from cpid._errors import InputError, SweepError
 
 _START_SECONDS = 180
@@ -91,6 +92,7 @@ class Server:
     def _wait(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
         while self._process:
+            stop_if_interrupted()
             with socket.socket() as probe:
                 if not probe.connect_ex(
                     ("127.0.0.1", int(self.api.split(":")[2].removesuffix("/api")))
