@@ -8,6 +8,7 @@ truths that comparisons give. Python's operators work on them, and a number fill
 import math
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -219,18 +220,7 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-def _define(operation: Any, on_floats: str, on_integers: str) -> None:
-    """Give an operator its instructions: either methods of LLVM's builder, or a comparison."""
-    compares = not (on_floats or on_integers).rstrip("_").isalpha()
-
-    def emit(builder: Any, *args: Any) -> Any:
-        floats = not isinstance(args[0].type.element, ir.IntType)
-        if compares:
-            return (builder.fcmp_ordered if floats else builder.icmp_unsigned)(on_floats, *args)
-        return getattr(builder, on_floats if floats else on_integers)(*args)
-
-    dtype = types.boolean if compares else None
-
+def _define(operation: Any, emit: Callable[..., Any], dtype: Any = None) -> None:
     @type_callable(operation)
     def _(_: Any) -> Any:
         return lambda left, right: (_typed((left, right), emit, dtype) or [None])[0]
@@ -242,22 +232,30 @@ def _define(operation: Any, on_floats: str, on_integers: str) -> None:
         lower_builtin(operation, *kinds)(generate)
 
 
-for _operation, _on_floats, _on_integers in (
-    (operator.add, "fadd", "add"),
-    (operator.sub, "fsub", "sub"),
-    (operator.mul, "fmul", "mul"),
-    (operator.truediv, "fdiv", ""),
-    (operator.and_, "", "and_"),
-    (operator.or_, "", "or_"),
-    (operator.xor, "", "xor"),
-    (operator.rshift, "", "lshr"),
-    (operator.lt, "<", "<"),
-    (operator.le, "<=", "<="),
-    (operator.gt, ">", ">"),
-    (operator.eq, "==", "=="),
-    (operator.ne, "!=", "!="),
-):
-    _define(_operation, _on_floats, _on_integers)
+def _compute(on_floats: str, on_integers: str, builder: Any, left: Any, right: Any) -> Any:
+    integers = isinstance(left.type.element, ir.IntType)
+    return getattr(builder, on_integers if integers else on_floats)(left, right)
+
+
+def _compare(relation: str, builder: Any, left: Any, right: Any) -> Any:
+    integers = isinstance(left.type.element, ir.IntType)
+    return (builder.icmp_unsigned if integers else builder.fcmp_ordered)(relation, left, right)
+
+
+# The methods of LLVM's builder, for floats and for integers.
+for _name, _methods in {
+    "add": ("fadd", "add"),
+    "sub": ("fsub", "sub"),
+    "mul": ("fmul", "mul"),
+    "truediv": ("fdiv", ""),
+    "and_": ("", "and_"),
+    "or_": ("", "or_"),
+    "xor": ("", "xor"),
+    "rshift": ("", "lshr"),
+}.items():
+    _define(getattr(operator, _name), partial(_compute, *_methods))
+for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "eq": "==", "ne": "!="}.items():
+    _define(getattr(operator, _name), partial(_compare, _relation), types.boolean)
 
 
 def aligned(*shape: int) -> Floats:
