@@ -77,7 +77,7 @@ def test_imports_run_one_way():
                 )
 
 
-def test_the_compile_cache_cannot_go_stale_and_stays_out_of_the_package(tmp_path):
+def test_the_compile_cache_cannot_go_stale_and_lives_apart_from_the_package(tmp_path):
     package = shutil.copytree(
         ROOT / "cpid", tmp_path / "cpid", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -92,12 +92,15 @@ def test_the_compile_cache_cannot_go_stale_and_stays_out_of_the_package(tmp_path
         (package / "_inner.py").write_text(source)
         return python(
             code,
-            cwd=tmp_path,
+            cwd=package.parent,
             env=os.environ
             | {"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache, "PYTHONDONTWRITEBYTECODE": "1"},
         )
 
     assert [call(value, str(tmp_path / "cache")) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
+    (tmp_path / "moved").mkdir()
+    package = package.rename(tmp_path / "moved" / "cpid")
+    assert call(1, str(tmp_path / "cache")) == "1 1"
     assert call(3, f"{os.devnull}/unwritable") == "3 0"
     assert not list(package.rglob("*.nb?"))
 
