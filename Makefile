@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start Python some hundred times, and import a small part of what is installed.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test lint benchmark
 
@@ -26,5 +28,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/%.installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable ".[$*]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@

@@ -57,7 +57,9 @@ class Faults:
         self.order()
 
     def order(self, **faults):
-        self._orders.write_text(json.dumps(faults))
+        # Workers may be reading it.
+        (draft := self._orders.with_suffix(".new")).write_text(json.dumps(faults))
+        draft.replace(self._orders)
         self._orders.with_suffix(".log").write_text("")
 
     def solved(self):

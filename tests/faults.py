@@ -1,6 +1,7 @@
-"""A Dask preload that makes configurations slow, fail or kill their worker, as a file says."""
+"""A Dask preload: configurations dawdle, stall, fail or kill their worker, as a file says."""
 
 import json
+import math
 import os
 import signal
 import time
@@ -13,10 +14,12 @@ def dask_setup(worker):
     solve, orders = evaluate.solve_configuration, Path(os.environ["CPID_TEST_FAULTS"])
 
     def faulty(spec, index):
-        faults = json.loads(orders.read_text()) if orders.exists() else {}
+        faults = json.loads(orders.read_text())
         with orders.with_suffix(".log").open("a") as log:
             print(*index, file=log)
         time.sleep(faults.get("sleep", 0))
+        while list(index) >= json.loads(orders.read_text()).get("stall_from", [math.inf]):
+            time.sleep(0.05)
         if list(index) == faults.get("raise"):
             raise ArithmeticError("<b>told</b> to fail")
         if list(index) == faults.get("kill"):

@@ -144,30 +144,31 @@ def s3(monkeypatch):
 
 
 def test_s3_with_a_killed_driver(s3, sweep, faults, tmp_path):
+    spec = small_spec(grid={"c": [0.5, 1, 2]})  # moto takes a second or two for each block
     url, files = "s3://bucket/a/store.zarr", Location.of("s3://bucket").files
     arguments = [
         "run",
-        saved(tmp_path / "spec.toml", SPEC),
+        saved(tmp_path / "spec.toml", spec),
         "--store",
         url,
         "--no-prefect",
         "--workers",
         "1",
     ]
-    faults.order(sleep=1)
+    faults.order(stall_from=[2])
     with subprocess.Popen(
         [*COMMAND, *arguments], env=os.environ | faults.env, stderr=subprocess.DEVNULL
     ) as driver:
         try:
             wait_for(lambda: files.exists(f"{url}/status/c/0") or driver.poll() is not None)
             with pytest.raises(cpid.InputError, match="another run is writing"):
-                cpid.run_sweep(SPEC, url, prefect=False)
+                cpid.run_sweep(spec, url, prefect=False)
         finally:
             driver.kill()
     faults.order()
     done = run(*arguments, env=faults.env)
     assert "Resuming" in done.stderr and (0,) not in faults.solved()
-    xr.testing.assert_equal(xr.open_zarr(url), sweep(SPEC))
+    xr.testing.assert_equal(xr.open_zarr(url), sweep(spec))
     assert "intact" in run("status", url, "--verify").stdout
     assert not any(
         b"dummy-" in data for data in files.cat(url, recursive=True, on_error="omit").values()

@@ -44,7 +44,7 @@ def assert_same(store, uninterrupted):
 @contextmanager
 def under_way(tmp_path, faults, *flags):
     """A driver that has finished some blocks but not all, and the processes that it started."""
-    faults.order(sleep=0.2)
+    faults.order(stall_from=[4])
     command = [
         *COMMAND,
         "run",

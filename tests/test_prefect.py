@@ -18,6 +18,8 @@ from cpid._sweep.history import runs_in
 from cpid._sweep.location import Location
 from tests.helpers import COMMAND, ROOT, alive, assert_quiet, run, saved, small_spec, wait_for
 
+SCHEDULED = {"name": {"like_": "every-minute"}}
+
 
 class Served:
     """`cpid schedule`, with the server that it started."""
@@ -38,6 +40,14 @@ class Served:
         return self.find("artifacts", artifacts={"key": {"any_": [key]}}, sort="CREATED_DESC")[0][
             "data"
         ]
+
+    def deployment(self):
+        (found,) = self.find("deployments", deployments=SCHEDULED)
+        return found
+
+    def scheduled_run_completed(self):
+        runs = self.find("flow_runs", deployments=SCHEDULED)
+        return "COMPLETED" in [run["state_type"] for run in runs]
 
     def states(self, flow):
         return [
@@ -75,6 +85,16 @@ def served(tmp_path_factory, cluster):
             process.terminate()
             process.wait(120)
             wait_for(lambda: not alive(children), 60)
+
+
+@pytest.fixture(autouse=True)
+def one_scheduled_run_is_enough(request):
+    """Another every minute would slow the other tests."""
+    if "served" in request.fixturenames:
+        served = request.getfixturevalue("served")
+        if served.scheduled_run_completed():
+            address = f"{served.api}/deployments/{served.deployment()['id']}/pause_deployment"
+            httpx.post(address, timeout=60, trust_env=False).raise_for_status()
 
 
 def test_a_run_leaves_artifacts_on_the_users_server_and_no_noise(served, cluster, tmp_path):
@@ -174,30 +194,11 @@ def test_the_paper_is_reproduced_and_the_flows_deploy(served, tmp_path):
 
 
 def test_a_scheduled_run_fires_and_completes(served):
-    wait_for(
-        lambda: (
-            "COMPLETED" in served.states("cpid-recurring")
-            and runs_in(Location.of(served.folder / "runs"))
-        )
-    )
+    wait_for(served.scheduled_run_completed)
     first = served.folder / "runs" / runs_in(Location.of(served.folder / "runs"))[0]
     wait_for(lambda: "finished" in xr.open_zarr(first).attrs)
     assert first.name.endswith("00Z.zarr") and (xr.open_zarr(first).status == 1).all()
-    (deployment,) = (
-        each for each in served.find("deployments") if each["name"].startswith("every-minute")
-    )
-    assert deployment["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
-    wait_for(
-        lambda: (
-            "COMPLETED"
-            in [
-                run["state_type"]
-                for run in served.find(
-                    "flow_runs", deployments={"id": {"any_": [deployment["id"]]}}
-                )
-            ]
-        )
-    )
+    assert served.deployment()["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
     assert (
         "<html"
         in httpx.get(served.api.removesuffix("api"), follow_redirects=True, trust_env=False).text
