@@ -1,5 +1,6 @@
 """The `cpid` command, and how its errors reach the user."""
 
+import gc
 import signal
 import sys
 import warnings
@@ -71,4 +72,5 @@ def main() -> NoReturn:
     except OSError as error:
         note(f"error: {error}")
         status = 1
+    gc.freeze()  # collecting the libraries' objects at exit would be a fifth of a short command
     sys.exit(status)
