@@ -15,7 +15,7 @@ from cpid._simulation.screen import look_up, make_screen, near_stopping
 from cpid._simulation.simulate import simulate_together
 from cpid._simulation.source import Sampler
 from tests import naive
-from tests.cases import FLAT, HIGH, LOW, PAPER, REFERENCE, categorical, normal, problem
+from tests.cases import FLAT, HIGH, LOW, PAPER, REFERENCE, categorical, coin, normal, problem
 from tests.helpers import beliefs, problems, solved
 
 
@@ -169,6 +169,23 @@ def test_standard_errors_are_honest():
         assert (
             lower - 4 * stats.sem(values) <= values.mean() <= upper + 4 * stats.sem(values) + 2e-4
         )
+
+
+@pytest.mark.parametrize("laws", [[coin(0.01), coin(0.99)], [normal(0), normal(3)]])
+def test_the_reduced_error_allows_for_a_change_that_no_path_had(laws):
+    solution = cpid.solve(problem(1e4, 0, laws, p0=0, p=1e-5), horizon=40)
+    outcomes = [cpid.simulate(solution, 1000, seed) for seed in range(8)]
+    assert any(outcome.false_alarm_rate == 1 for outcome in outcomes)
+    for outcome in outcomes:
+        slack = 4 * outcome.reduced_risk_se
+        assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
+
+
+def test_an_estimate_that_the_bounds_refute_is_warned_of():
+    # One path in thousands is still in doubt at the horizon, and it costs more than all the others.
+    solution = cpid.solve(problem(1e9, 1e9, p0=1), horizon=60)
+    with pytest.warns(cpid.ConvergenceWarning, match="miss a rare, costly event"):
+        assert cpid.simulate(solution, 100).reduced_risk < solution.risk_lower / 2
 
 
 @pytest.mark.parametrize("name", ["fig2b", "poisson", "normal_up_down"])

@@ -25,6 +25,7 @@ from cpid._types import Floats
 
 _REDUCED_BATCH = 64
 _FEWEST = 32
+_IMPLAUSIBLE = 5  # standard errors
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -98,7 +99,7 @@ def simulate(
         raise InputError("reduced_standard_error: there is no reduced estimate under another truth")
     with Ticker(progress) as ticker:
         (outcome,) = simulate_together([solution], plan, ticker)
-    for trouble in troubles(outcome, plan):
+    for trouble in _troubles(solution, outcome, plan):
         warnings.warn(trouble, ConvergenceWarning, stacklevel=2)
     return outcome
 
@@ -114,10 +115,19 @@ def check_plan(solution: Any, paths: Any, seed: Any, truth: Any, max_steps: Any)
     )
 
 
-def troubles(outcome: Outcome, plan: Plan) -> list[str]:
+def _troubles(solution: Solution, outcome: Outcome, plan: Plan) -> list[str]:
     found = []
+    low, high = solution.risk_lower, solution.risk_upper
+    slack = _IMPLAUSIBLE * outcome.reduced_risk_se + 1e-9 * high
     if outcome.capped:
         found.append(f"{outcome.capped:,} paths reached max_steps and were made to decide there")
+    elif (
+        not solution.tuned and max(low - outcome.reduced_risk, outcome.reduced_risk - high) > slack
+    ):
+        found.append(
+            f"reduced_risk is {outcome.reduced_risk:.6g}, but the rule's risk lies in [{low:.6g}, "
+            f"{high:.6g}]: the standard errors miss a rare, costly event; draw more paths"
+        )
     for aim, reached in (
         (plan.standard_error, outcome.risk_se),
         (plan.reduced_standard_error, outcome.reduced_risk_se),
@@ -233,6 +243,18 @@ def _has_control(solution: Solution) -> bool:
     return not solution.tuned and solution.risk_lower > 0.9 * solution.risk_upper
 
 
+def _unseen(solution: Solution, paths: int) -> float:
+    """What events too rare to be on so many paths could add to the controlled estimate."""
+    problem = solution.problem
+    # An observation that the symbols blur could surprise by a step's cost or so.
+    found = 0.0 if partition(problem._space).whole else problem.c / paths
+    if solution.horizon:
+        # The planes are the first step's, so they misjudge whether a false alarm will be forced.
+        unchanged = (1 - problem.p0) * (1 - problem.p) ** solution.horizon
+        found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
+    return found
+
+
 def _controlled(
     solution: Solution, sampler: Sampler, cap: int, aim: float, most: int, ticker: Ticker
 ) -> tuple[float, float]:
@@ -243,11 +265,8 @@ def _controlled(
         spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]
         parts = run_all(lambda span: reduced_costs(solution, sampler, cap, *span), spans)
         costs = np.concatenate([costs, *parts])
-        # An observation too rare to have been drawn could surprise by a step's cost or so.
-        unseen = 0 if partition(solution.problem._space).whole else solution.problem.c / wanted
-        error = (
-            math.hypot(costs.std(ddof=1) / math.sqrt(wanted), unseen) if wanted > 1 else math.inf
-        )
+        spread = costs.std(ddof=1) / math.sqrt(wanted) if wanted > 1 else math.inf
+        error = math.hypot(spread, _unseen(solution, wanted))
         if error <= aim or wanted == most:
             return float(costs.mean()), error
         ticker.show(f"the reduced estimate's standard error is {error:.2g} after {wanted:,} paths")

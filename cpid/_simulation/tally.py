@@ -1,5 +1,6 @@
 """From where each rule stopped on each path to risks and rates."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -129,4 +130,9 @@ class Tally:
         errors = np.sqrt(np.maximum(squares - means**2, 0) / (n - 1 or np.nan))
         names = (*_MEASURES, "false_alarm_rate", "misidentification_rate")
         found = dict(zip(names, means.tolist(), strict=True))
-        return found | {f"{name}_se": se for name, se in zip(names, errors.tolist(), strict=True)}
+        found |= {f"{name}_se": se for name, se in zip(names, errors.tolist(), strict=True)}
+        if found["run_length"]:
+            # Where the change is too rare to have been drawn, all paths cost nearly the same.
+            unseen = found["reduced_risk"] / n
+            found["reduced_risk_se"] = math.hypot(found["reduced_risk_se"], unseen)
+        return found
