@@ -181,6 +181,15 @@ def test_the_reduced_error_allows_for_a_change_that_no_path_had(laws):
         assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
 
 
+@pytest.mark.parametrize(("cost", "horizon"), [(1e3, 25), (1e3, 30), (1e4, 40)])
+def test_the_reduced_error_allows_for_a_decision_that_the_horizon_seldom_forces(cost, horizon):
+    solution = cpid.solve(problem(0, cost, p0=1), horizon=horizon)
+    for seed in range(8):
+        outcome = cpid.simulate(solution, 2000, seed)
+        slack = 4 * outcome.reduced_risk_se
+        assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
+
+
 def test_an_estimate_that_the_bounds_refute_is_warned_of():
     # One path in thousands is still in doubt at the horizon, and it costs more than all the others.
     solution = cpid.solve(problem(1e9, 1e9, p0=1), horizon=60)

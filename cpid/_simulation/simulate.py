@@ -249,9 +249,12 @@ def _unseen(solution: Solution, paths: int) -> float:
     # An observation that the symbols blur could surprise by a step's cost or so.
     found = 0.0 if partition(problem._space).whole else problem.c / paths
     if solution.horizon:
-        # The planes are the first step's, so they misjudge whether a false alarm will be forced.
+        # The planes are the first step's, so they misjudge what the horizon will force.
         unchanged = (1 - problem.p0) * (1 - problem.p) ** solution.horizon
         found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
+        # A rule has fewer stages only if its horizon is too far off to matter.
+        if solution._stage(None) == solution.horizon:
+            found += float(problem.a[1:].max(0).min()) / paths
     return found
 
 
