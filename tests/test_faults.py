@@ -33,6 +33,14 @@ def uninterrupted(cluster, tmp_path_factory):
     return store
 
 
+@pytest.fixture
+def ctrl_c():
+    """A background job ignores SIGINT, and so would each process that it starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield lambda: os.kill(os.getpid(), signal.SIGINT)
+    signal.signal(signal.SIGINT, before)
+
+
 def assert_same(store, uninterrupted):
     mine, theirs = (
         {path: data for path, data in files_in(each).items() if str(path) != "zarr.json"}
@@ -88,6 +96,7 @@ def under_way(tmp_path, faults, *flags):
         (signal.SIGKILL, False, []),
     ],
 )
+@pytest.mark.usefixtures("ctrl_c")
 def test_a_stopped_run_resumes_to_the_same_bytes(
     tmp_path, faults, sweep, cluster, uninterrupted, number, to_group, flags
 ):
@@ -116,13 +125,6 @@ def test_a_stopped_run_resumes_to_the_same_bytes(
     sweep(SPEC)
     assert sorted(cluster.faults.solved()) == list(map(tuple, np.argwhere(pending)))
     assert_same(tmp_path / "store", uninterrupted)
-
-
-@pytest.fixture
-def ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield lambda: os.kill(os.getpid(), signal.SIGINT)
-    signal.signal(signal.SIGINT, before)
 
 
 def test_an_interrupt_never_lands_inside_a_step(

@@ -49,8 +49,6 @@ class _Ladder(NamedTuple):
 
     code: int
     levels: Floats
-    a: Floats
-    c: float
     prices: Prices
     horizon: int
     cap: int
@@ -65,14 +63,14 @@ class UsualRule:
     ) -> None:
         kind = _KINDS[name]
         levels = np.array([kind.to_level(threshold)])
-        self._ladder = _Ladder(kind.code, levels, *_costs(problem), horizon, cap, cap)
+        self._ladder = _Ladder(kind.code, levels, _prices(problem), horizon, cap, cap)
 
     def tally(self, sampler: Sampler, first: int, count: int) -> Tally:
         return Tally.of(_climb(self._ladder, sampler, first, count)[0], self._ladder.prices)
 
 
-def _costs(problem: Problem) -> tuple[Floats, float, Prices]:
-    return np.array(problem.a), problem.c, Prices.of(problem.a[None], np.array([problem.c]))
+def _prices(problem: Problem) -> Prices:
+    return Prices.of(problem.a[None], np.array([problem.c]))
 
 
 def tune_threshold(
@@ -87,7 +85,7 @@ def tune_threshold(
     levels = np.exp(np.arange(bottom, min(top, 36) if kind.code <= _SHIRYAEV else top, _RUNG))
     # A level that some paths never reach is charged for a delay far beyond what is optimal.
     longest = int(min(100 + 50 * risk / problem.c, cap))
-    ladder = _Ladder(kind.code, levels, *_costs(problem), horizon, cap, longest)
+    ladder = _Ladder(kind.code, levels, _prices(problem), horizon, cap, longest)
     starts = range(0, paths, sampler.batch)
     steps = run_all(lambda n: _climb(ladder, sampler, n, min(sampler.batch, paths - n))[1], starts)
     return kind.to_threshold(float(levels[np.sum(steps, axis=0).cumsum()[:-1].argmin()]))
@@ -108,11 +106,11 @@ def _run(
 ) -> None:
     """A path's `state` is the number of levels passed, and then its M statistics."""
     count, pi, top = len(paths.number), paths.belief, len(ladder.levels)
-    step = 0
+    c, a, step = ladder.prices.c[0, 0], ladder.prices.a[0, :, :, 0], 0
     while count and (step == 0 or advance_all(source, paths, count, step)):
         for n in range(count - 1, -1, -1):
             load_belief(paths, n)
-            path, paid = paths.number[n], ladder.c * paths.waited[n]
+            path, paid = paths.number[n], c * paths.waited[n]
             statistic, decision = _statistic(ladder.code, paths, n, state[path], step)
             before = passed = int(state[path, 0])
             while passed < top and statistic >= ladder.levels[passed]:
@@ -124,7 +122,7 @@ def _run(
             if passed > before:
                 cost = paid
                 for i in range(len(pi)):
-                    cost += pi[i] * ladder.a[i, decision - 1]
+                    cost += pi[i] * a[decision - 1, i]
                 steps[before] += cost
                 steps[passed] -= cost
                 state[path, 0] = passed
