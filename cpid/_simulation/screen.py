@@ -52,7 +52,7 @@ def make_screen(rules: Rules) -> Screen:
     return Screen(by_ray, thresholds, float(rules.ceiling.max()), fences)
 
 
-def _fences(least: Floats) -> Floats:
+def _fences(least: np.ndarray) -> Floats:
     """Lines that lie under each decision's thresholds, and follow a stretch of them."""
     least = least.clip(0, _MOST).astype(float) * (1 - _ROUNDING)
     ends = np.linspace(0, _RAYS - 1, _FENCES + 1).astype(int)
