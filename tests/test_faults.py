@@ -12,8 +12,10 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
+from distributed.process import AsyncProcess
 
 import cpid
+from cpid._cluster.connect import connect
 from cpid._cluster.display import Display
 from cpid._cluster.interrupts import shielded, stop_if_interrupted
 from tests.helpers import COMMAND, alive, files_in, invoke, run, saved, small_spec, wait_for
@@ -144,6 +146,18 @@ def test_an_interrupt_never_lands_inside_a_step(
     cluster.faults.order()
     sweep(SPEC)  # it would be refused if the first had not let go of the store
     assert_same(tmp_path / "store", uninterrupted)
+
+
+def test_a_worker_that_is_slow_to_die_does_not_hide_the_error(monkeypatch):
+    async def too_slow(*_):
+        raise TimeoutError
+
+    with pytest.raises(ZeroDivisionError), connect(2, None, None) as client:
+        client.wait_for_workers(2)
+        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+        monkeypatch.setattr(AsyncProcess, "join", too_slow)
+        raise ZeroDivisionError
+    wait_for(lambda: not alive(workers))
 
 
 def test_a_second_interrupt_does_not_wait(ctrl_c):

@@ -4,7 +4,7 @@ import logging
 import signal
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from importlib.machinery import ModuleSpec
 from typing import Any
 
@@ -73,7 +73,8 @@ def _local_cluster(workers: int) -> Iterator[LocalCluster]:
     except BaseException:
         # A worker in the middle of a kernel would keep its nanny waiting.
         for nanny in list(cluster.workers.values()):
-            cluster.sync(nanny.close, timeout=0.1)
+            with suppress(TimeoutError):  # it has been killed, but is not yet gone
+                cluster.sync(nanny.close, timeout=0.1)
         raise
     finally:
         cluster.close()
