@@ -171,23 +171,25 @@ def test_standard_errors_are_honest():
         )
 
 
+def _assert_reduced_in_bracket(solution, outcome):
+    slack = 4 * outcome.reduced_risk_se
+    assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
+
+
 @pytest.mark.parametrize("laws", [[coin(0.01), coin(0.99)], [normal(0), normal(3)]])
 def test_the_reduced_error_allows_for_a_change_that_no_path_had(laws):
     solution = cpid.solve(problem(1e4, 0, laws, p0=0, p=1e-5), horizon=40)
     outcomes = [cpid.simulate(solution, 1000, seed) for seed in range(8)]
     assert any(outcome.false_alarm_rate == 1 for outcome in outcomes)
     for outcome in outcomes:
-        slack = 4 * outcome.reduced_risk_se
-        assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
+        _assert_reduced_in_bracket(solution, outcome)
 
 
 @pytest.mark.parametrize(("cost", "horizon"), [(1e3, 25), (1e3, 30), (1e4, 40)])
 def test_the_reduced_error_allows_for_a_decision_that_the_horizon_seldom_forces(cost, horizon):
     solution = cpid.solve(problem(0, cost, p0=1), horizon=horizon)
     for seed in range(8):
-        outcome = cpid.simulate(solution, 2000, seed)
-        slack = 4 * outcome.reduced_risk_se
-        assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
+        _assert_reduced_in_bracket(solution, cpid.simulate(solution, 2000, seed))
 
 
 def test_an_estimate_that_the_bounds_refute_is_warned_of():

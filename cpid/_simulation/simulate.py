@@ -252,7 +252,7 @@ def _unseen(solution: Solution, paths: int) -> float:
         # The planes are the first step's, so they misjudge what the horizon will force.
         unchanged = (1 - problem.p0) * (1 - problem.p) ** solution.horizon
         found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
-        # A rule has fewer stages only if its horizon is too far off to matter.
+        # With fewer stages, the horizon is too far off to matter, or else the budget ran out.
         if solution._stage(None) == solution.horizon:
             found += float(problem.a[1:].max(0).min()) / paths
     return found
