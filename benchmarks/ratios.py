@@ -15,7 +15,7 @@ from benchmarks import baseline
 from benchmarks.timing import heading, row, seconds
 from cpid._cluster.job import Job, Options
 from cpid._run import execute
-from cpid._sweep.spec import Spec
+from cpid._spec.spec import Spec
 from tests.cases import PAPER, REFERENCE, table
 
 _PATHS = 100_000

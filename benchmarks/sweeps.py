@@ -35,7 +35,7 @@ def _spec(values: int) -> dict[str, Any]:
 def _run(values: int, workers: int, store: str) -> list[Any]:
     from cpid._cluster.job import Job, Options
     from cpid._run import execute
-    from cpid._sweep.spec import Spec
+    from cpid._spec.spec import Spec
 
     start = time.perf_counter()
     job = Job(Spec.load(_spec(values)), store, Options(workers=workers, progress=False))

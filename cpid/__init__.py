@@ -17,33 +17,33 @@ if _TYPE_CHECKING:
     from cpid._model.problem import Problem
     from cpid._monitor.monitor import Alarm, Monitor
     from cpid._report.page import report
+    from cpid._results.compare import Comparison, compare
+    from cpid._results.history import open_history
+    from cpid._results.opening import open_store
     from cpid._run import run_sweep
     from cpid._simulation.contest import compare_rules
     from cpid._simulation.simulate import Outcome, simulate
     from cpid._solver.solution import Solution
     from cpid._solver.solve import solve
-    from cpid._sweep.compare import Comparison, compare
-    from cpid._sweep.history import open_history
-    from cpid._sweep.spec import read_problem
-    from cpid._sweep.store import open_store
+    from cpid._spec.spec import read_problem
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
 _HOMES = {
     "Alarm": "_monitor.monitor",
     "Calibration": "_calibrate",
-    "Comparison": "_sweep.compare",
+    "Comparison": "_results.compare",
     "Monitor": "_monitor.monitor",
     "Outcome": "_simulation.simulate",
     "Problem": "_model.problem",
     "Solution": "_solver.solution",
     "calibrate": "_calibrate",
-    "compare": "_sweep.compare",
+    "compare": "_results.compare",
     "compare_rules": "_simulation.contest",
     "fit": "_fitting.fit",
-    "open_history": "_sweep.history",
-    "open_store": "_sweep.store",
+    "open_history": "_results.history",
+    "open_store": "_results.opening",
     "read_data": "_data.table",
-    "read_problem": "_sweep.spec",
+    "read_problem": "_spec.spec",
     "report": "_report.page",
     "run_sweep": "_run",
     "simulate": "_simulation.simulate",

@@ -6,10 +6,9 @@ from typing import TYPE_CHECKING
 from cpid._cluster.interrupts import shielded
 from cpid._cluster.job import Job, Options
 from cpid._errors import ConvergenceWarning
-from cpid._sweep.location import PathLike
-from cpid._sweep.progress import Progress
-from cpid._sweep.spec import Spec, SpecLike
-from cpid._sweep.store import open_store
+from cpid._spec.spec import Spec, SpecLike
+from cpid._store.location import PathLike
+from cpid._store.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -55,6 +54,8 @@ def run_sweep(
     if found.failed or found.unconverged or found.capped:
         category = RuntimeWarning if found.failed else ConvergenceWarning
         warnings.warn("\n".join(found.lines()), category, stacklevel=2)
+    from cpid._results.opening import open_store  # the command line does without xarray
+
     return open_store(store)
 
 

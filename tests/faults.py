@@ -9,7 +9,7 @@ from pathlib import Path
 
 
 def dask_setup(worker):
-    from cpid._sweep import evaluate
+    from cpid._cluster import evaluate
 
     solve, orders = evaluate.solve_configuration, Path(os.environ["CPID_TEST_FAULTS"])
 

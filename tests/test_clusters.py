@@ -11,8 +11,8 @@ import xarray as xr
 import cpid
 from cpid._cluster import tasks
 from cpid._cluster.managers import manager_class, queue_arguments
-from cpid._sweep.location import Location
-from cpid._sweep.spec import ClusterOptions
+from cpid._spec.spec import ClusterOptions
+from cpid._store.location import Location
 from tests.helpers import COMMAND, ROOT, run, saved, small_spec, wait_for
 
 SPEC = small_spec(grid={"c": {"start": 0.5, "stop": 2, "num": 12}})

@@ -15,7 +15,9 @@ from tests.helpers import ROOT
 LAYERS = [
     ["_model"],
     ["_solver", "_simulation", "_monitor", "_calibrate"],
-    ["_data", "_sweep", "accessor", "_fitting"],
+    ["_data", "_spec", "_fitting"],
+    ["_store"],
+    ["_results", "accessor"],
     ["_cluster", "_figures", "_report", "plot"],
     ["_prefect", "flows", "_run"],
     ["_cli", "__main__"],

@@ -13,9 +13,9 @@ import pytest
 import xarray as xr
 
 import cpid
-from cpid._sweep.claim import claim
-from cpid._sweep.history import runs_in
-from cpid._sweep.location import Location
+from cpid._results.history import runs_in
+from cpid._store.claim import claim
+from cpid._store.location import Location
 from tests.helpers import COMMAND, ROOT, alive, assert_quiet, run, saved, small_spec, wait_for
 
 SCHEDULED = {"name": {"like_": "every-minute"}}

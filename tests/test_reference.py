@@ -6,7 +6,7 @@ from scipy import stats
 
 import cpid
 from cpid._model.lattice import lattice
-from cpid._sweep.shape import RegionShape
+from cpid._results.shape import RegionShape
 from tests.cases import REFERENCE, normal
 from tests.helpers import assert_in_bracket, beliefs, solved
 

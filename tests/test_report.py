@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import pytest
 
 import cpid
-from cpid._sweep.location import Location
-from cpid._sweep.spec import Spec
-from cpid._sweep.store import Store
+from cpid._spec.spec import Spec
+from cpid._store.location import Location
+from cpid._store.store import Store
 from tests.cases import ENDS, FLAT, HIGH, LOW, table
 from tests.helpers import invoke, small_spec
 

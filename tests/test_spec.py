@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import cpid
-from cpid._sweep.blocks import plan_blocks
-from cpid._sweep.spec import Spec
+from cpid._spec.spec import Spec
+from cpid._store.blocks import plan_blocks
 from tests.cases import FLAT, LOW, PAPER, REFERENCE, normal, table
 from tests.helpers import ROOT, invoke, run, saved, small_spec
 

@@ -52,7 +52,7 @@ def fit(
     """
     from cpid._fitting.files import read_regimes
     from cpid._fitting.fit import fit, spec_for
-    from cpid._sweep.spec_file import to_toml, write_spec
+    from cpid._spec.file import to_toml, write_spec
     from cpid._text import refuse_existing
 
     if output and not force:

@@ -86,7 +86,7 @@ def calibrate(
     from cpid._calibrate import calibrate
     from cpid._model.validation import number
     from cpid._simulation.plan import DEFAULT_PATHS
-    from cpid._sweep.spec_file import write_spec
+    from cpid._spec.file import write_spec
     from cpid._text import refuse_existing
 
     rates: dict[str, Any] = {

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from cpid._model.problem import Problem
     from cpid._solver.solution import Solution
-    from cpid._sweep.spec import Spec
+    from cpid._spec.spec import Spec
 
 select_option = click.option(
     "--select",
@@ -41,9 +41,10 @@ def is_store(source: str) -> bool:
 
 
 def selected(store: str, select: Iterable[str]) -> "xr.Dataset":
-    from cpid._sweep import results
+    from cpid._results.dataset import select as narrow
+    from cpid._results.opening import open_store
 
-    return results.select(results.as_dataset(store), pairs(select, "--select"))
+    return narrow(open_store(store), pairs(select, "--select"))
 
 
 class Chosen(NamedTuple):
@@ -68,16 +69,16 @@ class Chosen(NamedTuple):
 
 def choose(source: str, select: Iterable[str]) -> Chosen:
     if is_store(source):
-        from cpid._sweep import results
-        from cpid._sweep.schema import DONE
+        from cpid._results import dataset as results
+        from cpid._spec.variables import DONE
 
         one = results.single(selected(source, select))
         spec = results.spec_of(one)
         return Chosen(
             results.problem_of(one, spec), spec, float(one.risk) if one.status == DONE else None
         )
-    from cpid._sweep.axes import configure
-    from cpid._sweep.spec import Spec
+    from cpid._spec.axes import configure
+    from cpid._spec.spec import Spec
 
     spec = Spec.load(source)
     settings, left = _settings(spec, pairs(select, "--select"))
@@ -95,15 +96,15 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
 def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solution]":
     """Every configuration that the selection leaves, solved, by its description."""
     if is_store(source):
-        from cpid._sweep.results import solutions_of
+        from cpid._results.dataset import solutions_of
 
         return solutions_of(selected(source, select), most)
     import itertools
     import math
 
-    from cpid._sweep.axes import configure
-    from cpid._sweep.grid import describe
-    from cpid._sweep.spec import Spec
+    from cpid._spec.axes import configure
+    from cpid._spec.grid import describe
+    from cpid._spec.spec import Spec
 
     spec = Spec.load(source)
     (settings, left), grid = _settings(spec, pairs(select, "--select")), spec.grid
@@ -129,7 +130,7 @@ def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solu
 def _settings(spec: "Spec", selection: dict[str, str]) -> tuple[dict[str, Any], list[str]]:
     """What a selection sets, and the dimensions that it leaves open. Any axis may get any value."""
     from cpid._model.validation import number, suggestion, whole_number
-    from cpid._sweep.axes import check_key
+    from cpid._spec.axes import check_key
 
     settings: dict[str, Any] = {}
     left = []

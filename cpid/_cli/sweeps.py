@@ -30,8 +30,8 @@ def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) 
     """Solve and simulate every configuration of SPEC. Run it again to resume."""
     from cpid._cluster.job import Job, Options
     from cpid._run import execute
-    from cpid._sweep.spec import Spec
-    from cpid._sweep.summary import first_rows
+    from cpid._spec.spec import Spec
+    from cpid._store.summary import first_rows
 
     job = Job(Spec.load(spec), store, Options(**options))
     if dry_run:
@@ -58,10 +58,10 @@ def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) 
 def status(store: str, verify: bool) -> int:
     """Show a store's progress and failures."""
     from cpid._errors import InputError
-    from cpid._sweep.claim import claim
-    from cpid._sweep.location import Location
-    from cpid._sweep.progress import damaged_blocks, read_progress
-    from cpid._sweep.store import Store
+    from cpid._store.claim import claim
+    from cpid._store.location import Location
+    from cpid._store.progress import damaged_blocks, read_progress
+    from cpid._store.store import Store
 
     opened = Store(Location.of(store))
     damage = damaged_blocks(opened) if verify else {}
@@ -93,7 +93,7 @@ def status(store: str, verify: bool) -> int:
 @click.argument("store_b")
 def compare(store_a: str, store_b: str) -> None:
     """Say what differs between two stores, beyond bounds and sampling error."""
-    from cpid._sweep.compare import compare
+    from cpid._results.compare import compare
 
     say(repr(compare(store_a, store_b)))
 

@@ -13,7 +13,7 @@ from distributed import Client, LocalCluster
 
 from cpid._cluster.managers import start_manager
 from cpid._errors import InputError
-from cpid._sweep.spec import ClusterOptions
+from cpid._spec.spec import ClusterOptions
 
 _CONNECT_SECONDS = 10
 _LIBRARIES = ("distributed", "dask_jobqueue", "tornado", "tornado.application", "asyncio")

@@ -17,9 +17,9 @@ from cpid._cluster import tasks
 from cpid._cluster.interrupts import stop_if_interrupted
 from cpid._cluster.tasks import Report, Ticket, WrongWorker
 from cpid._errors import InputError, SweepError
-from cpid._sweep.blocks import Blocks
-from cpid._sweep.grid import Index
-from cpid._sweep.schema import Row, failure
+from cpid._spec.grid import Index
+from cpid._spec.variables import Row, failure
+from cpid._store.blocks import Blocks
 
 _POLL_SECONDS = 0.5
 _KILLED = "it killed its worker, perhaps by running out of memory"

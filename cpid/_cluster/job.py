@@ -17,15 +17,16 @@ from cpid._cluster.interrupts import stop_if_interrupted
 from cpid._cluster.managers import manager_class
 from cpid._errors import InputError, SweepError
 from cpid._model.validation import whole_number
-from cpid._sweep.blocks import plan_blocks, seconds_each
-from cpid._sweep.claim import claim
-from cpid._sweep.grid import Index
-from cpid._sweep.location import Location, PathLike
-from cpid._sweep.progress import Progress, read_progress
-from cpid._sweep.reuse import check_reusable
-from cpid._sweep.schema import DONE, PENDING, bytes_each
-from cpid._sweep.spec import Spec
-from cpid._sweep.store import Store, holds_store
+from cpid._spec.grid import Index
+from cpid._spec.spec import Spec
+from cpid._spec.variables import DONE, PENDING
+from cpid._store.blocks import plan_blocks, seconds_each
+from cpid._store.claim import claim
+from cpid._store.layout import bytes_each
+from cpid._store.location import Location, PathLike
+from cpid._store.progress import Progress, read_progress
+from cpid._store.reuse import check_reusable
+from cpid._store.store import Store, holds_store
 from cpid._threads import thread_count
 from cpid._version import numerics
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from cpid._errors import InputError
 from cpid._model.validation import suggestion
-from cpid._sweep.spec import ClusterOptions
+from cpid._spec.spec import ClusterOptions
 
 _QUEUES = {
     "slurm": "SLURMCluster",

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
-from cpid._sweep.grid import Index
-from cpid._sweep.location import Location
-from cpid._sweep.reuse import Finder
-from cpid._sweep.schema import FAILED, Row
-from cpid._sweep.store import Damaged, Store
+from cpid._spec.grid import Index
+from cpid._spec.variables import FAILED, Row
+from cpid._store.location import Location
+from cpid._store.reuse import Finder
+from cpid._store.store import Damaged, Store
 from cpid._threads import serial
 from cpid._version import __version__, numerics
 
@@ -104,7 +104,7 @@ def _gather(
     ticket: Ticket, block: int, indices: list[Index]
 ) -> tuple[dict[Index, Row], int, float]:
     """Rows from this store where a block is being retried, then from the old one, then anew."""
-    from cpid._sweep import evaluate
+    from cpid._cluster import evaluate
 
     store, finder = open_for(ticket)
     try:
@@ -131,10 +131,10 @@ def _announcer(ticket: Ticket) -> Callable[[Index, str], None]:
 
 def warm_up(m: int) -> None:
     """Load or compile the kernels for m alternatives."""
+    from cpid._cluster import evaluate  # noqa: F401
     from cpid._model.problem import Problem
     from cpid._simulation.simulate import simulate
     from cpid._solver.solve import solve
-    from cpid._sweep import evaluate  # noqa: F401
 
     coins = [
         {"family": "bernoulli", "prob": 0.1 + 0.8 * k / min(m, 4)} for k in range(min(m, 4) + 1)

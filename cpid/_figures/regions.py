@@ -221,7 +221,7 @@ def panels(
 ) -> list[Axes]:
     """Small multiples of `regions`: of solutions by title, or of a dataset's configurations."""
     if hasattr(solutions, "data_vars"):
-        from cpid._sweep.results import solutions_of
+        from cpid._results.dataset import solutions_of
 
         titled = solutions_of(cast("xr.Dataset", solutions), MOST_PANELS)
     else:

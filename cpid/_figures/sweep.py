@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from cpid._errors import InputError
 from cpid._figures.style import INK, colour, literal, new_axes
 from cpid._model.validation import suggestion
-from cpid._sweep.grid import describe
-from cpid._sweep.results import scalar, swept
+from cpid._results.dataset import scalar, swept
+from cpid._spec.grid import describe
 
 _MOST_CURVES = 7
 _MARKERS = "os^vDPX"

@@ -17,7 +17,7 @@ from cpid._fitting.estimate import choose_family, derive, estimate
 from cpid._model.problem import MOST_ALTERNATIVES, Problem
 from cpid._model.validation import number, suggestion
 from cpid._monitor.observations import plain_label
-from cpid._sweep.spec_file import write_spec
+from cpid._spec.file import write_spec
 
 
 def fit(

@@ -13,13 +13,13 @@ from cpid._cluster.interrupts import shielded
 from cpid._cluster.job import Job, Options
 from cpid._errors import InputError
 from cpid._prefect.steps import artifact_key, markdown, run_steps, verdict
-from cpid._sweep.claim import Busy, claim
-from cpid._sweep.compare import compare
-from cpid._sweep.history import RUN_FORMAT, runs_in
-from cpid._sweep.location import Location
-from cpid._sweep.progress import Progress
-from cpid._sweep.spec import Spec
-from cpid._sweep.store import Store
+from cpid._results.compare import compare
+from cpid._results.history import RUN_FORMAT, runs_in
+from cpid._spec.spec import Spec
+from cpid._store.claim import Busy, claim
+from cpid._store.location import Location
+from cpid._store.progress import Progress
+from cpid._store.store import Store
 from cpid._text import printable
 
 _MOST_DIFFERENCES = 50

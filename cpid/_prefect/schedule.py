@@ -9,8 +9,8 @@ from zoneinfo import ZoneInfo
 from cpid._cluster.job import Job, Options
 from cpid._errors import InputError
 from cpid._prefect.server import Server
-from cpid._sweep.location import Location
-from cpid._sweep.spec import Spec
+from cpid._spec.spec import Spec
+from cpid._store.location import Location
 
 
 def serve(
@@ -33,8 +33,8 @@ def serve(
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
+    from cpid._prefect.flows import recurring
     from cpid._prefect.steps import slug
-    from cpid.flows import recurring
 
     try:
         schedule = Cron(cron, timezone=timezone)

@@ -16,8 +16,8 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import Failed
 
 from cpid._cluster.job import Job
-from cpid._sweep.progress import Progress
-from cpid._sweep.summary import first_rows
+from cpid._store.progress import Progress
+from cpid._store.summary import first_rows
 
 T = TypeVar("T")
 _SECONDS_BETWEEN_UPDATES = 2

@@ -9,9 +9,9 @@ import xarray as xr
 
 from cpid._palette import colour
 from cpid._report.pictures import Pictures
-from cpid._sweep.progress import read_progress
-from cpid._sweep.spec_file import to_toml
-from cpid._sweep.store import Store
+from cpid._spec.file import to_toml
+from cpid._store.progress import read_progress
+from cpid._store.store import Store
 
 _SHOWN = (
     "risk",

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from cpid._errors import InputError
 from cpid._report.content import details, overview
-from cpid._sweep.location import Location, PathLike
-from cpid._sweep.store import Damaged, Store
+from cpid._results.opening import dataset_of
+from cpid._store.location import Location, PathLike
+from cpid._store.store import Damaged, Store
 from cpid._text import write_text
 
 _MOST_BYTES = 14 * 10**6
@@ -27,7 +28,7 @@ def report(store: PathLike, output: str | os.PathLike[str]) -> Path:
     from plotly.offline import get_plotlyjs
 
     opened = Store(Location.of(store))
-    dataset, assets = opened.dataset(), files("cpid._report")
+    dataset, assets = dataset_of(opened), files("cpid._report")
     most = max(1, min(_MOST_CONFIGURATIONS, _MOST_POINTS // dataset.sizes.get("point", 1)))
     parts = {
         name: assets.joinpath(f"report.{name}").read_text("utf-8") for name in ("html", "css", "js")

@@ -10,22 +10,16 @@ import xarray as xr
 from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._model.validation import suggestion, to_number
-from cpid._sweep.axes import configure
-from cpid._sweep.grid import CASE, describe
-from cpid._sweep.location import PathLike
-from cpid._sweep.schema import DONE
-from cpid._sweep.spec import Spec
-from cpid._sweep.store import check_format, open_store
+from cpid._spec.axes import configure
+from cpid._spec.grid import CASE, describe
+from cpid._spec.spec import Spec
+from cpid._spec.variables import DONE
+from cpid._store.store import check_format
 
 if TYPE_CHECKING:
     from cpid._solver.solution import Solution
 
-ResultsLike = PathLike | xr.Dataset
 FURTHER = ("point", "regime", "decision", "rule")
-
-
-def as_dataset(results: ResultsLike) -> xr.Dataset:
-    return results if isinstance(results, xr.Dataset) else open_store(results)
 
 
 def swept(dataset: xr.Dataset) -> list[str]:
@@ -112,6 +106,14 @@ def scalar(dataset: xr.Dataset, name: str) -> xr.DataArray:
     return dataset[name].where(dataset.status == DONE).transpose(*dims)
 
 
+def solution_of(dataset: xr.Dataset) -> "Solution":
+    """A single configuration, solved again as the sweep solved it."""
+    from cpid._solver.solve import solve
+
+    spec = spec_of(dataset)
+    return solve(problem_of(dataset, spec), **spec.solve.model_dump())
+
+
 def solutions_of(dataset: xr.Dataset, most: int) -> "dict[str, Solution]":
     """Each configuration solved again, by a description of it."""
     dims = swept(dataset)
@@ -121,12 +123,8 @@ def solutions_of(dataset: xr.Dataset, most: int) -> "dict[str, Solution]":
             f"{count:,} configurations are too many to draw; select at most {most} along "
             f"{', '.join(dims)}"
         )
-    from cpid.accessor import SweepAccessor
-
     found = {}
     for index in np.ndindex(*shape):
         chosen = dataset.isel(dict(zip(dims, index, strict=True)))
-        found[describe({dim: chosen[dim].values.item() for dim in dims})] = SweepAccessor(
-            chosen
-        ).solution()
+        found[describe({dim: chosen[dim].values.item() for dim in dims})] = solution_of(chosen)
     return found

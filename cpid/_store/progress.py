@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cpid._sweep.schema import DONE, FAILED, PENDING
-from cpid._sweep.store import Damaged, Store
+from cpid._spec.variables import DONE, FAILED, PENDING
+from cpid._store.store import Damaged, Store
 
 
 @dataclass(frozen=True)

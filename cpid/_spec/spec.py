@@ -18,10 +18,10 @@ from cpid._model.problem import Problem
 from cpid._model.validation import Number, Positive, Table, Whole, validate
 from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_rules, read_truth
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK
-from cpid._sweep.axes import check_key
-from cpid._sweep.grid import CASE, SAMPLE, Grid, read_grid
-from cpid._sweep.schema import RESERVED_NAMES
-from cpid._sweep.spec_file import read_spec
+from cpid._spec.axes import check_key
+from cpid._spec.file import read_spec
+from cpid._spec.grid import CASE, SAMPLE, Grid, read_grid
+from cpid._spec.variables import RESERVED_NAMES
 from cpid._types import Floats
 
 MOST_LATTICE_POINTS = 3_000_000

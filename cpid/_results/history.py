@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 
 from cpid._errors import InputError
-from cpid._sweep.location import Location, PathLike
-from cpid._sweep.results import spec_of, swept
-from cpid._sweep.schema import VARIABLES
-from cpid._sweep.store import open_store
+from cpid._results.dataset import spec_of, swept
+from cpid._results.opening import open_store
+from cpid._spec.variables import VARIABLES
+from cpid._store.location import Location, PathLike
 
 RUN_FORMAT = "%Y-%m-%dT%H%M%SZ.zarr"
 

@@ -7,11 +7,12 @@ from typing import Any
 
 from cpid._errors import InputError
 from cpid._model.problem import Problem
-from cpid._sweep.axes import value_in
-from cpid._sweep.grid import CASE, Dimension, Index
-from cpid._sweep.schema import Row, stored_variables
-from cpid._sweep.spec import Spec
-from cpid._sweep.store import Damaged, Store
+from cpid._spec.axes import value_in
+from cpid._spec.grid import CASE, Dimension, Index
+from cpid._spec.spec import Spec
+from cpid._spec.variables import Row
+from cpid._store.layout import stored_variables
+from cpid._store.store import Damaged, Store
 
 # Up to this many cases, one that has been renamed is still found.
 _FEW_CASES = 32

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpid._model.problem import Problem
-from cpid._sweep.grid import Dimension, Index
-from cpid._sweep.schema import bytes_each
-from cpid._sweep.spec import Spec
+from cpid._spec.grid import Dimension, Index
+from cpid._spec.spec import Spec
+from cpid._store.layout import bytes_each
 
 _SECONDS_A_BLOCK = 4.0
 _BYTES_A_BLOCK = 32 * 10**6

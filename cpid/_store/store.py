@@ -8,33 +8,28 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import cached_property
 from importlib.metadata import version
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import zarr
 from zarr.codecs import ZstdCodec
 
 from cpid._errors import InputError
-from cpid._sweep.blocks import Blocks, plan_blocks
-from cpid._sweep.claim import CLAIM
-from cpid._sweep.grid import Index
-from cpid._sweep.location import Location, PathLike
-from cpid._sweep.schema import (
+from cpid._spec.grid import Index
+from cpid._spec.spec import Spec
+from cpid._spec.variables import (
     DONE,
-    FORMAT_VERSION,
     PENDING,
     RESERVED_NAMES,
     Row,
-    coordinates,
-    further_sizes,
-    stored_variables,
 )
-from cpid._sweep.spec import Spec
+from cpid._store.blocks import Blocks, plan_blocks
+from cpid._store.claim import CLAIM
+from cpid._store.layout import coordinates, further_sizes, stored_variables
+from cpid._store.location import Location
 from cpid._version import __version__, numerics
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+FORMAT_VERSION = 1
 _ROOT = "zarr.json"
 # Written first, so that a store whose creation was cut short is known to be cpid's to redo.
 _CREATING = ".cpid-creating"
@@ -43,11 +38,6 @@ _PACKAGES = ("numpy", "scipy", "numba", "zarr", "xarray", "dask", "prefect")
 
 class Damaged(InputError):
     """A chunk is missing, or fails its checksum."""
-
-
-def open_store(store: PathLike) -> "xr.Dataset":
-    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor."""
-    return Store(Location.of(store)).dataset()
 
 
 def holds_store(location: Location) -> bool:
@@ -212,14 +202,6 @@ class Store:
     def finish(self) -> None:
         with _quietly():
             self._group.attrs["finished"] = self.attrs["finished"] = _now()
-
-    def dataset(self) -> "xr.Dataset":
-        import xarray as xr
-
-        import cpid.accessor  # noqa: F401
-
-        dataset: xr.Dataset = xr.open_zarr(self.location.zarr(read_only=True), zarr_format=3)
-        return dataset
 
 
 def check_format(attrs: dict[Any, Any], place: str) -> None:

@@ -11,9 +11,10 @@ from cpid._simulation.simulate import simulate_together
 from cpid._solver.budget import Budget
 from cpid._solver.solution import Solution
 from cpid._solver.solve import solve_quietly
-from cpid._sweep.grid import Index
-from cpid._sweep.schema import Found, Row, failure, to_row
-from cpid._sweep.spec import Spec
+from cpid._spec.grid import Index
+from cpid._spec.spec import Spec
+from cpid._spec.variables import Found, Row, failure
+from cpid._store.layout import to_row
 
 # Solutions wait to be simulated together until they hold this many bytes.
 _MOST_WAITING = 200 * 10**6

@@ -17,7 +17,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from cpid._errors import InputError
-from cpid._sweep.location import Location
+from cpid._store.location import Location
 
 CLAIM = ".cpid-claim"
 _HEARTBEAT = 10.0

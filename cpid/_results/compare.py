@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 
 from cpid._errors import InputError
-from cpid._sweep.axes import value_in
-from cpid._sweep.results import ResultsLike, as_dataset, spec_of, swept
-from cpid._sweep.schema import DONE
-from cpid._sweep.spec import Spec
+from cpid._results.dataset import spec_of, swept
+from cpid._results.opening import ResultsLike, as_dataset
+from cpid._spec.axes import value_in
+from cpid._spec.spec import Spec
+from cpid._spec.variables import DONE
 
 # The chance that sampling error alone is reported as a difference anywhere, were it normal.
 _FALSE_ALARM = 1e-3

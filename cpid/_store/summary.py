@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from cpid._sweep.schema import DONE, FAILED
-from cpid._sweep.store import Store
+from cpid._spec.variables import DONE, FAILED
+from cpid._store.store import Store
 
 _MOST_ROWS = 8
 _COLUMNS = {

@@ -7,16 +7,12 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from cpid._model.lattice import lattice, lattice_size
-from cpid._simulation.plan import OPTIMAL
 from cpid._types import Floats, Ints
 
 if TYPE_CHECKING:
     from cpid._simulation.simulate import Outcome
     from cpid._solver.solution import Solution
-    from cpid._sweep.spec import Spec
 
-FORMAT_VERSION = 1
 PENDING, DONE, FAILED = range(3)
 Row = dict[str, Any]
 """One configuration's values by variable. Those left out keep their fill value."""
@@ -126,56 +122,5 @@ VARIABLES: dict[str, Variable] = {
 RESERVED_NAMES = (*VARIABLES, "pi", "point", "regime", "decision", "rule", "run", "seed")
 
 
-def stored_variables(spec: "Spec") -> dict[str, Variable]:
-    """Those of the simulation are stored, as missing, even where it is skipped."""
-    absent = {"lattice": not spec.resolution, "rules": not spec.rules}
-    return {
-        name: variable for name, variable in VARIABLES.items() if not absent.get(variable.needs)
-    }
-
-
-def to_row(spec: "Spec", found: Found) -> Row:
-    variables = stored_variables(spec).items()
-    return {name: v.value(found) for name, v in variables if v.needs != "outcome" or found.outcome}
-
-
 def failure(reason: str) -> Row:
     return {"status": FAILED, "error": reason}
-
-
-def further_sizes(spec: "Spec") -> dict[str, int]:
-    """The lengths of the dimensions that are not swept."""
-    m = spec.grid.first.M
-    points = lattice_size(m, spec.resolution)
-    return {"point": points, "regime": m + 1, "decision": m, "rule": len(spec.rules) + 1}
-
-
-def bytes_each(spec: "Spec") -> int:
-    """One configuration's share of the store, before compression."""
-    sizes, variables = further_sizes(spec), stored_variables(spec).values()
-    return sum(np.dtype(v.dtype).itemsize * math.prod(sizes[d] for d in v.dims) for v in variables)
-
-
-def coordinates(spec: "Spec") -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
-    """By name: dimensions, values and long name."""
-
-    def text(names: Any) -> np.ndarray:
-        return np.array(list(names), np.dtypes.StringDType())
-
-    found: dict[str, tuple[tuple[str, ...], np.ndarray, str]] = {}
-    for dimension in spec.grid.dimensions:
-        name = dimension.name
-        found[name] = (
-            (name,),
-            text(dimension.cases) if dimension.cases else np.arange(dimension.size),
-            name,
-        )
-        found |= {key: ((name,), values, key) for key, values in dimension.axes.items()}
-    problem = spec.grid.first
-    found["regime"] = ("regime",), text(problem.names), "regime"
-    found["decision"] = ("decision",), text(problem.names[1:]), "alternative announced"
-    if spec.resolution:
-        found["pi"] = ("point", "regime"), lattice(problem.M, spec.resolution), "belief"
-    if spec.rules:
-        found["rule"] = ("rule",), text([OPTIMAL, *spec.rules]), "rule"
-    return found

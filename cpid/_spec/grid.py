@@ -15,7 +15,7 @@ from pydantic import Field, model_validator
 from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._model.validation import Number, Positive, Table, Whole, number, validate
-from cpid._sweep.axes import check_key, configure, is_weight
+from cpid._spec.axes import check_key, configure, is_weight
 from cpid._types import Floats
 
 MOST_CONFIGURATIONS = 10**7

@@ -1,0 +1,157 @@
+"""`dataset.cpid`: queries of a sweep's results that plain `.sel` makes awkward.
+
+V and gamma are only ever read a block at a time.
+"""
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from cpid._errors import InputError
+from cpid._model.lattice import enclosing
+from cpid._model.problem import Problem
+from cpid._model.validation import number
+from cpid._results import dataset as results
+from cpid._results.shape import RegionShape
+from cpid._spec.variables import DONE
+from cpid._text import write_text
+
+if TYPE_CHECKING:
+    from cpid._solver.solution import Solution
+
+
+@xr.register_dataset_accessor("cpid")
+class SweepAccessor:
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self._dataset = dataset
+
+    def best(self, minimize: str = "delay", **limits: float) -> xr.Dataset:
+        """The finished configuration with the least of one variable, within limits on others.
+
+        For instance ``best("delay", false_alarm_rate=0.01)``.
+        """
+        values = results.scalar(self._dataset, minimize).compute()
+        for name, limit in limits.items():
+            values = values.where(
+                results.scalar(self._dataset, name).compute() <= number(limit, name)
+            )
+        if values.isnull().all():
+            wanted = "".join(f" with {name} <= {limit}" for name, limit in limits.items())
+            raise InputError(f"no finished configuration has a {minimize}{wanted}")
+        place = np.unravel_index(np.nanargmin(values.values), values.shape)
+        return self._dataset.isel(dict(zip(values.dims, map(int, place), strict=True)))
+
+    def pareto(self, *names: str) -> xr.Dataset:
+        """The configurations that no other beats in all these variables, along `configuration`.
+
+        By default they are `false_alarm_rate` and `delay`. The result is sorted by the first.
+        """
+        columns = [
+            results.scalar(self._dataset, name) for name in names or ("false_alarm_rate", "delay")
+        ]
+        points = np.column_stack([column.values.ravel() for column in columns])
+        left = np.flatnonzero(~np.isnan(points).any(1))
+        left, front = left[np.lexsort(points[left].T[::-1])], []
+        while len(left):
+            # The first in sorted order cannot be beaten; it rules out all that it matches or beats.
+            front.append(left[0])
+            left = left[(points[left] < points[left[0]]).any(1)]
+        places = np.unravel_index(np.array(front, int), columns[0].shape) if columns[0].dims else ()
+        picks = {
+            dim: xr.DataArray(k, dims="configuration")
+            for dim, k in zip(columns[0].dims, places, strict=True)
+        }
+        return self._dataset.isel(picks) if picks else self._dataset.expand_dims("configuration")
+
+    def value(self, pi: ArrayLike) -> xr.DataArray:
+        """V at a belief, or along `belief` at several, interpolated between the stored points.
+
+        Near the corners V bends more finely than a lattice shows: there, use `solution().value`.
+        """
+        spec = results.spec_of(self._with_lattice("V"))
+        beliefs = spec.grid.first._beliefs(pi)
+        if beliefs.ndim > 2:
+            raise InputError("pi: must be one belief or a list of them")
+        corners, weights = enclosing(beliefs.reshape(-1, beliefs.shape[-1]), spec.resolution)
+        dims = ("belief", "corner")
+        near = self._dataset.V.drop_vars("pi", errors="ignore").isel(
+            point=xr.DataArray(corners, dims=dims)
+        )
+        value = (near * xr.DataArray(weights, dims=dims)).sum("corner", skipna=False).rename("V")
+        return value if beliefs.ndim == 2 else value.isel(belief=0)
+
+    def region_shape(self) -> xr.Dataset:
+        """The stopping region's share of the lattice, and its and its complement's components.
+
+        A configuration that is not finished has NaN.
+        """
+        spec = results.spec_of(self._with_lattice("gamma"))
+        shape, m = RegionShape(spec.grid.first.M, spec.resolution), spec.grid.first.M
+        found = xr.apply_ufunc(
+            shape,
+            self._dataset.gamma,
+            input_core_dims=[["point"]],
+            output_core_dims=[[], [], ["decision"]],
+            vectorize=True,
+            dask="parallelized",
+            output_dtypes=[float] * 3,
+            dask_gufunc_kwargs={"output_sizes": {"decision": m}},
+            keep_attrs=False,
+        )
+        names = "stopping_components", "continuation_components", "decision_share"
+        shapes = xr.Dataset(
+            dict(zip(names, found, strict=True)), {"decision": list(spec.grid.first.names[1:])}
+        )
+        return shapes.assign(stopping_share=shapes.decision_share.sum("decision", skipna=False))
+
+    def table(self) -> pd.DataFrame:
+        """A row for each configuration and a column for each axis and scalar.
+
+        With usual rules, there is a row for each rule too. Values of unfinished rows are missing.
+        """
+        dataset, dims = self._dataset, results.swept(self._dataset)
+        dims += ["rule"] * ("rule" in dataset.dims)
+        scalars = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
+        frame = (scalars if dims else scalars.expand_dims("row")).to_dataframe(dims or None)
+        frame = frame.reset_index(drop=not dims).drop(columns="spec", errors="ignore")
+        frame = frame[
+            [c for c in frame if c not in scalars.data_vars]
+            + [c for c in frame if c in scalars.data_vars]
+        ]
+        for name in {"converged", "certified", "paths", "capped", "rule_capped"} & set(frame):
+            known = (frame[name] >= 0) & (frame.get("status", DONE) == DONE)
+            frame[name] = frame[name].convert_dtypes().where(known)
+        return frame
+
+    def to_csv(self, path: str | os.PathLike[str]) -> None:
+        """Write `table`. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+        def harmless(cell: Any) -> Any:
+            return (
+                f"'{cell}"
+                if isinstance(cell, str) and cell.lstrip(" ").startswith(tuple("=+-@\t\r"))
+                else cell
+            )
+
+        frame = self.table()
+        for name in frame.select_dtypes(exclude=["number", "boolean", "datetime"]):
+            frame[name] = frame[name].map(harmless)
+        write_text(path, frame.to_csv(index=False, lineterminator="\n"))
+
+    def problem(self, **selection: Any) -> Problem:
+        """The problem of one configuration, which is selected here or already."""
+        chosen = results.single(results.select(self._dataset, selection))
+        return results.problem_of(chosen, results.spec_of(chosen))
+
+    def solution(self, **selection: Any) -> "Solution":
+        """Solve one configuration again as the sweep did, giving the rule that it simulated."""
+        return results.solution_of(results.single(results.select(self._dataset, selection)))
+
+    def _with_lattice(self, name: str) -> xr.Dataset:
+        if name not in self._dataset:
+            raise InputError(f"{name} was not stored; give the spec an output.resolution above 0")
+        return self._dataset

@@ -1,0 +1,23 @@
+"""From a store to its dataset."""
+
+import xarray as xr
+
+import cpid._results.accessor  # noqa: F401  It adds `.cpid` to datasets.
+from cpid._store.location import Location, PathLike
+from cpid._store.store import Store
+
+ResultsLike = PathLike | xr.Dataset
+
+
+def open_store(store: PathLike) -> xr.Dataset:
+    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor."""
+    return dataset_of(Store(Location.of(store)))
+
+
+def dataset_of(store: Store) -> xr.Dataset:
+    dataset: xr.Dataset = xr.open_zarr(store.location.zarr(read_only=True), zarr_format=3)
+    return dataset
+
+
+def as_dataset(results: ResultsLike) -> xr.Dataset:
+    return results if isinstance(results, xr.Dataset) else open_store(results)

@@ -1,0 +1,1 @@
+"""The Zarr store of a sweep: where it is, who may write to it, and its blocks."""

@@ -1,1 +1,0 @@
-"""A sweep as data: its spec, its grid of configurations, and the Zarr store of its results."""
