@@ -8,8 +8,8 @@ import numpy as np
 
 import cpid
 from benchmarks.timing import heading, row, seconds
+from cpid._jit.simd import Lanes, fma, load, store
 from cpid._model import laws
-from cpid._simd import Lanes, fma, load, store
 from cpid._simulation import paths
 from cpid._simulation.source import Sampler
 from cpid._solver import mesh, moves, planes
@@ -56,6 +56,7 @@ def _multiply_adds(numbers: Floats, count: int, lanes: Lanes) -> None:
 
 def _packed(kernel: Any) -> str:
     """How many of its floating-point instructions work on vectors. The cache has no assembly."""
+    kernel = kernel.compiled
     options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
     fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
     kinds = re.findall(

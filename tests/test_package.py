@@ -52,18 +52,6 @@ def test_heavy_libraries_load_late(code, unwanted):
     )
 
 
-def test_disabling_numba_is_refused_plainly():
-    done = subprocess.run(
-        [sys.executable, "-m", "cpid", "solve", ROOT / "sweeps" / "paper_three.toml"],
-        env=os.environ | {"NUMBA_DISABLE_JIT": "1"},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 2
-    assert "NUMBA_DISABLE_JIT" in done.stderr
-    assert "Traceback" not in done.stderr
-
-
 def test_imports_run_one_way():
     depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
     for path in (ROOT / "cpid").rglob("*.py"):
@@ -105,6 +93,39 @@ def test_the_compile_cache_cannot_go_stale_and_lives_apart_from_the_package(tmp_
     assert call(1, str(tmp_path / "cache")) == "1 1"
     assert call(3, f"{os.devnull}/unwritable") == "3 0"
     assert not list(package.rglob("*.nb?"))
+
+
+def test_a_damaged_compile_cache_heals_and_stays_in_its_place(tmp_path):
+    (tmp_path / "probe.py").write_text(
+        "from cpid._jit import kernel\n"
+        "def add(x): return x + 1\n"
+        "def hits():\n"
+        "    compiled = kernel(add)\n"
+        "    assert compiled(1) == 2\n"
+        "    return len(compiled.stats.cache_hits)\n"
+    )
+    code = """if True:
+        from pathlib import Path
+        from probe import hits
+
+        def flip(data):
+            return data[:2000] + bytes([data[2000] ^ 1]) + data[2001:]
+
+        print(hits(), hits())
+        for suffix, damage in (
+            ("nbi", lambda data: b""),
+            ("nbi", lambda data: data[:40] + bytes(len(data) - 40)),
+            ("nbc", lambda data: data[:100]),
+            ("nbc", flip),
+        ):
+            (path,) = Path("cache").rglob(f"*.{suffix}")
+            path.write_bytes(damage(path.read_bytes()))
+            print(hits(), hits())
+    """
+    env = {"NUMBA_CACHE_DIR": "cache", "NUMBA_CACHE_LOCATOR_CLASSES": "InTreeCacheLocator"}
+    found = python(code, cwd=tmp_path, env=os.environ | env | {"PYTHONPATH": str(ROOT)})
+    assert found.splitlines() == ["0 1"] * 5
+    assert not list(tmp_path.glob("__pycache__/*.nb?"))
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

@@ -4,7 +4,7 @@ import numba
 import numpy as np
 import pytest
 
-from cpid._simd import (
+from cpid._jit.simd import (
     absolute,
     aligned,
     as_bits,

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
+from cpid._jit.simd import trailing_zeros
 from cpid._model.rule import Rules, best_decision, decide, stack, stage_at
-from cpid._simd import trailing_zeros
 from cpid._simulation.paths import LANES, Paths, advance_all, load_belief, new_paths, retire
 from cpid._simulation.screen import Screen, look_up, make_screen, near_stopping
 from cpid._simulation.source import Sampler, Source

@@ -5,15 +5,13 @@ path waits on its own arithmetic. A finished path gives its place to the last on
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 
 from cpid._jit import inline, leaf
+from cpid._jit.simd import aligned, call_back, full, load, maximum, minimum, store, where
 from cpid._model.laws import FLOOR, weigh
-from cpid._simd import aligned, full, intrinsic, load, maximum, minimum, store, where
 from cpid._simulation.draws import bits, draw_all, scramble, uniform
 from cpid._simulation.source import COMPILED, PRIOR, TABLE, Sampler, Source
 from cpid._types import Floats, Ints, Unsigned
@@ -143,7 +141,7 @@ def _observe(source: Source, paths: Paths, count: int, step: int) -> bool:
     else:
         for n in range(count):
             paths.x[n, 0] = uniform(paths.word[n])
-        return bool(_call(source.callback, count))
+        return bool(call_back(source.callback, count))
     return True
 
 
@@ -212,12 +210,3 @@ def retire(paths: Paths, place: Unsigned, last: Unsigned) -> None:
     paths.waited[place] = paths.waited[last]
     for i in range(len(paths.pi)):
         paths.pi[i, place] = paths.pi[i, last]
-
-
-@intrinsic
-def _call(_: Any, address: Any, count: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        function = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
-        return builder.call(builder.inttoptr(args[0], function.as_pointer()), [args[1]])
-
-    return types.int64(types.int64, types.int64), generate

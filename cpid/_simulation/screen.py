@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, kernel
+from cpid._jit.simd import Lanes, aligned, as_bits, fma, load, maximum
 from cpid._model.rule import Rules
-from cpid._simd import Lanes, aligned, as_bits, fma, load, maximum
 from cpid._types import Floats
 
 MOST_RULES = 64

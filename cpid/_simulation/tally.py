@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline
-from cpid._simd import aligned, as_truths, fma, load, store, trailing_zeros, where
+from cpid._jit.simd import aligned, as_truths, fma, load, store, trailing_zeros, where
 from cpid._simulation.paths import Paths
 from cpid._types import Floats
 

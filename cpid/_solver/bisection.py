@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, kernel, leaf
-from cpid._simd import Lanes, fma, full, load, prefetch, store, total
+from cpid._jit.simd import Lanes, fma, full, load, prefetch, store, total
 from cpid._solver.mesh import (
     Mesh,
     Places,

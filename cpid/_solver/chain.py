@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, kernel
+from cpid._jit.simd import fma, load, prefetch, store
 from cpid._model.problem import Problem
-from cpid._simd import fma, load, prefetch, store
 from cpid._solver.mesh import Mesh, Places, Tree, descend
 from cpid._solver.moves import (
     AHEAD,

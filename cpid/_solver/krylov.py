@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._simd import Lanes, absolute, as_bits, fma, full, load, store, total, where
+from cpid._jit.simd import Lanes, absolute, as_bits, fma, full, load, store, total, where
 from cpid._types import Floats, Ints
 
 WORK, _X, _R, _P, _V = range(5)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import leaf
-from cpid._simd import load, store, where
+from cpid._jit.simd import load, store, where
 from cpid._solver.krylov import WORK, Krylov, advance
 from cpid._solver.moves import Moves, push, sweep
 from cpid._threads import in_ranges, run_all

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf, regimes
-from cpid._simd import absolute, as_bits, as_floats, full, gather, load, store, where
+from cpid._jit import inline, kernel, leaf, static_size
+from cpid._jit.simd import absolute, as_bits, as_floats, full, gather, load, store, where
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints, Unsigned
 
@@ -60,7 +60,7 @@ _OF_CELLS = ("corners", "link")
 class Mesh:
     def __init__(self, size: int) -> None:
         self.tree = Tree(
-            size=regimes(size),
+            size=static_size(size),
             counts=np.array([size, 1]),
             nodes=np.eye(size),
             family=np.zeros((size, 4), np.uint32),

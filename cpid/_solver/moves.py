@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._simd import Lanes, fma, full, load, prefetch, store, total
+from cpid._jit.simd import Lanes, fma, full, load, prefetch, store, total
 from cpid._types import Floats, Ints
 
 # The values that an entry refers to are fetched this many entries early.

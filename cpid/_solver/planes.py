@@ -3,7 +3,7 @@
 import numpy as np
 
 from cpid._jit import inline, kernel
-from cpid._simd import Lanes, as_bits, fma, full, load, minimum, store, trailing_zeros, where
+from cpid._jit.simd import Lanes, as_bits, fma, full, load, minimum, store, trailing_zeros, where
 from cpid._threads import in_ranges
 from cpid._types import Floats, Ints
 

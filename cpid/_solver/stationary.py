@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._simd import absolute, aligned, fma, full, load, maximum, store, where
+from cpid._jit.simd import absolute, aligned, fma, full, load, maximum, store, where
 from cpid._solver.budget import Budget
 from cpid._solver.chain import Chain, Costs
 from cpid._solver.krylov import VECTORS, WORK, krylov

@@ -1,26 +1,16 @@
-"""Short vectors for kernels, which LLVM keeps in vector registers.
+"""The operations of `simd` as LLVM instructions. `interpreted` says what each one means."""
 
-numba vectorises long, plain loops only. A vector's width is part of its type: it is taken from the
-length of a tuple, conventionally called `lanes`. Vectors hold floats, unsigned integers or the
-truths that comparisons give. Python's operators work on them, and a number fills every lane.
-"""
-
-import math
 import operator
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.cpython.unsafe import numbers
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from cpid._types import Floats
-
-Lanes = tuple[int, ...]
 # An intrinsic is called without its first parameter, which numba's own annotations do not say.
 intrinsic: Any = extending.intrinsic
 trailing_zeros: Any = numbers.trailing_zeros
@@ -69,7 +59,6 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, indices: Any) -> Any:
-    """array[indices], for a flat array."""
     vector = _Vector(array.dtype, indices.width)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -85,8 +74,6 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
 
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Start to fetch an element of a C-ordered array, taken as flat. Any index is harmless."""
-
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
@@ -110,7 +97,6 @@ def _widened(context: Any, builder: Any, value: Any, kind: Any, vector: _Vector)
 
 @intrinsic
 def full(_: Any, number: Any, lanes: Any) -> Any:
-    """A float gives floats, and an integer unsigned integers."""
     vector = _Vector(number if isinstance(number, types.Float) else types.uint64, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -144,7 +130,6 @@ def _call(builder: Any, name: str, *args: Any) -> Any:
 
 @intrinsic
 def fma(_: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left * right + addend."""
     return _typed((left, right, addend), lambda builder, *args: _call(builder, "fmuladd", *args))
 
 
@@ -155,7 +140,6 @@ def absolute(_: Any, vector: Any) -> Any:
 
 @intrinsic
 def minimum(_: Any, left: Any, right: Any) -> Any:
-    """The right one where either is NaN, as in `maximum`."""
     return _typed((left, right), lambda b, *args: b.select(b.fcmp_ordered("<", *args), *args))
 
 
@@ -171,15 +155,12 @@ def where(_: Any, truths: Any, chosen: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def as_floats(_: Any, words: Any) -> Any:
-    """The floats that have these bits."""
     floats = ir.VectorType(ir.DoubleType(), words.width)
     return _typed((words,), lambda builder, value: builder.bitcast(value, floats), types.float64)
 
 
 @intrinsic
 def as_bits(_: Any, truths: Any) -> Any:
-    """One word, with a bit for each lane."""
-
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.zext(builder.bitcast(args[0], ir.IntType(truths.width)), ir.IntType(64))
 
@@ -188,8 +169,6 @@ def as_bits(_: Any, truths: Any) -> Any:
 
 @intrinsic
 def as_truths(_: Any, word: Any, lanes: Any) -> Any:
-    """The inverse of `as_bits`."""
-
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         bits = builder.trunc(args[0], ir.IntType(lanes.count))
         return builder.bitcast(bits, ir.VectorType(ir.IntType(1), lanes.count))
@@ -218,6 +197,27 @@ def total(_: Any, vector: Any) -> Any:
         return found
 
     return vector.dtype(vector), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        convention, kinds = context.call_conv, tuple(arguments)
+        shape = convention.get_function_type(types.none, kinds)
+        function = builder.inttoptr(args[0], shape.as_pointer())
+        values = cgutils.unpack_tuple(builder, args[1])
+        convention.call_function(builder, function, types.none, kinds, values)
+
+    return types.void(types.int64, arguments), generate
+
+
+@intrinsic
+def call_back(_: Any, address: Any, count: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        function = ir.FunctionType(ir.IntType(64), [ir.IntType(64)])
+        return builder.call(builder.inttoptr(args[0], function.as_pointer()), [args[1]])
+
+    return types.int64(types.int64, types.int64), generate
 
 
 def _define(operation: Any, emit: Callable[..., Any], dtype: Any = None) -> None:
@@ -256,10 +256,3 @@ for _name, _methods in {
     _define(getattr(operator, _name), partial(_compute, *_methods))
 for _name, _relation in {"lt": "<", "le": "<=", "gt": ">", "eq": "==", "ne": "!="}.items():
     _define(getattr(operator, _name), partial(_compare, _relation), types.boolean)
-
-
-def aligned(*shape: int) -> Floats:
-    """An empty array that starts at a cache line, so that fewer vectors straddle two."""
-    count = math.prod(shape)
-    block = np.empty(count + 7)
-    return block[-block.ctypes.data % 64 // 8 :][:count].reshape(shape)

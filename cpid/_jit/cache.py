@@ -1,0 +1,91 @@
+"""The compile cache: shared by every install of the same source, and rewritten when damaged."""
+
+import hashlib
+import os
+import pickle
+import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import platformdirs
+from filelock import FileLock
+
+_caching, _compiler, _serialize = (
+    import_module(f"numba.core.{name}") for name in ("caching", "compiler", "serialize")
+)
+_NUMBA_VERSION: str = import_module("numba").__version__
+
+
+class Cache:
+    """One kernel's compiled versions, with the methods that a numba dispatcher calls.
+
+    It uses numba's files but not its locators, which NUMBA_CACHE_LOCATOR_CLASSES can replace with
+    ones that miss edits.
+    """
+
+    def __init__(self, function: Callable[..., Any], digest: str, root: Path) -> None:
+        self.cache_path = str(root / f"{digest}-{_NUMBA_VERSION}")
+        name = f"{function.__module__}.{function.__name__}-{function.__code__.co_firstlineno}"
+        self._files = _caching.IndexDataCacheFile(self.cache_path, name, digest)
+        # A kernel from outside cpid is not covered by the digest.
+        self._code = hashlib.sha256(pickle.dumps(_essence(function.__code__))).hexdigest()
+        # Two workers that save at once could mix up the entries of an index.
+        self._lock = root / "cpid.lock"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """None makes numba compile the kernel and save it."""
+        context.refresh()
+        key = self._key(signature, context.codegen())
+        try:
+            with FileLock(self._lock, timeout=60):
+                checksum, payload = self._files.load(key)
+            if checksum != _checksum(key, payload):
+                return None
+        except Exception:  # A damaged pickle can raise anything.
+            return None
+        return _compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        if compiled.library.has_dynamic_globals:
+            return  # It holds addresses that are only good in this process.
+        key, payload = self._key(signature, compiled.codegen), _serialize.dumps(compiled._reduce())
+        entry = _checksum(key, payload), payload
+        # A cache that is full or cannot be locked only costs a compilation.
+        with suppress(OSError, NotImplementedError), FileLock(self._lock, timeout=60):
+            Path(self.cache_path).mkdir(parents=True, exist_ok=True)
+            try:
+                self._files.save(key, entry)
+            except Exception:
+                self._files.flush()  # The index is damaged, so begin a new one.
+                self._files.save(key, entry)
+
+    def _key(self, signature: Any, codegen: Any) -> tuple[Any, ...]:
+        return signature, codegen.magic_tuple(), self._code
+
+
+def _essence(code: Any) -> str:
+    constants = [_essence(c) if hasattr(c, "co_code") else repr(c) for c in code.co_consts]
+    return repr((code.co_code, code.co_names, constants))
+
+
+def _checksum(key: tuple[Any, ...], payload: bytes) -> str:
+    """It covers the key too, in case an index points at another version's file."""
+    return hashlib.sha256(repr(key).encode() + payload).hexdigest()
+
+
+@cache
+def cache_root() -> Path | None:
+    """The first folder that can be written to; with none, kernels compile in every process."""
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("cpid")):
+        if root:
+            try:
+                Path(root).mkdir(parents=True, exist_ok=True)
+                tempfile.TemporaryFile(dir=root).close()
+            except OSError:
+                continue
+            return Path(root)
+    return None

@@ -1,0 +1,83 @@
+"""What each operation of `simd` means, in NumPy. These run when NUMBA_DISABLE_JIT=1."""
+
+import ctypes
+from collections.abc import Callable, Sized
+from typing import Any
+
+import numpy as np
+
+_KERNELS: dict[int, Callable[..., None]] = {}
+
+absolute, where = np.abs, np.where
+
+
+def load(array: np.ndarray, row: int, lanes: Sized) -> np.ndarray:
+    """A C-ordered array is taken as rows of one vector each."""
+    return array.reshape(-1)[int(row) * len(lanes) :][: len(lanes)].copy()
+
+
+def store(array: np.ndarray, row: int, vector: np.ndarray) -> None:
+    array.reshape(-1)[int(row) * len(vector) :][: len(vector)] = vector
+
+
+def gather(array: np.ndarray, indices: np.ndarray) -> Any:
+    return array[indices]
+
+
+def prefetch(array: np.ndarray, index: int) -> None:
+    """Start to fetch an element of an array, taken as flat. Any index is harmless."""
+
+
+def full(number: float, lanes: Sized) -> np.ndarray:
+    """A float gives floats, and an integer unsigned integers."""
+    return np.full(len(lanes), number, type(number) if isinstance(number, float) else np.uint64)
+
+
+def fma(left: Any, right: Any, addend: Any) -> Any:
+    return left * right + addend
+
+
+def minimum(left: Any, right: Any) -> Any:
+    """The right one where either is NaN, as in `maximum`."""
+    return np.where(left < right, left, right)
+
+
+def maximum(left: Any, right: Any) -> Any:
+    return np.where(left > right, left, right)
+
+
+def total(vector: np.ndarray) -> Any:
+    return vector.sum()
+
+
+def as_floats(words: np.ndarray) -> np.ndarray:
+    """The floats that have these bits."""
+    return words.view(np.float64)
+
+
+def as_bits(truths: np.ndarray) -> np.uint64:
+    """One word, with a bit for each lane."""
+    return np.uint64(sum(1 << int(lane) for lane in np.flatnonzero(truths)))
+
+
+def as_truths(word: int, lanes: Sized) -> np.ndarray:
+    return np.array([int(word) >> lane & 1 for lane in range(len(lanes))], bool)
+
+
+def trailing_zeros(word: Any) -> Any:
+    return type(word)((int(word) & -int(word)).bit_length() - 1)
+
+
+def address_of(kernel: Callable[..., None]) -> int:
+    _KERNELS[id(kernel)] = kernel
+    return id(kernel)
+
+
+def call(address: int, arguments: tuple[Any, ...]) -> None:
+    """Call a kernel that is chosen at run time, so that its callers need not be compiled again."""
+    _KERNELS[int(address)](*arguments)
+
+
+def call_back(address: int, count: int) -> int:
+    """Call a C function from one 64-bit integer to another."""
+    return int(ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address)(count))
