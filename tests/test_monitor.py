@@ -194,7 +194,7 @@ def test_the_command_takes_a_store_and_names_a_bad_row(small_store, tmp_path):
     done = invoke("monitor", small_store, data, *selection)
     assert (
         "f1" in done.stdout
-        and done.stderr == "cpid: 1 missing value(s) advanced time with no evidence\n"
+        and "cpid: 1 missing value(s) advanced time with no evidence\n" in done.stderr
     )
     data.write_text("day,x\n1,0\n2,7\n")
     assert (

@@ -6,7 +6,7 @@ from typing import Annotated, Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field
+from pydantic import Field, StrictStr
 
 from cpid._errors import InputError
 from cpid._model.bins import bins
@@ -37,6 +37,7 @@ class _ProblemTable(Table):
     misidentification: Any = None
     regimes: tuple[Any, ...] | None = None
     hypotheses: tuple[Any, ...] | None = None
+    columns: tuple[StrictStr, ...] | None = None
 
 
 class Problem:
@@ -53,6 +54,7 @@ class Problem:
         p0: The chance that the change came before the first observation. Default 0.
         nu: The chances of the M alternatives. Default equal.
         hypotheses: f_1, ..., f_M, in place of `regimes`; see `hypothesis_test`.
+        columns: The names of the observed variables, by which a monitor finds them in a table.
 
     A belief `pi` is a vector of M + 1 probabilities: no change yet, then each alternative.
 
@@ -77,6 +79,7 @@ class Problem:
     """The belief before any observation."""
     is_hypothesis_test: bool
     """Whether it was given by `hypotheses`, so that f_0 and p are mere placeholders."""
+    columns: tuple[str, ...] | None
     _space: Space
     _leave: Floats
 
@@ -91,9 +94,11 @@ class Problem:
         p0: float | str | None = None,
         nu: ArrayLike | None = None,
         hypotheses: Sequence[Any] | None = None,
+        columns: Sequence[str] | None = None,
     ) -> None:
         keys = {"regimes": regimes, "hypotheses": hypotheses, "p0": p0, "p": p, "nu": nu, "c": c}
-        self._read(keys | {"false_alarm": false_alarm, "misidentification": misidentification})
+        costs = {"false_alarm": false_alarm, "misidentification": misidentification}
+        self._read(keys | costs | {"columns": columns})
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
@@ -150,6 +155,10 @@ class Problem:
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"{'hypotheses' if is_test else 'regimes'}: two are named {twice!r}")
+        columns = table.columns
+        if columns is not None and not len(columns) == len(set(columns)) == space.dimension:
+            raise InputError(f"columns: must list {space.dimension} different name(s)")
+        vars(self).update(columns=columns)
         vars(self).update(arrays, p0=p0, p=p, c=table.c, regimes=regimes, names=names, M=m)
         vars(self).update(is_hypothesis_test=is_test, _space=space, _given_nu=table.nu)
 
@@ -172,6 +181,8 @@ class Problem:
         if not self.is_hypothesis_test:
             table["false_alarm"] = self.false_alarm.tolist()
         table["misidentification"] = self.misidentification.tolist()
+        if self.columns:
+            table["columns"] = list(self.columns)
         return table | ({"hypotheses": laws[1:]} if self.is_hypothesis_test else {"regimes": laws})
 
     def replace(self, **changes: Any) -> Self:

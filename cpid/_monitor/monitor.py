@@ -218,6 +218,7 @@ class Monitor:
 
     def _fingerprint(self) -> str:
         table = self.solution.problem.to_dict() | {"horizon": self.solution.horizon}
+        table.pop("columns", None)
         table["nu"] = self.solution.problem.nu.round(12).tolist()
         text = json.dumps(table, sort_keys=True, default=lambda law: law.dist.name)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
