@@ -8,7 +8,7 @@ for _library in ("NUMBA", "OMP", "OPENBLAS"):
 
 
 def main() -> None:
-    from benchmarks import kernels, ratios, solver, sweeps
+    from benchmarks import heuristics, kernels, ratios, solver, sweeps
 
     known = {
         "solves": ratios.solves,
@@ -17,6 +17,7 @@ def main() -> None:
         "cases": solver.cases,
         "rtol": solver.rtol,
         "alternatives": solver.alternatives,
+        "heuristics": heuristics.heuristics,
         "cores": solver.cores,
         "simulation": solver.simulation,
         "monitor": kernels.monitor,

@@ -22,7 +22,7 @@ class Grid:
         self.strides = (n + 1) ** np.arange(problem.M)
         self.number = np.zeros((n + 1) ** problem.M, np.int32)
         self.number[self.nearest(self.points)] = np.arange(len(self.points))
-        self.change = np.vstack([problem._leave, np.eye(problem.M + 1)[1:]])
+        self.change = problem._model.transitions
         self.h = (self.points @ problem.a).min(1)
         self.running = problem.c * (1 - self.points[:, 0])
 

@@ -9,12 +9,14 @@ import numpy as np
 import cpid
 from benchmarks.timing import heading, row, seconds
 from cpid._jit.simd import Lanes, fma, load, store
-from cpid._model import laws
-from cpid._simulation import paths
-from cpid._simulation.source import Sampler
-from cpid._solver import mesh, moves, planes
-from cpid._solver.chain import Chain
-from cpid._solver.symbols import Alphabet
+from cpid._model.kernels import likelihood
+from cpid._paths import kernels as paths
+from cpid._paths.sampler import Sampler
+from cpid._solver.bellman.chain import Chain
+from cpid._solver.budget import Budget
+from cpid._solver.kernels import envelope, moves, tree
+from cpid._solver.mesh.signals import Quantiser
+from cpid._solver.planes.envelope import lowest
 from cpid._types import Floats
 from tests.cases import REFERENCE, normal, problem
 
@@ -82,7 +84,9 @@ def loops() -> None:
 
     given = REFERENCE["fig2b"][0]
     solution = cpid.solve(given)
-    chain = Chain(given, solution._mesh, Alphabet(given._space, 1e-3).symbols, 0.0)
+    chain = Chain(
+        given._model, solution._mesh, Quantiser(given._space, 1e-3, Budget()).signals, 0.0
+    )
     x, rows = np.ones_like(chain.stay), np.arange(len(chain.stay), dtype=np.uint32)
     scale = np.ones_like(x)
     show(
@@ -100,7 +104,7 @@ def loops() -> None:
         len(points),
         0,
         lambda: solution._mesh.locate(points),
-        mesh.descend,
+        tree.descend,
     )
     pairs = len(points) * len(solution._planes)
     show(
@@ -108,11 +112,11 @@ def loops() -> None:
         "plane and point",
         pairs,
         6,
-        lambda: planes.lowest(solution._planes, points),
-        planes._lowest,
+        lambda: lowest(solution._planes, points),
+        envelope.lowest_anywhere,
     )
-    sampler = Sampler(given, 0)
-    batch = paths.new_paths(sampler, 0, sampler.batch)
+    sampler = Sampler(given._model, 0)
+    batch = sampler.paths(0, sampler.batch)
     show(
         "simulation",
         "step",
@@ -122,15 +126,20 @@ def loops() -> None:
         paths.advance_all,
     )
     packed, data = (
-        problem(regimes=map(normal, (0, 1, -1)))._space.packed,
+        problem(regimes=map(normal, (0, 1, -1)))._space.densities,
         np.random.default_rng(0).normal(size=(256, 1)),
     )
     ratios, top = np.empty((3, 256)), np.empty(256)
+
+    def weigh() -> None:
+        likelihood.log_densities(packed, data, 256, ratios)
+        likelihood.to_ratios(ratios, 256, top)
+
     show(
         "likelihood ratios",
         "observation",
         256,
         3 * 38,
-        lambda: laws.weigh(packed, data, 256, ratios, top),
-        laws.weigh,
+        weigh,
+        likelihood.to_ratios,
     )

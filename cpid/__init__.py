@@ -21,7 +21,7 @@ if _TYPE_CHECKING:
     from cpid._results.history import open_history
     from cpid._results.opening import open_store
     from cpid._run import run_sweep
-    from cpid._simulation.contest import compare_rules
+    from cpid._simulation.compare import compare_rules
     from cpid._simulation.simulate import Outcome, simulate
     from cpid._solver.solution import Solution
     from cpid._solver.solve import solve
@@ -38,7 +38,7 @@ _HOMES = {
     "Solution": "_solver.solution",
     "calibrate": "_calibrate",
     "compare": "_results.compare",
-    "compare_rules": "_simulation.contest",
+    "compare_rules": "_simulation.compare",
     "fit": "_fitting.fit",
     "open_history": "_results.history",
     "open_store": "_results.opening",

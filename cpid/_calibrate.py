@@ -2,10 +2,12 @@
 
 The costs are the Lagrange multipliers of "least delay, subject to the limits": a rule that is
 optimal for some costs, and whose rates equal the limits, has the least delay of all that meet them.
+A rate counts every error of its kind alike, so its multiplier is one cost for them all.
 Each rate falls about in inverse proportion to its cost, which makes a secant search in logs quick.
 """
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -22,6 +24,7 @@ from cpid._solver.solution import Solution
 from cpid._solver.solve import check_arguments, solve_quietly
 from cpid._types import Floats
 
+_COSTS = ("false_alarm", "misidentification")
 _RATES = ("false_alarm_rate", "misidentification_rate")
 # Costs are searched between these multiples of c.
 _LEAST, _MOST = math.log(1e-3), math.log(1e10)
@@ -43,6 +46,8 @@ class Calibration:
     """A simulation on paths that the search never saw."""
     confirmed: bool
     """Whether the outcome's reduced rates are within the limits."""
+    notes: tuple[str, ...] = ()
+    """What became of costs that were unequal, or whose limit did not bind; also warned of."""
 
     @property
     def problem(self) -> Problem:
@@ -50,7 +55,8 @@ class Calibration:
 
     def __repr__(self) -> str:
         verdict = "confirmed" if self.confirmed else "NOT confirmed"
-        return f"Calibration, {verdict}\n{self.problem!r}\n{self.outcome!r}"
+        parts = f"Calibration, {verdict}", *self.notes, repr(self.problem), repr(self.outcome)
+        return "\n".join(parts)
 
 
 def calibrate(
@@ -68,8 +74,9 @@ def calibrate(
 ) -> Calibration:
     """Find the costs whose optimal rule meets limits on the error rates with the least delay.
 
-    The false-alarm costs are scaled together, and so are the misidentification costs, so their
-    proportions are kept. Those of a rate with no limit are left as they are.
+    A rate with a limit gets one cost for all its errors, as no rule with unequal costs is faster.
+    Where a limit does not bind, the given costs are kept unless they add delay. Those of a rate
+    with no limit are left as they are. The limits hold under the problem's own laws and priors.
 
     Args:
         problem: Its laws, priors and c are kept.
@@ -93,11 +100,14 @@ def calibrate(
         search = _Search(problem, limits, horizon, budget, ticker)
         search.run(max(rtol, _ROUGH_RTOL), Plan(max(100, paths // 10), seed), 0, 30)
         for attempt in range(1, _ATTEMPTS + 1):
-            solution = search.run(rtol, Plan(paths, seed), _MARGIN * attempt, 16)
+            settings = rtol, Plan(paths, seed), _MARGIN * attempt
+            solution, notes = search.explain(search.run(*settings, 16), *settings)
             (outcome,) = simulate_together([solution], Plan(paths, seed + attempt), ticker)
             if confirmed := not (_rates(outcome)[0] > limits).any():
                 break
-    return Calibration(solution, outcome, confirmed)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return Calibration(solution, outcome, confirmed, notes)
 
 
 def _rates(outcome: Outcome) -> Floats:
@@ -109,7 +119,7 @@ def _rates(outcome: Outcome) -> Floats:
 
 class _Trial(NamedTuple):
     logs: Floats
-    """Of the two costs, as multiples of c."""
+    """Of the two costs, as multiples of c; NaN for costs that are kept as they were given."""
     solution: Solution
     outcome: Outcome
     over: Floats
@@ -136,16 +146,17 @@ class _Search:
         self._slopes = -np.eye(2)
 
     def _priced(self, logs: Floats) -> Problem:
-        problem, costs = self._problem, {}
-        for k, key in enumerate(("false_alarm", "misidentification")):
-            if self._free[k]:
-                scale, shape = float(f"{problem.c * math.exp(logs[k]):.5g}"), getattr(problem, key)
-                costs[key] = scale * (shape / shape.max()) if shape.any() else scale
-        return problem.replace(**costs)
+        costs = {
+            key: float(f"{self._problem.c * math.exp(log):.5g}")
+            for key, log, free in zip(_COSTS, logs, self._free, strict=True)
+            if free and not math.isnan(log)
+        }
+        return self._problem.replace(**costs)
 
     def _try(self, logs: Floats, rtol: float, plan: Plan, margin: float) -> _Trial:
-        solution = solve_quietly(self._priced(logs), rtol, self._horizon, replace(self._budget))
-        (outcome,) = simulate_together([solution], plan)
+        budget = replace(self._budget, ticker=self._ticker)
+        solution = solve_quietly(self._priced(logs), rtol, self._horizon, budget)
+        (outcome,) = simulate_together([solution], plan, self._ticker)
         rates, errors = _rates(outcome)
         self._ticker.show(f"false alarms {rates[0]:.3g}, wrong diagnoses {rates[1]:.3g}")
         aims = self._limits * np.maximum(0.5, 1 - margin * errors / (rates + 1e-300))
@@ -155,8 +166,8 @@ class _Search:
         )
         return _Trial(logs, solution, outcome, over, spare)
 
-    def run(self, rtol: float, plan: Plan, margin: float, rounds: int) -> Solution:
-        """The solution with the least delay among those tried that meet the limits."""
+    def run(self, rtol: float, plan: Plan, margin: float, rounds: int) -> _Trial:
+        """The trial with the least delay among those tried that meet the limits."""
         here = self._try(self._logs, rtol, plan, margin)
         met, radius = [], 1.0 if margin else 2.0
         tolerance = _TOLERANCE if margin else 5 * _TOLERANCE
@@ -189,7 +200,42 @@ class _Search:
                 f"{_rates(trial.outcome)[0, k]:.3g}. Regimes that are hard to tell apart, or a "
                 "horizon, limit the rates"
             )
-        return min(met or [here], key=lambda each: each.outcome.delay).solution
+        return min(met or [here], key=lambda each: each.outcome.delay)
+
+    def explain(
+        self, best: _Trial, rtol: float, plan: Plan, margin: float
+    ) -> tuple[Solution, tuple[str, ...]]:
+        """Put back the given costs of a limit that does not bind, and say what was done."""
+        notes = []
+        for k in np.flatnonzero(self._free).tolist():
+            key, limit, mine = _COSTS[k], f"the limit on {_RATES[k]}", np.arange(2) == k
+            # A rate may also be well under its limit because it jumps as its cost changes.
+            least = best
+            if best.logs[k] > _LEAST and best.over[k] < math.log(0.8):
+                least = self._try(np.where(mine, _LEAST, best.logs), rtol, plan, margin)
+            if least.logs[k] <= _LEAST and (least.over <= 0).all():
+                best = min(best, least, key=lambda each: each.outcome.delay)
+                kept = self._try(np.where(mine, np.nan, best.logs), rtol, plan, margin)
+                no_slower = kept.outcome.delay <= (1 + _TOLERANCE) * best.outcome.delay
+                if no_slower and (kept.over <= 0).all():
+                    best = kept
+                    notes.append(f"{limit} does not bind, so {key} is kept as it was given")
+                else:
+                    cost = getattr(best.solution.problem, key).max()
+                    notes.append(
+                        f"{limit} does not bind, so {key} falls to {cost:g}, which is quicker; "
+                        "leave that limit out to keep the given costs"
+                    )
+            elif np.ptp(self._given(k)):
+                notes.append(
+                    f"{key} is now one cost for all, as {limit} counts every such error alike; "
+                    "leave that limit out to keep unequal costs"
+                )
+        return best.solution, tuple(notes)
+
+    def _given(self, k: int) -> Floats:
+        a = self._problem.a
+        return a[1:][~np.eye(self._problem.M, dtype=bool)] if k else a[0]
 
     def _step(self, over: Floats, logs: Floats, radius: float) -> Floats:
         """Newton's step within the radius, by one cost at a time so that either may be held."""

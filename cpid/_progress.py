@@ -1,6 +1,7 @@
 """A line of progress on stderr, for work that turns out to be long."""
 
 import sys
+import threading
 import time
 from typing import Self
 
@@ -13,12 +14,15 @@ class Ticker:
 
     def __init__(self, enabled: bool) -> None:
         self._enabled, self._width = enabled, 0
+        self._owner = threading.get_ident()
         self._start = time.monotonic()
         self._due = self._start + _QUIET_SECONDS
 
     def show(self, text: str) -> None:
         if not self._enabled or (now := time.monotonic()) < self._due:
             return
+        if threading.get_ident() != self._owner:
+            return  # One thread speaks for those that share its work.
         line = f"cpid: {text} ({now - self._start:.0f} s)"
         if sys.stderr.isatty():
             print(f"\r{line:{self._width}}", end="", file=sys.stderr, flush=True)

@@ -96,6 +96,12 @@ def run(*arguments, status=0, env=(), **options):
     return done
 
 
+def python(code, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options
+    ).stdout.strip()
+
+
 def assert_quiet(done):
     """Nothing on stderr but cpid's own progress."""
     assert [line for line in done.stderr.splitlines() if " configurations, " not in line] == []

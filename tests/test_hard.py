@@ -8,8 +8,11 @@ import pytest
 from scipy import stats
 
 import cpid
+from cpid._model.space import Space
 from cpid._solver.budget import Budget
-from cpid._solver.refine import Refinement
+from cpid._solver.many import histories
+from cpid._solver.mesh.refine import Refinement
+from cpid._solver.solve import solve_quietly
 from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
 from tests.helpers import assert_in_bracket, beliefs, overlap, solved
 
@@ -72,6 +75,8 @@ UNCERTIFIED = {
 def test_it_converges_and_the_simulation_agrees(name):
     solution = cpid.solve((HARD | UNCERTIFIED)[name])
     assert solution.converged and solution.certified == (name in HARD)
+    # The larger meshes are left to the acceptance run below.
+    assert name in UNCERTIFIED or len(solution._mesh) > 3000 or solution.verify()
     outcome = cpid.simulate(solution, 20_000)
     if name in ("costs of 1e6", "costly diagnosis only", "skewed nu"):
         # Their costliest events are too rare to be drawn, so the plain standard error misses them.
@@ -82,6 +87,12 @@ def test_it_converges_and_the_simulation_agrees(name):
         )
     else:
         assert_in_bracket(solution, outcome)
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("name", [*HARD, *REFERENCE])
+def test_every_certified_bracket_is_verified(name):
+    assert (cpid.solve(HARD[name]) if name in HARD else solved(name)).verify()
 
 
 @pytest.mark.parametrize(
@@ -99,7 +110,7 @@ def test_exact_answers(given, risk):
     assert (solution.risk_lower, solution.risk_upper) == pytest.approx(
         (risk, risk), rel=1e-12, abs=0
     )
-    assert solution.converged
+    assert solution.converged and solution.verify()
 
 
 def test_many_alternatives_that_cost_nothing_are_named_at_once():
@@ -146,10 +157,7 @@ def test_regimes_forty_sigma_apart():
 def test_work_does_not_grow_as_the_change_gets_rarer():
     def work(p):
         budget = Budget()
-        assert (
-            Refinement(problem(1e6, 1e6, p0=0, p=p), 1e-3, None, budget).run(lambda *_: None).width
-            <= 1e-3
-        )
+        assert Refinement(problem(1e6, 1e6, p0=0, p=p), 1e-3, None, budget).run().width <= 1e-3
         return budget.work
 
     assert work(1e-6) < 10 * work(1e-2)
@@ -161,17 +169,19 @@ def test_a_spent_budget_leaves_a_valid_bracket_and_says_so(budget):
     with pytest.warns(cpid.ConvergenceWarning, match="raise max_work"):
         solution = cpid.solve(given, 1e-5, **budget)
     assert not solution.converged and "NOT converged" in repr(solution)
-    assert solution.risk_lower <= lower and upper <= solution.risk_upper
+    assert solution.risk_lower <= lower and upper <= solution.risk_upper and solution.verify()
     assert_in_bracket(solution, cpid.simulate(solution, 20_000))
 
 
-@pytest.mark.parametrize(("m", "rtol"), [(4, 0.1), (5, 0.2), (20, 1e-3)])
-def test_many_alternatives_do_as_well_as_any_threshold(m, rtol):
+@pytest.mark.parametrize(("m", "rtol", "width"), [(4, 0.1, 0.1), (5, 0.2, 0.2), (20, 1e-3, 0.56)])
+def test_many_alternatives_do_as_well_as_any_threshold(m, rtol, width):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore" if m == 20 else "error", cpid.ConvergenceWarning)
         solution = cpid.solve(spiked(m), rtol, max_work=3)
-    assert solution.risk_lower > 0.3 * solution.risk_upper
-    assert_in_bracket(solution, cpid.simulate(solution, 10_000))
+    assert solution.risk_lower > (1 - width) * solution.risk_upper and solution.verify()
+    outcome = cpid.simulate(solution, 10_000)
+    assert_in_bracket(solution, outcome)
+    print("WIDTH", m, solution, outcome.reduced_risk)
     found = cpid.compare_rules(solution, ["posterior", "shiryaev"], 10_000)
     assert found.risk[0] <= found.risk[1:].min() + found.risk_se[0]
 
@@ -189,6 +199,30 @@ def test_copies_of_an_alternative_change_nothing():
     assert cpid.simulate(solution).reduced_risk < 1.02 * upper
 
 
+def _shifted(columns, m):
+    means = 3 * np.eye(m + 1, columns, -1)
+    return [stats.multivariate_normal(mean, 1 + i / 50) for i, mean in enumerate(means)]
+
+
+@pytest.mark.filterwarnings("ignore::cpid.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "laws", [[plane(0, 0), plane(10, 0)], _shifted(52, 3), _shifted(52, 6)], ids=len
+)
+def test_sampling_and_tuning_keep_to_the_budget(laws, monkeypatch):
+    """Counted apart from the solver's own accounts: each density takes a pass over a matrix."""
+    drawn, given = [], problem(1000, 100, laws, p0=0, p=0.01)
+    weigh, follow = Space.log_likelihood, histories.follow
+    monkeypatch.setattr(
+        Space, "log_likelihood", lambda self, x: drawn.append(len(x)) or weigh(self, x)
+    )
+    monkeypatch.setattr(
+        histories, "follow", lambda *a: drawn.append((found := follow(*a))[1]) or found
+    )
+    solve_quietly(given, 0.02, None, budget := Budget(max_work=0.5))
+    operations = sum(drawn) * len(laws) * (25 + given._space.dimension**2 / 2)
+    assert 0 < operations < 1e9 * budget.work < 1.3 * 0.5e9
+
+
 def test_a_solution_can_be_pickled_and_refuses_bad_beliefs():
     solution = solved("fig2a")
     points = beliefs(solution.problem).reshape(10, 30, 3)
@@ -203,7 +237,11 @@ def test_a_solution_can_be_pickled_and_refuses_bad_beliefs():
 
 def test_long_work_shows_progress(monkeypatch, capsys):
     monkeypatch.setattr("cpid._progress._QUIET_SECONDS", 0)
+    monkeypatch.setattr("cpid._progress._SECONDS_BETWEEN_LINES", 0)
     cpid.solve(REFERENCE["fig2a"][0], progress=False)
     assert capsys.readouterr() == ("", "")
     cpid.solve(REFERENCE["fig2a"][0])
     assert "the bracket is" in capsys.readouterr().err
+    cpid.solve(spiked(5), 0.5, max_work=0.5)
+    shown = capsys.readouterr().err
+    assert "fitting a rule" in shown and "backing up planes" in shown

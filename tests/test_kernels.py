@@ -7,19 +7,25 @@ import pytest
 
 import cpid
 from cpid._model.lattice import lattice
-from cpid._solver import linear, stationary
-from cpid._solver.bisection import Blame
+from cpid._solver import constants
+from cpid._solver.bellman import linear, stationary
+from cpid._solver.bellman.chain import Chain
 from cpid._solver.budget import Budget
-from cpid._solver.chain import Chain
-from cpid._solver.facets import facets
-from cpid._solver.krylov import VECTORS, WORK, advance, krylov
-from cpid._solver.planes import _line_starts, lowest, which_lowest
-from cpid._solver.refine import Refinement
-from cpid._solver.symbols import Alphabet
+from cpid._solver.kernels.envelope import line_starts
+from cpid._solver.kernels.krylov import VECTORS, WORK, advance, krylov
+from cpid._solver.mesh.error import ErrorEstimate
+from cpid._solver.mesh.refine import Refinement
+from cpid._solver.mesh.signals import Quantiser
+from cpid._solver.planes.envelope import lowest, which_lowest
+from cpid._solver.planes.facets import facets
 from cpid._threads import run_all, serial
 from tests import naive
 from tests.cases import REFERENCE, normal, problem
 from tests.helpers import beliefs, solved
+
+
+def _chain(given, mesh):
+    return Chain(given._model, mesh, Quantiser(given._space, 0.1, Budget()).signals, 0.0)
 
 
 @pytest.fixture(scope="module", params=["shiryaev", "zero_probabilities", "fig5"])
@@ -28,8 +34,8 @@ def small(request):
     given = REFERENCE[request.param][0]
     # Symmetry would put successors on the faces between cells, where either cell is right.
     given = given.replace(nu=np.random.default_rng(0).dirichlet(np.full(given.M, 9)))
-    mesh = Refinement(given, 0.5, None, Budget()).run(lambda *_: None).mesh
-    chain = Chain(given, mesh, Alphabet(given._space, 0.1).symbols, 0.0)
+    mesh = Refinement(given, 0.5, None, Budget()).run().mesh
+    chain = _chain(given, mesh)
     dense = np.zeros((given.M + 2, len(mesh), len(mesh)))
     for n, pi in enumerate(chain.nodes):
         for f in naive.laws(given):
@@ -58,24 +64,25 @@ def test_t_matches_dense_matrices(small):
     _, chain, dense = small
     values = np.random.default_rng(0).random(chain.stay.shape)
     expected = np.einsum("lnm,ml->nl", dense, values[:, : len(dense)])
-    expected[:, 0] += expected[:, 1:-1] @ (chain.problem.p * chain.problem.nu)
-    np.testing.assert_allclose(chain.expect(values)[:, : len(dense)], expected, atol=1e-13)
+    expected[:, 0] += expected[:, 1:-1] @ chain.model.transitions[0, 1:]
+    found = chain.go_on(values) - chain.costs.step
+    np.testing.assert_allclose(found[:, : len(dense)], expected, atol=1e-13)
     np.testing.assert_allclose(chain.stay[:, : len(dense)], dense.diagonal(0, 1, 2).T, atol=1e-13)
 
 
 def test_the_bounds_match_plain_value_iteration(small):
     mesh, chain, dense = small
-    size, h = chain.problem.M + 1, chain.problem.h(chain.nodes)
+    size, h = chain.model.size, chain.model.h(chain.nodes)
     found = stationary.Stationary(
         chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0), Budget()
     )
     found.prove()
     v, alphas = h, chain.costs.stopping[:, :size]
     for _ in range(4000):
-        v = np.minimum(h, chain.costs.running + dense[size] @ v)
+        v = np.minimum(h, chain.nodes @ chain.model.running + dense[size] @ v)
         after = np.einsum("inm,mi->ni", dense[:size], alphas)
-        after[:, 0] += after[:, 1:] @ (chain.problem.p * chain.problem.nu)
-        after[:, 1:] += chain.problem.c
+        after[:, 0] += after[:, 1:] @ chain.model.transitions[0, 1:]
+        after[:, 1:] += chain.model.running[1:]
         alphas = np.where(found.continues[:, None], after, alphas)
     assert (found.values[:, size] <= v).all()
     assert (found.values[:, :size] >= alphas).all()
@@ -83,20 +90,22 @@ def test_the_bounds_match_plain_value_iteration(small):
         found.values[:, : size + 1], np.column_stack([alphas, v]), rtol=1e-5, atol=1e-7
     )
 
-    # The blame on the cells adds up to the gap.
-    start = mesh.locate(chain.problem.start[None])
+    # The cells' errors add up to the gap.
+    start = mesh.locate(chain.model.start[None])
     ((visits, _),) = found.visits(mesh.spread(start, np.ones((1, 1)))[chain.order, 0])
     passes = (visits[:, None] * chain.moves.chance.reshape(len(visits), -1)).ravel()
     values = found.values[chain.rank]
     there = mesh.mean(start, values)[0]
-    blame = Blame(mesh, values[:, :size], ((chain.successors, passes), (start, np.ones(1))))
-    assert blame.total == pytest.approx(there[:size] @ chain.problem.start - there[size], rel=0.1)
+    estimate = ErrorEstimate(
+        mesh, values[:, :size], ((chain.successors, passes), (start, np.ones(1)))
+    )
+    assert estimate.total == pytest.approx(there[:size] @ chain.model.start - there[size], rel=0.1)
 
 
 @pytest.mark.parametrize(("lane", "wrong"), [(-1, 1e-9), (0, -1e-9)])
 def test_a_proof_checks_the_rows_that_stop(small, lane, wrong):
     _, chain, _ = small
-    lane %= chain.problem.M + 2
+    lane %= chain.model.size + 1
     found = stationary.Stationary(
         chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-3, 1.0), Budget()
     )
@@ -112,7 +121,7 @@ def test_visits_are_counted_from_a_single_belief():
     # A right-hand side with three entries is where BiCGSTAB's usual start breaks down.
     given = REFERENCE["rare_1e-3"][0]
     mesh = solved("rare_1e-3")._mesh
-    chain = Chain(given, mesh, Alphabet(given._space, 0.1).symbols, 0.0)
+    chain = _chain(given, mesh)
     found = stationary.Stationary(
         chain, np.zeros_like(chain.stay), stationary.Accuracy(1e-6, 80.0), Budget()
     )
@@ -147,9 +156,9 @@ def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, e
         x[:] = x * (1 + error) + error if error else 0
 
     monkeypatch.setattr(stationary, "solve_system", sloppy)
-    monkeypatch.setattr(stationary, "_ROUNDS", 4)
+    monkeypatch.setattr(constants, "POLICY_ROUNDS", 4)
     given, lower, upper = REFERENCE[name]
-    bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run(lambda *_: None)
+    bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run()
     assert 0 <= bracket.lower <= upper
     assert lower <= bracket.upper <= given.h(given.start)
 
@@ -164,7 +173,7 @@ def test_facets_leave_the_regions_as_they_were(name):
     chosen = planes[which_lowest(planes, points)]
     np.testing.assert_allclose((chosen * points).sum(1), least, rtol=1e-13)
     for j in range(given.M):
-        kept, h = facets(planes, given.a, j), points @ given.a[:, j]
+        kept, h = facets(planes, given.a, j, j + 1), points @ given.a[:, j]
         assert len(kept) < len(planes) / 2
         np.testing.assert_array_equal(h <= (points @ kept.T).min(1), h <= least)
 
@@ -178,7 +187,7 @@ def test_facets_whatever_the_sign_of_their_slopes(m, top):
     slopes *= rng.uniform(0.7, 1, (600, 1)) / np.linalg.norm(slopes, axis=1, keepdims=True)
     slopes[:, 0] += top - slopes[:, 0].max()
     planes, points = np.insert(-slopes, 1, 1, axis=1), rng.dirichlet(np.ones(m + 1), 5000)
-    kept = facets(planes, np.zeros((m + 1, m)), 0)
+    kept = facets(planes, np.zeros((m + 1, m)), 0, 1)
     assert len(kept) < len(planes) / 2
     np.testing.assert_allclose(
         (points @ kept.T).min(1).clip(max=0), (points @ planes.T).min(1).clip(max=0), atol=1e-8
@@ -195,7 +204,7 @@ def test_following_a_lattice_finds_the_lowest_plane(name, resolution):
     points = lattice(solution.problem.M, resolution)
     points = points[(np.arange(len(points)) % 7 > 0) & (points[:, 1:-1].sum(1) < 0.5)]
     points[::500] = beliefs(solution.problem, len(points[::500]))
-    assert len(_line_starts(points)) < len(points) / 16
+    assert len(line_starts(points)) < len(points) / 16
     np.testing.assert_allclose(lowest(planes, points), (points @ planes.T).min(1), rtol=1e-13)
 
 
@@ -207,7 +216,7 @@ def test_sweeping_in_blocks_solves_the_same_equations(monkeypatch, small):
         found = stationary.Stationary(chain, guess, accuracy, Budget())
         found.prove()
         ((visits, _),) = found.visits(np.ones(len(mesh)))
-        return found.values[:, chain.problem.M + 1], visits
+        return found.values[:, chain.model.size], visits
 
     values, visits = results()
     monkeypatch.setattr(linear, "_is_long", lambda _: True)
@@ -226,8 +235,8 @@ def test_a_failure_on_any_thread_is_raised(monkeypatch):
 
 def test_threads_change_no_result(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(linear, "_LARGE", 200_000)
-    monkeypatch.setattr(linear, "_LONG_ROW", 30)
+    monkeypatch.setattr(constants, "LARGE", 200_000)
+    monkeypatch.setattr(constants, "LONG_ROW", 30)
     given = problem(regimes=map(normal, (0, 1, -1)))
 
     def results():

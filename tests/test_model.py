@@ -1,4 +1,5 @@
 import pickle
+import shutil
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from cpid._model.bins import bins
 from cpid._model.lattice import enclosing, lattice, position
 from tests import naive
 from tests.cases import FLAT, LOW, categorical, normal, poisson, problem, table
-from tests.helpers import beliefs, problems
+from tests.helpers import ROOT, beliefs, problems, python
 
 
 @pytest.mark.parametrize(
@@ -101,8 +102,31 @@ def test_compiled_densities_match_scipy(law):
     if space.dimension == 1:
         x = np.concatenate([x, [-1, 2.5, 40]])
     expected = law.logpmf(x) if space.discrete else law.logpdf(x)
-    assert space.packed is not None
+    assert space.densities is not None
     np.testing.assert_allclose(space.log_likelihood(x)[:, 0], expected, rtol=1e-10, atol=1e-12)
+
+
+def test_a_new_family_is_one_file(tmp_path):
+    package = shutil.copytree(ROOT / "cpid", tmp_path / "cpid")
+    (package / "_model" / "families" / "geometric.py").write_text(
+        """from cpid._model.families.law import Discrete, stats
+class Geometric(Discrete):
+    family = "geometric"
+    prob: float
+    def frozen(self): return stats().geom(self.prob)
+    @classmethod
+    def fit(cls, sample): return {"prob": 1 / sample.x.mean()}
+"""
+    )
+    code = """if True:
+        import cpid, numpy as np
+        rng = np.random.default_rng(0)
+        data = {name: rng.geometric(q, 2000) for name, q in (("a", 0.5), ("b", 0.1))}
+        solution = cpid.solve(cpid.fit(data, family="geometric"), 0.02)
+        print(round(solution.problem.regimes[1].prob, 2), solution.verify())
+        print(cpid.Monitor(solution).update([1, 2, 1, 30]).change_step)
+    """
+    assert python(code, cwd=tmp_path).split() == ["0.1", "True", "4"]
 
 
 def test_likelihood_ratios_are_accurate_over_their_whole_range():

@@ -1,3 +1,4 @@
+import itertools
 import json
 import subprocess
 
@@ -7,9 +8,9 @@ import pytest
 from scipy import stats
 
 import cpid
-from cpid._simulation.paths import advance_all, new_paths
+from cpid._paths.kernels import advance_all
+from cpid._paths.sampler import Sampler
 from cpid._simulation.sample import sample_path
-from cpid._simulation.source import Sampler
 from tests import naive
 from tests.cases import categorical, normal, problem, table
 from tests.helpers import COMMAND, invoke, run, saved, solved
@@ -20,11 +21,11 @@ STREAM = np.random.default_rng(0).normal(np.repeat([0, -1, 0, 1], [60, 25, 300, 
 @pytest.mark.parametrize("name", ["fig3b", "normal_up_down", "poisson"])
 def test_it_is_the_very_rule_that_was_simulated(name):
     solution = solved(name)
-    sampler = Sampler(solution.problem, 0)
+    sampler = Sampler(solution.problem._model, 0)
     for number in range(20):
         expected, paths = (
             sample_path(solution, 0, number).beliefs,
-            new_paths(sampler, number, 1, keep_x=True),
+            sampler.paths(number, 1, keep_x=True),
         )
         monitor = cpid.Monitor(solution)
         for step in range(1, len(expected)):
@@ -133,6 +134,22 @@ def test_horizons_and_stopping_at_once():
     assert cpid.Monitor(at_once).update(1).step == 0
     with pytest.raises(cpid.InputError, match="before any observation"):
         cpid.Monitor(at_once, restart=True)
+
+
+@pytest.mark.parametrize("p0", [0, 0.1, 0.6])
+def test_after_a_restart_the_change_is_dated_after_the_last_alarm_in_any_batches(p0):
+    solution = cpid.solve(cpid.Problem.shiryaev(normal(0), normal(2), p=0.01, p0=p0, c=0.01), 0.01)
+    data = pd.Series([0.0] * 3 + [2.0] * 12, pd.date_range("2020-01-01", periods=15))
+    whole = cpid.Monitor(solution, restart=True).run(data)
+    assert [a.change_step for a in whole] == [4, *(a.step + 1 for a in whole[:-1])]
+    assert [a.change_time for a in whole] == [data.index[a.change_step - 1] for a in whole]
+    for size in (1, 2, 7):
+        monitor = cpid.Monitor(solution, restart=True)
+        assert [a for k in range(0, 15, size) for a in monitor.run(data[k : k + size])] == whole
+
+
+def test_an_endless_iterator_is_read_up_to_its_alarm():
+    assert cpid.Monitor(solved("normal_up_down")).update(itertools.repeat(-1.0)).decision == 2
 
 
 def test_a_foreign_state_is_refused():

@@ -1,7 +1,9 @@
 """The package as a whole: its surface, its layers, its compile cache and its wheel."""
 
 import ast
+import graphlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -9,25 +11,27 @@ import sys
 import pytest
 
 import cpid
-from tests.helpers import ROOT
+from tests.helpers import ROOT, python
 
-# Each layer may import only from itself and those before it.
+# A part of the package may import only from those on earlier lines, and from itself.
 LAYERS = [
+    ["_errors", "_types", "_version", "_palette", "_progress", "_threads"],
+    ["_jit", "_text"],
     ["_model"],
-    ["_solver", "_simulation", "_monitor", "_calibrate"],
-    ["_data", "_spec", "_fitting"],
+    ["_paths"],
+    ["_solver"],
+    ["_simulation", "_monitor"],
+    ["_calibrate", "_data", "_spec"],
+    ["_fitting"],
     ["_store"],
-    ["_results", "accessor"],
-    ["_cluster", "_figures", "_report", "plot"],
-    ["_prefect", "flows", "_run"],
-    ["_cli", "__main__"],
+    ["_results"],
+    ["_cluster", "_figures", "accessor"],
+    ["_report", "plot"],
+    ["_prefect"],
+    ["flows", "_run"],
+    ["_cli"],
+    ["__main__"],
 ]
-
-
-def python(code, **options):
-    return subprocess.run(
-        [sys.executable, "-c", code], check=True, stdout=subprocess.PIPE, text=True, **options
-    ).stdout.strip()
 
 
 def test_every_public_name_loads_and_is_documented():
@@ -42,6 +46,7 @@ def test_every_public_name_loads_and_is_documented():
     ("code", "unwanted"),
     [
         ("import cpid._cli.main", ["numpy", "pydantic"]),
+        ("import cpid; cpid.Problem, cpid.read_problem", ["numba", "scipy"]),
         ("import cpid; cpid.solve, cpid.simulate, cpid.Monitor", ["prefect", "dask", "matplotlib"]),
     ],
 )
@@ -52,19 +57,62 @@ def test_heavy_libraries_load_late(code, unwanted):
     )
 
 
-def test_imports_run_one_way():
+def _imports():
+    """What each module imports anywhere: at its top, in a function, or for annotations."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "cpid").rglob("*.py")
+    }
+    found = {name: set() for name in paths if name != "cpid"}
+    for name, imported in found.items():
+        for node in ast.walk(ast.parse(paths[name].read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                imported.update(alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{name} has a relative import"
+                parts = (f"{node.module}.{alias.name}" for alias in node.names)
+                imported.update(part if part in paths else node.module for part in parts)
+    return found
+
+
+def test_imports_run_one_way_and_make_no_circle():
     depth = {name: k for k, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "cpid").rglob("*.py"):
-        own = depth.get(path.relative_to(ROOT / "cpid").with_suffix("").parts[0], -1)
-        for node in (
-            ast.walk(ast.parse(path.read_text("utf-8")))
-            if path != ROOT / "cpid" / "__init__.py"
-            else ()
-        ):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("cpid."):
-                assert depth.get(node.module.split(".")[1], -1) <= own, (
-                    f"{path.name} imports {node.module}"
-                )
+    imports = _imports()
+    for name, imported in imports.items():
+        own = name.split(".")[1]
+        assert "cpid" not in imported, name
+        for part in {each.split(".")[1] for each in imported if each.startswith("cpid.")}:
+            assert part == own or depth[part] < depth[own], f"{name} imports {part}"
+    graphlib.TopologicalSorter(imports).prepare()
+
+
+def test_compiled_code_keeps_to_its_place():
+    for name, imported in _imports().items():
+        outside = {each.split(".")[0] for each in imported}
+        assert name.startswith("cpid._jit") or not outside & {"numba", "llvmlite"}, name
+        if ".kernel" in name:
+            # So an edit to the logic that calls kernels compiles nothing again.
+            own = {each for each in imported if each.startswith("cpid.")}
+            assert all(re.search(r"\._jit|\._types|\.kernel", each) for each in own), name
+        elif not re.search(r"\._jit|\.families", name):
+            source = ROOT / f"{name.replace('.', '/')}.py"
+            assert not (source.exists() and re.search("@(kernel|leaf|inline)", source.read_text()))
+
+
+def test_a_small_problem_runs_with_no_compiler(tmp_path):
+    code = """if True:
+        import cpid
+        from tests.cases import normal, problem
+        for given in (problem(10, 3), problem(10, 0, [normal(0), normal(2)])):
+            solution = cpid.solve(given, 0.2)
+            alarm = cpid.Monitor(solution).update([3] * 20)
+            outcome = cpid.simulate(solution, 100)
+            print(solution.risk, solution.verify() + 0, outcome.risk, alarm.step)
+    """
+    env = os.environ | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    plain, compiled = (python(code, cwd=ROOT, env=each).split() for each in (env, os.environ))
+    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), rel=1e-3)
+    assert plain[1] == "1" and not list(tmp_path.iterdir())
 
 
 def test_the_compile_cache_cannot_go_stale_and_lives_apart_from_the_package(tmp_path):

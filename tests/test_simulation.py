@@ -7,21 +7,24 @@ from scipy import stats
 import cpid
 from cpid._model.lattice import lattice
 from cpid._model.rule import stack
+from cpid._paths.kernels import LANES, advance_all
+from cpid._paths.sampler import Sampler
+from cpid._progress import Ticker
+from cpid._simulation.compare import compare_on_paths
+from cpid._simulation.kernels.screen import look_up, near_stopping
 from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.paths import LANES, advance_all, new_paths
 from cpid._simulation.plan import Plan
 from cpid._simulation.sample import sample_path
-from cpid._simulation.screen import look_up, make_screen, near_stopping
+from cpid._simulation.screen import make_screen
 from cpid._simulation.simulate import simulate_together
-from cpid._simulation.source import Sampler
 from tests import naive
 from tests.cases import FLAT, HIGH, LOW, PAPER, REFERENCE, categorical, coin, normal, problem
 from tests.helpers import beliefs, problems, solved
 
 
 def _draws(law, count=200_000):
-    sampler = Sampler(problem(1, 0, [law, law]), 0)
-    paths = new_paths(sampler, 0, count, keep_x=True)
+    sampler = Sampler(problem(1, 0, [law, law])._model, 0)
+    paths = sampler.paths(0, count, keep_x=True)
     with sampler.feeding(paths) as source:
         advance_all(source, paths, count, 1)
     return paths.x
@@ -44,10 +47,25 @@ def test_continuous_draws_follow_the_true_law(law):
     assert stats.binomtest(int((x > law.isf(2e-4)).sum()), len(x), 2e-4).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("law", [stats.poisson(3), stats.binom(500, 0.1), stats.geom(0.3)])
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.poisson(3),
+        stats.binom(500, 0.1),
+        stats.geom(0.3),
+        # These are too wide for a table.
+        stats.geom(2e-7),
+        stats.dlaplace(1e-6),
+        stats.zipf(1.7),
+    ],
+)
 def test_discrete_draws_follow_the_true_law(law):
-    cuts = np.unique(law.ppf([1e-4, 0.01, 0.2, 0.4, 0.6, 0.8, 0.99, 0.9999]))
-    counts = np.bincount(cuts.searchsorted(_draws(law)[:, 0]))
+    if law.dist.name == "zipf":  # SciPy is too slow at its quantiles.
+        cuts = np.array([1, 3, 100, 2**20])
+    else:
+        cuts = np.unique(law.ppf([1e-4, 0.01, 0.2, 0.4, 0.6, 0.8, 0.99, 0.9999]))
+    counts = np.bincount(cuts.searchsorted(_draws(law)[:, 0]), minlength=len(cuts) + 1)
+    assert counts[-1] > 0
     assert (
         stats.chisquare(counts, counts.sum() * np.diff(law.cdf(cuts), prepend=0, append=1)).pvalue
         > 1e-3
@@ -70,8 +88,8 @@ def test_draws_of_several_variables():
 
 
 def test_theta_and_mu_follow_their_priors():
-    paths = new_paths(Sampler(problem(p0=0.3, p=0.4, nu=[0.2, 0.8]), 0), 0, 200_000)
-    theta, mu = paths.theta[:200_000], paths.mu[:200_000]
+    paths = Sampler(problem(p0=0.3, p=0.4, nu=[0.2, 0.8])._model, 0).paths(0, 200_000)
+    theta, mu = paths.theta[:200_000], paths.after[:200_000]
     counts = np.bincount(2 * np.minimum(theta, 3) + mu - 1)
     assert (
         stats.chisquare(
@@ -103,7 +121,10 @@ def test_the_risk_matches_a_plain_simulation():
 )
 def test_batches_stop_exactly_where_the_rule_says(names):
     solutions = [solved(name) for name in names]
-    rules, sampler = OptimalRules(solutions, [10**6] * len(names)), Sampler(solutions[0].problem, 3)
+    rules, sampler = (
+        OptimalRules(solutions, [10**6] * len(names)),
+        Sampler(solutions[0].problem._model, 3),
+    )
     together = rules.tally(sampler, 0, 200)
     alone = [rules.tally(sampler, number, 1) for number in range(200)]
     for r, solution in enumerate(solutions):
@@ -268,3 +289,25 @@ def test_the_usual_rules_run_on_the_same_paths_and_do_no_better():
         )
     with pytest.raises(cpid.InputError, match="did you mean 'cusum'"):
         cpid.compare_rules(solution, ["cumsum"])
+
+
+def test_the_usual_rules_announce_what_costs_least():
+    # Naming 2 wrongly costs a thousand times more, so a rule in doubt must name 1.
+    solution = cpid.solve(problem([10, 1e4], [[0, 1e4], [10, 0]]), 0.05)
+    thresholds = {"posterior": 0.6, "shiryaev": 0.6, "shiryaev_roberts": 20, "cusum": 1.5}
+    found = cpid.compare_rules(solution, thresholds, 3000)
+    assert (found.risk <= found.delay + 10 + 4 * found.risk_se).all() and found.risk.max() < 30
+
+
+def test_a_hypothesis_test_has_no_rule_that_needs_a_law_before_the_change():
+    laws, risks = [normal(0), normal(0, 2)], []
+    for hypotheses in (laws, laws[::-1]):
+        given = cpid.Problem.hypothesis_test(hypotheses, c=1, misidentification=100)
+        found = cpid.compare_rules(solution := cpid.solve(given, 0.01), paths=3000)
+        assert found.rule.values.tolist() == ["optimal", "posterior", "shiryaev"]
+        risks.append(found.risk.values)
+    assert (np.abs(risks[0] - risks[1]) < 6 * found.risk_se).all()
+    with pytest.raises(cpid.InputError, match="cusum weighs the alternatives against"):
+        cpid.compare_rules(solution, ["cusum"])
+    in_a_sweep = compare_on_paths(solution, {"cusum": 3}, Plan(100), Ticker(False))
+    assert np.isnan(in_a_sweep["risk"]).tolist() == [False, True]

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cpid
-from cpid._simulation.paths import advance_all, new_paths
-from cpid._simulation.source import Sampler
+from cpid._paths.kernels import advance_all
+from cpid._paths.sampler import Sampler
 from tests import naive
 from tests.cases import REFERENCE, normal, problem, spiked
 from tests.helpers import assert_in_bracket, beliefs, overlap, problems, solved
@@ -41,16 +41,13 @@ def test_v_is_concave_between_0_and_h_and_the_regions_are_convex(problem):
 def test_the_bounds_satisfy_the_inequalities_that_prove_them(problem):
     solution, points = cpid.solve(problem, RTOL), beliefs(problem, 100)
     assert (problem.apply_M(solution.value, points) <= solution.value(points) + 1e-9).all()
-    nodes = solution._mesh.nodes[:300]
-    assert (
-        problem.apply_M(solution.value_lower, nodes) >= solution._values[:300, problem.M + 1] - 1e-9
-    ).all()
+    assert solution.verify()
 
 
 @given(problems())
 def test_the_posterior_of_no_change_decays_at_least_geometrically(problem):
-    sampler = Sampler(problem, 0)
-    paths = new_paths(sampler, 0, 4000)
+    sampler = Sampler(problem._model, 0)
+    paths = sampler.paths(0, 4000)
     for n in range(1, 15):
         advance_all(sampler.source, paths, 4000, n)
         unchanged = paths.pi[0, :4000]
@@ -118,7 +115,7 @@ def test_short_horizons_agree_with_brute_force(problem, horizon):
     assert (solution.risk_lower, solution.risk_upper) == pytest.approx(
         (exact, exact), rel=1e-11, abs=1e-13
     )
-    assert solution.converged is True
+    assert solution.converged is True and solution.verify()
     for pi in beliefs(problem, 3):
         exact = naive.truncated_value(problem, pi, horizon)
         assert solution.value_lower(pi) <= exact + 1e-12
@@ -128,8 +125,9 @@ def test_short_horizons_agree_with_brute_force(problem, horizon):
 @given(problems(2))
 def test_the_mesh_brackets_brute_force_too(problem):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("cpid._solver.exact._LONGEST", 0)
+        patch.setattr("cpid._solver.constants.LONGEST_HISTORY", 0)
         solution = cpid.solve(problem, horizon=5)
+        assert solution.verify()
     assert (
         solution.risk_lower
         <= naive.truncated_value(problem, problem.start, 5) + 1e-13
@@ -148,6 +146,7 @@ def test_the_mesh_brackets_brute_force_too(problem):
 )
 def test_truncated_regions_are_nested_and_their_rule_has_the_risk(problem, horizon, rtol):
     solution, points = cpid.solve(problem, rtol, horizon, max_work=4), beliefs(problem, 3000)
+    assert solution.verify()
     regions = np.array([solution.decide(points, n) for n in range(horizon + 1)])
     assert regions[0].all() and not regions[-1].all()
     assert ((regions[1:] == regions[:-1]) | (regions[1:] == 0)).all()
@@ -166,6 +165,7 @@ def test_the_papers_bound_on_truncation(horizon):
     assert endless.risk_lower <= truncated.risk_upper
     assert truncated.risk_lower <= endless.risk_upper + bound
     assert overlap(endless, truncated) == (horizon > 12)
+    assert truncated.verify()
 
 
 def test_one_step_with_continuous_laws_has_a_closed_form():
@@ -178,6 +178,6 @@ def test_one_step_with_continuous_laws_has_a_closed_form():
 def test_a_very_long_horizon_is_no_horizon_but_for_its_last_steps():
     endless = solved("rare_1e-4")
     truncated = cpid.solve(endless.problem, 0.01, 10**8)
-    assert overlap(endless, truncated)
+    assert overlap(endless, truncated) and truncated.verify()
     # One more step can save p pi_0 a_0 = 0.05 at most, and costs 0.5.
     assert [truncated.decide([0.5, 0.5, 0], n) for n in (0, 1, 10**8)] == [1, 1, 0]

@@ -39,6 +39,7 @@ def init(path: str, force: bool) -> None:
 @click.option(
     "--simulate", "with_simulation", is_flag=True, help="Also simulate the rule, as the spec says."
 )
+@click.option("--verify", is_flag=True, help="Check the bounds again; exit with 1 if that fails.")
 @json_option
 def solve(
     source: str,
@@ -46,8 +47,9 @@ def solve(
     rtol: float | None,
     horizon: int | None,
     with_simulation: bool,
+    verify: bool,
     as_json: bool,
-) -> None:
+) -> int:
     """Solve one problem of a spec or a store, and print the answer."""
     chosen = choose(source, select)
     solution, outcome = chosen.solve(rtol=rtol, horizon=horizon), None
@@ -58,10 +60,15 @@ def solve(
         outcome = simulate(
             solution, options.paths or None, **options.model_dump(exclude={"paths", "rules"})
         )
+    flaw = solution._flaw() if verify else None
+    verdict = f"NOT verified: {flaw}" if flaw else "both bounds are verified"
     if as_json:
-        say_json(_fields(solution, outcome))
+        checked = {"verified": not flaw, "verification": verdict} if verify else {}
+        say_json(_fields(solution, outcome) | checked)
     else:
-        say_table(_answer(solution) + (_rates(outcome) if outcome else []))
+        rows = _answer(solution) + ([["second check", verdict]] if verify else [])
+        say_table(rows + (_rates(outcome) if outcome else []))
+    return 1 if flaw else 0
 
 
 @click.command()
@@ -112,7 +119,8 @@ def calibrate(
             output, {"name": spec.name, "problem": found.problem.to_dict(), **kept}, overwrite=force
         )
     if as_json:
-        say_json(costs | {"confirmed": found.confirmed} | _fields(found.solution, found.outcome))
+        verdicts = {"confirmed": found.confirmed, "notes": list(found.notes)}
+        say_json(costs | verdicts | _fields(found.solution, found.outcome))
     else:
         verdict = (
             "the limits are met" if found.confirmed else "a limit is NOT met; allow more paths"

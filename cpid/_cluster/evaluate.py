@@ -5,7 +5,7 @@ from functools import lru_cache
 
 from cpid._model.lattice import lattice
 from cpid._progress import Ticker
-from cpid._simulation.contest import contest
+from cpid._simulation.compare import compare_on_paths
 from cpid._simulation.screen import MOST_RULES
 from cpid._simulation.simulate import simulate_together
 from cpid._solver.budget import Budget
@@ -65,7 +65,11 @@ def _rows(spec: Spec, solutions: list[Solution]) -> list[Row]:
     outcomes = [None] * len(solutions) if plan is None else simulate_together(solutions, plan)
     rows = []
     for solution, outcome in zip(solutions, outcomes, strict=True):
-        rules = contest(solution, spec.rules, plan, Ticker(False)) if plan and spec.rules else {}
+        rules = (
+            compare_on_paths(solution, spec.rules, plan, Ticker(False))
+            if plan and spec.rules
+            else {}
+        )
         v, gamma = solution._value_and_gamma(points) if spec.resolution else (None, None)
         rows.append(to_row(spec, Found(solution, v, gamma, outcome, rules)))
     return rows

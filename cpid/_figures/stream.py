@@ -41,7 +41,7 @@ def stream(
     elif observed.shape[1] == 1:
         top.plot(x, observed[:, 0], color=INK, lw=0.8)
     else:
-        law: Any = problem._space.frozen[0]
+        law: Any = problem.regimes[0]
         for k, column in enumerate(((observed - law.mean) / np.sqrt(np.diag(law.cov))).T):
             top.plot(
                 x,

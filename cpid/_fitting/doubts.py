@@ -5,13 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from cpid._fitting.estimate import Samples, is_singular
+from cpid._fitting.estimate import Samples
 from cpid._model.coarse import coarse_laws
+from cpid._model.families.multivariate_normal import is_singular
 from cpid._model.problem import Problem
 
 _FEWEST_ROWS = 30
 _CORRELATED = 0.2
 _SLOWEST = 1000
+# Symbols are tested for autocorrelation on this many rows, as each takes a column of its own.
+_MOST_ROWS = 200_000
 
 
 def doubts(problem: Problem, samples: Samples) -> Iterator[str]:
@@ -43,7 +46,11 @@ def _of_sample(name: str, family: str, x: np.ndarray) -> Iterator[str]:
         yield f"{name} has zero variance: its values never change, so its spread is a guess"
         return
     if family == "categorical":
-        x = np.column_stack([x[:, 0] == symbol for symbol in set(x[:, 0].tolist())][:20])
+        rows = x[:_MOST_ROWS, 0]
+        seen = list(dict.fromkeys(rows.tolist()))[:20]
+        if len(seen) < 2:
+            return
+        x, count = np.column_stack([rows == symbol for symbol in seen]), len(rows)
     centred = x - x.mean(0)
     lagged = (centred[1:] * centred[:-1]).sum(0) / (centred**2).sum(0)
     worst = lagged[np.abs(lagged).argmax()]

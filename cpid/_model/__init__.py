@@ -1,1 +1,4 @@
-"""The problem as the paper states it: laws, priors, costs and the posterior recursion."""
+"""The problem: what is hidden, the laws of what is seen, and the form of a rule.
+
+Start with `model`, which states the paper's equations.
+"""

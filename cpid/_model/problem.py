@@ -1,7 +1,7 @@
-"""The problem of section 2 of the paper, with the maps D and h of section 3."""
+"""The problem of section 2 of the paper, as users state it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache
 from typing import Annotated, Any, NoReturn, Self
 
 import numpy as np
@@ -10,7 +10,8 @@ from pydantic import Field, StrictStr
 
 from cpid._errors import InputError
 from cpid._model.bins import bins
-from cpid._model.families import Regime, to_regime
+from cpid._model.families import Law, to_regime
+from cpid._model.model import Model, Outcomes
 from cpid._model.space import Space
 from cpid._model.validation import (
     Distribution,
@@ -72,7 +73,7 @@ class Problem:
     c: float
     a: Floats
     """The terminal costs: a row for each regime in force, a column for each decision."""
-    regimes: tuple[Regime, ...]
+    regimes: tuple[Law, ...]
     names: tuple[str, ...]
     M: int
     start: Floats
@@ -81,7 +82,6 @@ class Problem:
     """Whether it was given by `hypotheses`, so that f_0 and p are mere placeholders."""
     columns: tuple[str, ...] | None
     _space: Space
-    _leave: Floats
 
     def __init__(
         self,
@@ -147,7 +147,6 @@ class Problem:
             "nu": nu,
             "a": a,
             "start": np.concatenate(([1 - p0], p0 * nu)),
-            "_leave": np.concatenate(([1 - p], p * nu)),
         }
         for array in arrays.values():
             array.flags.writeable = False
@@ -161,6 +160,10 @@ class Problem:
         vars(self).update(columns=columns)
         vars(self).update(arrays, p0=p0, p=p, c=table.c, regimes=regimes, names=names, M=m)
         vars(self).update(is_hypothesis_test=is_test, _space=space, _given_nu=table.nu)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model.of_paper(self.p0, self.p, self.nu, self.c, self.a, self._space)
 
     @property
     def false_alarm(self) -> Floats:
@@ -191,21 +194,21 @@ class Problem:
 
     def D(self, pi: ArrayLike, x: Any) -> Floats:
         """(D_0, ..., D_M)(pi, x): the joint density of the next regime and observation x."""
-        return self._predict(self._beliefs(pi)) * np.exp(self._log_likelihood(x))
+        return self._model.predict(self._beliefs(pi)) * np.exp(self._log_likelihood(x))
 
     def update(self, pi: ArrayLike, x: Any) -> Floats:
         """The belief that follows `pi` on observing x: equation (4), through log-likelihoods."""
-        with np.errstate(divide="ignore"):
-            logs = np.log(self._predict(self._beliefs(pi))) + self._log_likelihood(x)
-        top = logs.max(-1, keepdims=True)
+        beliefs = self._beliefs(pi)
+        predicted = self._model.predict(beliefs)
+        logs = np.where(predicted > 0, self._log_likelihood(x), -np.inf)
+        top = (logs + np.log(predicted.clip(1e-300))).max(-1, keepdims=True)
         if not np.isfinite(top).all():
             raise InputError(f"the observation {x!r} is impossible under this belief")
-        joint = np.exp(logs - top)
-        return np.asarray(joint / joint.sum(-1, keepdims=True))
+        return self._model.update(beliefs, np.exp(logs - top))[0]
 
     def h(self, pi: ArrayLike) -> Any:
         """The cost of stopping now with the best decision, at one belief or an array of them."""
-        cost = self._h(self._beliefs(pi))
+        cost = self._model.h(self._beliefs(pi))
         return cost if cost.ndim else float(cost)
 
     def apply_T(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
@@ -213,17 +216,15 @@ class Problem:
 
         It is a plain sum, exact for finite alphabets and over fine bins otherwise.
         """
-        joint = self._predict(self._beliefs(pi))[..., None, :] * bins(self._space, 1024).poorer
-        mass = joint.sum(-1)
-        terms, possible = np.zeros_like(mass), mass > 0
-        terms[possible] = mass[possible] * f(joint[possible] / mass[possible, None])
-        return terms.sum(-1)
+        return self._model.T(f, self._beliefs(pi), self._outcomes())
 
     def apply_M(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
         """(M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V."""
-        return np.minimum(
-            self.h(pi), self.c * (1 - self._beliefs(pi)[..., 0]) + self.apply_T(f, pi)
-        )
+        return self._model.M(f, self._beliefs(pi), self._outcomes())
+
+    def _outcomes(self) -> Outcomes:
+        f = bins(self._space, 1024).poorer
+        return Outcomes(f[f.any(1)])
 
     def truncation_bound(self, horizon: int) -> float:
         """The paper's bound on V^N - V for N = `horizon`: (|h|^2 / c + |h| / p) / N."""
@@ -244,17 +245,7 @@ class Problem:
             .clip(0)
         )
         largest = float((self.a @ mixed).max() / mixed.sum())
-        return (largest**2 / self.c + largest / self.p) / steps
-
-    def _h(self, pi: Floats) -> Any:
-        # NumPy reduces a short last axis slowly.
-        return reduce(np.minimum, np.moveaxis(pi @ self.a, -1, 0))
-
-    def _predict(self, pi: Floats) -> Floats:
-        """The chances of the next step's regime, before its observation."""
-        moved = pi[..., :1] * self._leave
-        moved[..., 1:] += pi[..., 1:]
-        return moved
+        return (largest**2 / self.c + largest / self._model.hazard) / steps
 
     def _log_likelihood(self, x: Any) -> Floats:
         try:
@@ -274,8 +265,8 @@ class Problem:
             raise InputError("pi: must be numbers") from None
         if self.is_hypothesis_test and beliefs.shape[-1:] == (self.M,):
             beliefs = np.insert(beliefs, 0, 0.0, axis=-1)
-        if beliefs.shape[-1:] != (self.M + 1,):
-            raise InputError(f"pi: a belief has {self.M + 1} entries; the shape is {beliefs.shape}")
+        if beliefs.shape[-1:] != (size := self._model.size,):
+            raise InputError(f"pi: a belief has {size} entries; the shape is {beliefs.shape}")
         if not (
             (beliefs >= -1e-9).all() and (np.abs(np.einsum("...i->...", beliefs) - 1) <= 1e-6).all()
         ):
@@ -303,7 +294,7 @@ class Problem:
         return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
 
 
-def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
+def _read_regimes(table: _ProblemTable) -> tuple[tuple[Law, ...], Space]:
     if table.regimes is not None and table.hypotheses is not None:
         raise InputError("regimes: give either `regimes` or `hypotheses`, not both")
     key = "regimes" if table.hypotheses is None else "hypotheses"
@@ -320,7 +311,7 @@ def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
 
 
 @lru_cache(maxsize=16)
-def _shared_space(regimes: tuple[Regime, ...]) -> Space:
+def _shared_space(regimes: tuple[Law, ...]) -> Space:
     """Problems with equal laws share one space, and with it all that is derived from them."""
     return Space(regimes)
 

@@ -5,13 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._model.laws import advance, weigh
-from cpid._model.rule import Rules, decide, stage_at
-from cpid._types import Floats, Ints
+from cpid._model.kernels.belief import ONE, predict, update
+from cpid._model.kernels.likelihood import FLOOR, Laws, weigh
+from cpid._model.kernels.rule import Rules, decide, stage_at
+from cpid._types import Floats, Ints, Sparse
 
-# Rows of the state. BEST is, for each alternative, the posterior of its likeliest change time, and
-# WHEN is that time.
-PI, BEST, WHEN, LEAVE, SPARE = range(5)
+# Rows of the memory. For each changed state, BEST is the posterior of the likeliest way there, and
+# WHEN is the step at which that way changed. Each of these three has a spare row, SAVED further on.
+PI, BEST, WHEN, SAVED = range(4)
 # Counters. ORIGIN is the step of the last restart.
 STEP, ORIGIN, MISSING, ARMED, VERDICT = range(5)
 # Verdicts, beside 0 for none and j for an alarm.
@@ -21,9 +22,11 @@ CHUNK = 256
 
 class Watch(NamedTuple):
     rule: Rules
-    laws: Floats
+    arrivals: Sparse
+    states_before: int
+    laws: Laws
     """Empty if the caller fills in `ratios`, a `CHUNK` at a time."""
-    state: Floats
+    memory: Floats
     counters: Ints
     ratios: Floats
     """A column for each observation. The last row is -inf where no regime can give it."""
@@ -35,12 +38,12 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
 
     Unless it is empty, `trace` gets the belief after each.
     """
-    state, counters, size = own.state, own.counters, own.state.shape[1]
-    pi, possible = state[PI], own.ratios[size]
+    counters, size = own.counters, own.memory.shape[1]
+    pi, possible = own.memory[PI], own.ratios[size]
     counters[VERDICT] = 0
     for first in range(0, len(x), CHUNK):
         count = min(CHUNK, len(x) - first)
-        if len(own.laws):
+        if len(own.laws.kernel):
             weigh(own.laws, x[first:], count, own.ratios[:size], possible)
         for k in range(count):
             missing = infinite = False
@@ -49,10 +52,10 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
             if infinite or not (missing or possible[k] > -np.inf):
                 counters[VERDICT] = IMPOSSIBLE
                 return first + k
-            ratios = own.ratios[:size, k]
             if missing:
-                ratios[:] = 1.0
-            if not _observe(state, ratios, counters[STEP] + 1):
+                for i in range(size):
+                    own.ratios[i, k] = 1.0
+            if not _observe(own, k, counters[STEP] + 1):
                 counters[VERDICT] = RULED_OUT
                 return first + k
             counters[STEP] += 1
@@ -69,15 +72,26 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
 
 
 @inline
-def _observe(state: Floats, ratios: Floats, step: int) -> bool:
-    """Update the belief, and each alternative's likeliest change time by Viterbi's recursion."""
-    scale = advance(state[PI], state[LEAVE], ratios, state[SPARE])
-    if scale == np.inf:
+def _observe(own: Watch, k: int, step: int) -> bool:
+    """Update the belief by column k of the ratios, and the change times by Viterbi's recursion."""
+    memory, arrivals, size = own.memory, own.arrivals, own.memory.shape[1]
+    predicted, D = memory[SAVED + PI], 0.0
+    predict(arrivals, (memory, 0, 1), predicted, ONE)
+    for i in range(size):
+        D += predicted[i] * own.ratios[i, k]
+    if np.isinf(1 / D):
         return False
-    for j in range(1, len(ratios)):
-        now, earlier = state[PI, 0] * state[LEAVE, j], state[BEST, j]
-        state[WHEN, j] = step if now > earlier else state[WHEN, j]
-        state[BEST, j] = max(now, earlier) * ratios[j] * scale
-    for i in range(len(ratios)):
-        state[PI, i] = state[SPARE, i]
+    for i in range(own.states_before, size):
+        now, earlier, when = 0.0, 0.0, memory[WHEN, i]
+        for entry in range(arrivals.first[i], arrivals.first[i + 1]):
+            source, chance = arrivals.column[entry], arrivals.value[entry]
+            if source < own.states_before:
+                now += memory[PI, source] * chance
+            elif memory[BEST, source] * chance >= earlier:
+                earlier, when = memory[BEST, source] * chance, memory[WHEN, source]
+        memory[SAVED + WHEN, i] = step if now > earlier else when
+        memory[SAVED + BEST, i] = max(now, earlier) * own.ratios[i, k] * (1 / D)
+    for i in range(own.states_before, size):
+        memory[BEST, i], memory[WHEN, i] = memory[SAVED + BEST, i], memory[SAVED + WHEN, i]
+    update(size, predicted, (own.ratios, k, CHUNK), (memory, 0, 1), FLOOR, ONE)
     return True

@@ -10,8 +10,9 @@ import numpy as np
 
 from cpid._errors import InputError
 from cpid._jit import entry_point
+from cpid._model.kernels.likelihood import NO_LAWS
 from cpid._monitor import kernel
-from cpid._monitor.kernel import ARMED, BEST, LEAVE, MISSING, ORIGIN, PI, STEP, VERDICT, WHEN
+from cpid._monitor.kernel import ARMED, BEST, MISSING, ORIGIN, PI, SAVED, STEP, VERDICT, WHEN
 from cpid._monitor.observations import Batch, plain_label, read_batch
 from cpid._solver.solution import Solution
 from cpid._types import Floats
@@ -35,7 +36,10 @@ class Alarm:
     posterior: tuple[float, ...]
     """The belief: no change, then each alternative."""
     change_step: int
-    """The likeliest first observation of the new regime; 0 if it came before them all."""
+    """The likeliest first observation of the new regime; 0 if it came before them all.
+
+    After a reset it is one of the observations since then.
+    """
     time: Any = None
     """The index labels of `step` and of `change_step`, if the data had an index."""
     change_time: Any = None
@@ -64,19 +68,20 @@ class Monitor:
                 f"solution: must come from cpid.solve, not be a {type(solution).__name__}"
             )
         self.solution, self.restart = solution, restart
-        problem = solution.problem
-        laws, size = problem._space.packed, problem.M + 1
-        self._state, self._counters = np.zeros((5, size)), np.zeros(5, np.int64)
-        self._state[LEAVE] = problem._leave
+        problem, self._model = solution.problem, solution.problem._model
+        laws, size = problem._space.densities, self._model.size
+        self._memory, self._counters = np.zeros((2 * SAVED, size)), np.zeros(5, np.int64)
         self._watch = kernel.Watch(
             solution._rule,
-            _NO_TRACE if laws is None else laws,
-            self._state,
+            self._model.arrivals,
+            self._model.states_before,
+            laws or NO_LAWS,
+            self._memory,
             self._counters,
             np.empty((size + 1, kernel.CHUNK)),
         )
         self._one = np.zeros((1, problem._space.dimension))
-        self._at_once: int = solution.decide(problem.start)
+        self._at_once: int = solution.decide(self._model.start)
         if restart and self._at_once:
             raise InputError(
                 "restart: this rule stops before any observation, so it would never rest"
@@ -99,22 +104,25 @@ class Monitor:
 
     @property
     def posterior(self) -> Floats:
-        return np.array(self._state[PI])
+        """The probability of each regime: no change, then each alternative."""
+        return self._model.by_regime(self._memory[PI])
 
     def reset(self) -> None:
         """Go back to the prior and watch for another change. Steps go on counting."""
-        self._state[PI] = self._state[BEST] = self.solution.problem.start
-        self._state[WHEN] = self._counters[ORIGIN] = self.step
+        self._memory[PI] = self._memory[BEST] = self._model.start
+        self._memory[WHEN] = self._counters[ORIGIN] = self.step
         self._counters[ARMED] = 1
         self._change_times: dict[int, Any] = {}
 
     def update(self, x: Any) -> Alarm | None:
-        """Take one observation; or take an array, Series or DataFrame up to its first alarm."""
+        """Take one observation, or an array, Series, DataFrame or iterator up to its alarm."""
         if type(x) in self._plain:
             self._one[0, 0] = x
             taken = self._kernel(self._watch, self._one, _NO_TRACE)
             if taken:
                 return self._raise(None) if self._counters[VERDICT] else None
+        if isinstance(x, Iterator):
+            return next(filter(None, map(self.update, x)), None)
         return next(self._take(self._read(x), _NO_TRACE), None)
 
     def run(self, data: Any) -> list[Alarm]:
@@ -127,12 +135,14 @@ class Monitor:
 
         batch, before = self._read(data), self.step
         beliefs, decisions = (
-            np.empty((len(batch.x), len(self.posterior))),
+            np.empty((len(batch.x), self._model.size)),
             np.zeros(len(batch.x), int),
         )
         for alarm in self._take(batch, beliefs):
             decisions[max(0, alarm.step - before - 1) :][:1] = alarm.decision
-        table = pd.DataFrame(beliefs, batch.index, list(self.solution.problem.names))
+        table = pd.DataFrame(
+            self._model.by_regime(beliefs), batch.index, list(self.solution.problem.names)
+        )
         table.insert(table.shape[1], "decision", decisions, allow_duplicates=True)
         return table
 
@@ -140,14 +150,14 @@ class Monitor:
         return read_batch(self.solution.problem._space, data)
 
     def _take(self, batch: Batch, trace: Floats) -> Iterator[Alarm]:
-        saved = self._state.copy(), self._counters.copy(), dict(self._change_times), self.alarm
+        saved = self._memory.copy(), self._counters.copy(), dict(self._change_times), self.alarm
         if self._at_once and self._counters[ARMED]:
             self._counters[VERDICT] = self._at_once
             yield self._raise(None)
         done, before = 0, self.step
         while done < len(batch.x):
             x = batch.x[done:]
-            if not len(self._watch.laws):
+            if not len(self._watch.laws.kernel):
                 x = x[: kernel.CHUNK]
                 ratios, possible = self.solution.problem._space.ratios(np.nan_to_num(x))
                 self._watch.ratios[:, : len(x)] = np.vstack(
@@ -155,10 +165,12 @@ class Monitor:
                 )
             done += self._kernel(self._watch, x, trace[done:])
             if (verdict := self._counters[VERDICT]) < 0:
-                self._state[:], self._counters[:], self._change_times, self.alarm = saved
+                self._memory[:], self._counters[:], self._change_times, self.alarm = saved
                 raise batch.refusal(done, before, ruled_out=verdict == kernel.RULED_OUT)
             if batch.index is not None:
-                steps = {int(step) for step in self._state[WHEN, 1:]}
+                steps = set(
+                    map(self._change_step, range(self._model.states_before, self._model.size))
+                )
                 known = {step: batch.index[step - before - 1] for step in steps if step > before}
                 self._change_times = {
                     step: (self._change_times | known).get(step) for step in steps
@@ -166,10 +178,16 @@ class Monitor:
             if verdict:
                 yield self._raise(None if batch.index is None else batch.index[done - 1])
 
+    def _change_step(self, state: int) -> int:
+        """A change that came before a reset is first seen in the row after it."""
+        origin = int(self._counters[ORIGIN])
+        return min(max(int(self._memory[WHEN, state]), origin + (origin > 0)), self.step)
+
     def _raise(self, time: Any) -> Alarm:
         decision = int(self._counters[VERDICT])
-        change, name = int(self._state[WHEN, decision]), self.solution.problem.names[decision]
-        belief = tuple(self._state[PI].tolist())
+        state = np.where(self._model.regime == decision, self._memory[BEST], -1).argmax()
+        change, name = self._change_step(int(state)), self.solution.problem.names[decision]
+        belief = tuple(self.posterior.tolist())
         alarm = Alarm(
             self.step, decision, name, belief, change, time, self._change_times.get(change)
         )
@@ -186,7 +204,7 @@ class Monitor:
             "problem": self._fingerprint(),
             "restart": self.restart,
             "counters": self._counters[:VERDICT].tolist(),
-            "beliefs": self._state[:LEAVE].tolist(),
+            "beliefs": self._memory[:SAVED].tolist(),
             "change_times": [
                 [step, plain_label(time)] for step, time in self._change_times.items()
             ],
@@ -203,9 +221,9 @@ class Monitor:
             monitor = cls(solution, restart=bool(state["restart"]))
             if state["problem"] != monitor._fingerprint():
                 raise InputError("state: it was saved for another problem")
-            beliefs = np.array(state["beliefs"], float).reshape(monitor._state[:LEAVE].shape)
+            beliefs = np.array(state["beliefs"], float).reshape(monitor._memory[:SAVED].shape)
             solution.problem._beliefs(beliefs[PI])
-            monitor._state[:LEAVE] = beliefs
+            monitor._memory[:SAVED] = beliefs
             monitor._counters[:VERDICT] = np.reshape(state["counters"], VERDICT)
             monitor._change_times = dict(state["change_times"])
             if alarm := state["alarm"]:

@@ -4,9 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cpid._errors import InputError
-from cpid._model.families import to_regime
+from cpid._model.bins import intervals
+from cpid._model.families import Law, to_regime
+from cpid._model.families.categorical import Categorical
 from cpid._model.problem import Problem
-from cpid._model.space import Space
+from cpid._model.space import Space, coded, with_symbols
 from cpid._model.validation import number, suggestion
 
 if TYPE_CHECKING:
@@ -21,6 +23,8 @@ _PATIENCE = 10**8
 OPTIMAL = "optimal"
 # The usual rules, each with the limit of its threshold.
 USUAL_RULES = {"posterior": 1, "shiryaev": 1, "shiryaev_roberts": 1e150, "cusum": 345}
+# These weigh each alternative against f_0, which plays no part if the change is sure to have come.
+AGAINST_F0 = ("shiryaev_roberts", "cusum")
 
 
 class Plan(NamedTuple):
@@ -41,7 +45,7 @@ class Plan(NamedTuple):
     def cap(self, solution: "Solution") -> int:
         """By default, a hundred times as long as the wait for the change and the mean delay."""
         problem = solution.problem
-        usual = (problem.p0 < 1) / problem.p + solution.risk_upper / problem.c
+        usual = problem._model.wait_ahead + solution.risk_upper / problem.c
         return self.max_steps or int(min(10_000 + 100 * usual, 2**53))
 
 
@@ -52,19 +56,56 @@ def read_truth(problem: Problem, truth: Sequence[Any] | None, place: str = "trut
     wanted = problem.M + 1 - problem.is_hypothesis_test
     if not isinstance(truth, list | tuple) or len(truth) != wanted:
         raise InputError(f"{place}: must list {wanted} laws, one for each of the problem's")
-    regimes = [to_regime(law, f"{place}[{i}]") for i, law in enumerate(truth)]
-    true, assumed = Space(regimes[: problem.is_hypothesis_test] + regimes, place), problem._space
-    unnamed = assumed.symbols is not None and true.symbols is None
+    given = [to_regime(law, f"{place}[{i}]") for i, law in enumerate(truth)]
+    assumed, skipped = problem._space, problem.is_hypothesis_test
+    if not any(isinstance(law, Categorical) and law.symbols for law in given):
+        own = with_symbols(problem.regimes, place)[skipped:]
+        given = [
+            _with_symbols_of(law, model, assumed) for law, model in zip(given, own, strict=True)
+        ]
+    # In the problem's own codes, so that both sets of laws mean the same by an observation.
+    laws = [coded(law, assumed.symbols) for law in with_symbols(given, place)]
+    true = Space(laws[:skipped] + laws, place)
     if (
         true.dimension != assumed.dimension
         or (assumed.discrete and not true.discrete)
-        or (true.symbols is not None and assumed.symbols is None)
-        or (unnamed and true.alphabet[0].max() >= len(assumed.symbols or ()))
+        or true.symbols
     ):
         raise InputError(
             f"{place}: its observations are not of the kind that the problem's laws weigh"
         )
+    for i, law in enumerate(true.laws[skipped:] if assumed.discrete else ()):
+        values = law.listing().values
+        known = sum(each.masses(values) for each in assumed.laws) > 0
+        unnamed = assumed.symbols and not isinstance(law, Categorical)
+        if unnamed and values[-1] >= len(assumed.symbols or ()):
+            raise InputError(f"{place}[{i}]: its observations are counts, but the symbols are text")
+        if isinstance(assumed.laws[0], Categorical) and not law.masses(values[known]).any():
+            raise InputError(
+                f"{place}[{i}]: it gives none of the problem's symbols; list `symbols`"
+            )
+    if true.discrete:
+        _ = true.alphabet  # Both of these refuse a law whose probabilities do not sum to 1.
+    elif true.dimension == 1 and not all(law.score() for law in true.laws):
+        intervals(true, 64)
     return true
+
+
+def _with_symbols_of(law: Law, model: Law, assumed: Space) -> Law:
+    """A true law that lists no symbols has those of the law that it replaces, in that order."""
+    if not (isinstance(law, Categorical) and isinstance(model, Categorical) and model.symbols):
+        return law
+    count, symbols = len(law.probs), model.symbols
+    if count != len(symbols):
+        if symbols == tuple(range(len(symbols))):
+            symbols = tuple(range(count))
+        elif assumed.symbols and count <= len(assumed.symbols):
+            symbols = assumed.symbols[:count]
+        else:
+            raise InputError(
+                f"truth: a law has {count} probs for symbols {list(symbols)}; list its `symbols`"
+            )
+    return law.model_copy(update={"symbols": symbols})
 
 
 def read_rules(rules: Any, place: str = "rules") -> dict[str, float | None]:

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._simulation.paths import advance_all, new_paths
-from cpid._simulation.source import Sampler
+from cpid._paths.kernels import advance_all
+from cpid._paths.sampler import Sampler
 from cpid._solver.solution import Solution
 from cpid._types import Floats
 
@@ -22,8 +22,8 @@ class SamplePath(NamedTuple):
 
 def sample_path(solution: Solution, seed: int, number: int = 0) -> SamplePath:
     """One of the paths that `simulate` draws with this seed."""
-    sampler, horizon = Sampler(solution.problem, seed), solution.horizon
-    paths, beliefs = new_paths(sampler, number, 1), []
+    sampler, horizon = Sampler(solution.problem._model, seed), solution.horizon
+    paths, beliefs = sampler.paths(number, 1), []
     with sampler.feeding(paths) as source:
         for step in range(_LONGEST):
             beliefs.append(paths.pi[:, 0].copy())
@@ -32,4 +32,5 @@ def sample_path(solution: Solution, seed: int, number: int = 0) -> SamplePath:
             )
             if stopped or not advance_all(source, paths, 1, step + 1):
                 break
-    return SamplePath(np.array(beliefs), int(paths.theta[0]), int(paths.mu[0]), stopped)
+    mu = int(solution.problem._model.regime[paths.after[0]])
+    return SamplePath(np.array(beliefs), int(paths.theta[0]), mu, stopped)

@@ -1,7 +1,6 @@
 """`cpid.simulate`: what a solution's rule does on paths drawn from the model."""
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -12,12 +11,12 @@ import numpy as np
 from cpid._errors import ConvergenceWarning, InputError
 from cpid._model.coarse import partition
 from cpid._model.validation import number, whole_number
+from cpid._paths.sampler import Sampler
 from cpid._progress import Ticker
 from cpid._simulation.optimal import OptimalRules
 from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_truth
 from cpid._simulation.reduced import reduced_costs
 from cpid._simulation.screen import MOST_RULES
-from cpid._simulation.source import Sampler
 from cpid._simulation.tally import Tally
 from cpid._solver.solution import Solution
 from cpid._threads import run_all, thread_count
@@ -143,13 +142,17 @@ def simulate_together(
     """Simulate each solution as `simulate` would alone, sharing the paths that are the same."""
     groups: dict[tuple[Any, ...], list[int]] = {}
     for k, solution in enumerate(solutions):
-        problem = solution.problem
-        groups.setdefault((problem.p0, problem.p, problem.nu.tobytes(), problem._space), []).append(
-            k
+        model = solution.problem._model
+        key = (
+            model.start.tobytes(),
+            model.transitions.tobytes(),
+            model.regime.tobytes(),
+            model.space,
         )
+        groups.setdefault(key, []).append(k)
     outcomes: dict[int, Outcome] = {}
     for group in groups.values():
-        sampler = Sampler(solutions[group[0]].problem, plan.seed, plan.truth)
+        sampler = Sampler(solutions[group[0]].problem._model, plan.seed, plan.truth)
         for part in np.array_split(group, math.ceil(len(group) / MOST_RULES)):
             found = _simulate_group(
                 [solutions[k] for k in part], sampler, plan, ticker or Ticker(False)
@@ -197,11 +200,10 @@ def tally_range(
     ticker: Ticker,
 ) -> Tally:
     """Tally a range of paths in batches, on all cores, and add the batches up in order."""
-    total, caller = None, threading.get_ident()
+    total = None
 
     def tally_batch(start: int) -> Tally:
-        if threading.get_ident() == caller:
-            ticker.show(f"simulated {start:,} of {stop:,} paths")
+        ticker.show(f"simulated {start:,} of {stop:,} paths")
         return tally(sampler, start, min(sampler.batch, stop - start))
 
     # Threads that rest between waves can be slow to wake, so waves are long.
@@ -240,17 +242,22 @@ def _outcome(
 
 def _has_control(solution: Solution) -> bool:
     """Whether V is known well enough to be worth using as a control variate."""
-    return not solution.tuned and solution.risk_lower > 0.9 * solution.risk_upper
+    space = solution.problem._space
+    # The control has mean zero only if every signal's probability is known.
+    listed = not space.discrete or space.alphabet[2].max() < 1e-12
+    return listed and not solution.tuned and solution.risk_lower > 0.9 * solution.risk_upper
 
 
 def _unseen(solution: Solution, paths: int) -> float:
     """What events too rare to be on so many paths could add to the controlled estimate."""
     problem = solution.problem
-    # An observation that the symbols blur could surprise by a step's cost or so.
+    # An observation that the signals blur could surprise by a step's cost or so.
     found = 0.0 if partition(problem._space).whole else problem.c / paths
     if solution.horizon:
         # The planes are the first step's, so they misjudge what the horizon will force.
-        unchanged = (1 - problem.p0) * (1 - problem.p) ** solution.horizon
+        model = problem._model
+        ahead = model.start @ np.linalg.matrix_power(model.transitions, solution.horizon)
+        unchanged = float(ahead @ model.unchanged)
         found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
         # With fewer stages, the horizon is too far off to matter, or else the budget ran out.
         if solution._stage(None) == solution.horizon:

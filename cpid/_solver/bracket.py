@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from cpid._model.problem import Problem
-from cpid._solver.mesh import Mesh
+from cpid._model.model import Model
+from cpid._solver.mesh.cells import Mesh
+from cpid._solver.proof import MeshProof, Proof
 from cpid._types import Floats
 
 _NEGLIGIBLE = 1e-12
@@ -17,7 +18,7 @@ class Bracket:
     lower: float
     upper: float
     certified: bool
-    doubt: float
+    sampling_error: float
     """What each bound allows for the sampling of the laws."""
     mesh: Mesh
     values: Floats
@@ -26,18 +27,21 @@ class Bracket:
     """Those of the nodes that continue."""
     stages: Callable[[], Iterator[Floats]] | None
     """With a horizon: gives the planes for 1, 2, ... steps left."""
+    lower_proof: Proof
+    upper_proof: Proof
+    values_proof: MeshProof
 
     @property
     def width(self) -> float:
         return (self.upper - self.lower) / self.upper if self.upper else 0.0
 
-    def meets(self, rtol: float, problem: Problem) -> bool:
-        return self.width <= rtol or self.upper <= negligible(problem)
+    def meets(self, rtol: float, model: Model) -> bool:
+        return self.width <= rtol or self.upper <= negligible(model)
 
 
-def negligible(problem: Problem) -> float:
+def negligible(model: Model) -> float:
     """A risk below this is zero as far as floating point can tell."""
-    return float(_NEGLIGIBLE * min(problem.c, problem.a.max()))
+    return float(_NEGLIGIBLE * min(model.running.max(), model.stopping.max()))
 
 
 def better(old: Bracket | None, new: Bracket) -> Bracket:
@@ -45,4 +49,6 @@ def better(old: Bracket | None, new: Bracket) -> Bracket:
     if old is None:
         return new
     best = new if new.upper <= old.upper * (1 + 1e-9) else old
-    return replace(best, lower=min(max(old.lower, new.lower), best.upper), values=new.values)
+    higher = new if new.lower >= old.lower else old
+    best = replace(best, values=new.values, values_proof=new.values_proof)
+    return replace(best, lower=min(higher.lower, best.upper), lower_proof=higher.lower_proof)

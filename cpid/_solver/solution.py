@@ -1,5 +1,6 @@
 """What `solve` returns: R*, V and the rule (sigma, d*)."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,11 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cpid._errors import InputError
+from cpid._model.kernels.rule import Rules, decide_all
 from cpid._model.problem import Problem
-from cpid._model.rule import Rules, constraints, decide_all
+from cpid._model.rule import constraints
 from cpid._model.validation import whole_number
-from cpid._solver.mesh import Mesh
-from cpid._solver.planes import lowest
+from cpid._solver.mesh.cells import Mesh
+from cpid._solver.planes.envelope import lowest
+from cpid._solver.proof import Proof
+from cpid._solver.verify import Check, Unproven, require
 from cpid._types import Floats, Ints
 
 
@@ -36,6 +40,8 @@ class Solution:
     _planes: Floats
     _mesh: Mesh
     _values: Floats
+    _proofs: tuple[Proof, ...]
+    """Of `_values`, of the lower bound and of the upper."""
 
     @property
     def risk(self) -> float:
@@ -48,7 +54,7 @@ class Solution:
         return _plain(self._value_and_gamma(self._rows(beliefs))[0].reshape(beliefs.shape[:-1]))
 
     def _value_and_gamma(self, rows: Floats) -> tuple[Floats, Ints]:
-        v, gamma = np.array(self.problem._h(rows)), self._decide(rows, None)
+        v, gamma = np.array(self.problem._model.h(rows)), self._decide(rows, None)
         # A rule made from the planes stops just where none of them lies below h.
         going = np.flatnonzero(self.tuned | (gamma == 0))
         v[going] = np.minimum(v[going], lowest(self._planes, rows.take(going, axis=0)))
@@ -58,7 +64,7 @@ class Solution:
         """A lower bound on V at one belief or an array of them."""
         beliefs = self.problem._beliefs(pi)
         there = self._mesh.mean(self._mesh.locate(self._rows(beliefs)), self._values)
-        return _plain(there[:, self.problem.M + 1].reshape(beliefs.shape[:-1]))
+        return _plain(there[:, self.problem._model.size].reshape(beliefs.shape[:-1]))
 
     def decide(self, pi: ArrayLike, steps_left: int | None = None) -> Any:
         """0 to continue, or j to stop and announce j (the lowest in a tie), for each belief.
@@ -80,14 +86,58 @@ class Solution:
         They are the whole rule when M = 1, and in a test of two hypotheses. Otherwise the rule
         may stop sooner, depending on where the rest of the belief lies.
         """
-        levels = []
+        model, levels = self.problem._model, []
+        possible = (model.regime > 0) | (model.wait_ahead > 0)
         for j in range(self.problem.M):
             g = constraints(self._rule, self._stage(None), j)
-            own, against = g[:, j + 1, None], -g[:, int(self.problem.p0 == 1) :]
+            own, against = g[:, model.regime == j + 1].min(1, keepdims=True), -g[:, possible]
             with np.errstate(all="ignore"):
                 crossings = np.where(against > 0, against / (own + against), 0)
             levels.append(float(crossings.max(initial=0)))
         return tuple(levels)
+
+    def verify(self) -> bool:
+        """Check the bracket again in plain NumPy, sharing no kernel with the solver.
+
+        Returns:
+            True if the inequalities behind both bounds hold. Otherwise False, with a warning that
+            says which one fails, or that a solution which is not `certified` has no proof.
+        """
+        if flaw := self._flaw():
+            warnings.warn(f"the bracket is not verified: {flaw}", stacklevel=2)
+        return not flaw
+
+    def _flaw(self) -> str | None:
+        if not self.certified:
+            return "there is no proof to check, as the bounds rest on a sample or an assumption"
+        check, size = Check(self.problem, self.horizon), self.problem._model.size
+        try:
+            lower, upper = check.bracket(self._proofs)
+            require(self.risk_lower, lower, f"risk_lower is above {lower:.9g}, which is proven")
+            require(upper, self.risk_upper, f"risk_upper is below {upper:.9g}, which is proven")
+            proven: Any = check.bounds(self._proofs[0]).at_nodes
+            claimed = self._values[: len(proven), size]
+            require(claimed, proven, "value_lower is above what is proven")
+            if self.horizon is None:
+                self._check_rule(check.bounds(self._proofs[2]).planes)
+        except Unproven as failure:
+            return str(failure)
+        except (IndexError, ValueError):
+            return "the proof does not fit the problem"
+        return None
+
+    def _check_rule(self, proven: Floats) -> None:
+        """At the start and at some nodes, V and the rule must be those of the proven planes."""
+        model, nodes = self.problem._model, self._mesh.nodes
+        for pi in (model.start, *nodes[:: 1 + len(nodes) // 200]):
+            value, h = model.V(self._planes, pi), model.h(pi)
+            require(model.V(proven, pi), value * (1 + 1e-9), "value is below what is proven")
+            # Rounding decides a belief that is on the boundary of Gamma.
+            if not self.tuned and not 0 < h - value <= 1e-6 * h:
+                bounds = (constraints(self._rule, 0, j) @ pi for j in range(self.problem.M))
+                stops = any((g >= -1e-9 * h).all() for g in bounds)
+                if stops != bool(model.Gamma(self._planes, pi)):
+                    raise Unproven("the rule does not stop where value equals h")
 
     def _stage(self, steps_left: int | None) -> int:
         last = self._rule.spans.shape[1] - 1
@@ -98,7 +148,7 @@ class Solution:
         return int(min(whole_number(steps_left, "steps_left", 0, self.horizon), last))
 
     def _rows(self, beliefs: Floats) -> Floats:
-        return np.ascontiguousarray(beliefs.reshape(-1, self.problem.M + 1))
+        return np.ascontiguousarray(beliefs.reshape(-1, self.problem._model.size))
 
     def __repr__(self) -> str:
         notes = [

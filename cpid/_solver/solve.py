@@ -1,26 +1,25 @@
 """`cpid.solve`: from a problem to bounds on R*, V and the rule."""
 
 import warnings
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from cpid._errors import ConvergenceWarning, InputError
+from cpid._model.kernels.rule import Rules
+from cpid._model.model import Model
 from cpid._model.problem import Problem
-from cpid._model.rule import Rules, make_rule
+from cpid._model.rule import make_rule
 from cpid._model.validation import number, whole_number
 from cpid._progress import Ticker
+from cpid._solver import constants
 from cpid._solver.bracket import Bracket
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
-from cpid._solver.exact import enumerate_histories, is_short
-from cpid._solver.facets import MOST_EXACT, facets
-from cpid._solver.refine import Refinement, Report
+from cpid._solver.mesh.refine import Refinement
+from cpid._solver.planes.exact import enumerate_histories, is_short
+from cpid._solver.planes.facets import facets
 from cpid._solver.solution import Solution
 from cpid._types import Floats
-
-# If the budget leaves the bracket wider than this, simulation may find a better rule.
-_WORTH_TUNING = 0.03
 
 
 def solve(
@@ -39,7 +38,7 @@ def solve(
         rtol: Refine until (risk_upper - risk_lower) / risk_upper is at most this.
         horizon: Solve the truncated problem V^N, which must stop after N observations.
         max_memory: The gigabytes that the solver may use.
-        max_work: The billions of operations that it may spend; each billion is about a second.
+        max_work: The billions of operations that it may spend in all; each is about a second.
         progress: Report on stderr once the work has taken a few seconds.
 
     If a budget runs out, the bracket is still valid; `converged` is false and a
@@ -51,7 +50,8 @@ def solve(
     (0.28, 1)
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
-    solution = solve_quietly(problem, rtol, horizon, budget, progress)
+    with Ticker(progress) as budget.ticker:
+        solution = solve_quietly(problem, rtol, horizon, budget)
     if not solution.converged:
         low, high = solution.risk_lower, solution.risk_upper
         warnings.warn(
@@ -76,72 +76,69 @@ def check_arguments(
     return number(rtol, "rtol", above=0, below=1), steps, budget
 
 
-def solve_quietly(
-    problem: Problem, rtol: float, horizon: int | None, budget: Budget, progress: bool = False
-) -> Solution:
+def solve_quietly(problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> Solution:
     """`solve` for arguments that are known to be good, with no warning."""
-    with Ticker(progress) as ticker:
+    model = problem._model
+    if model.size > constants.MOST_FOR_HULLS and (horizon is None or not is_short(model, horizon)):
+        from cpid._solver.many.solve import solve_many
 
-        def report(width: float, nodes: int) -> None:
-            ticker.show(f"the bracket is {width:.2g} wide with {nodes:,} nodes; rtol is {rtol:g}")
-
-        if problem.M > MOST_EXACT and (horizon is None or not is_short(problem, horizon)):
-            from cpid._solver.many import solve_many
-
-            bracket, rule, tuned = solve_many(problem, rtol, horizon, budget, report)
-        elif horizon is None:
-            bracket, rule, tuned = _solve_endless(problem, rtol, budget, report)
-        else:
-            bracket, rule, tuned = *_solve_truncated(problem, rtol, horizon, budget, report), False
+        bracket, rule, tuned = solve_many(problem, rtol, horizon, budget)
+    elif horizon is None:
+        bracket, rule, tuned = _solve_endless(problem, rtol, budget)
+    else:
+        bracket, rule, tuned = *_solve_truncated(problem, rtol, horizon, budget), False
     return Solution(
         problem=problem,
         rtol=rtol,
         horizon=horizon,
         risk_lower=float(bracket.lower),
         risk_upper=float(bracket.upper),
-        converged=bool(bracket.meets(rtol, problem)),
+        converged=bool(bracket.meets(rtol, model)),
         certified=bool(bracket.certified),
         tuned=tuned,
         _rule=rule,
         _planes=bracket.planes,
         _mesh=bracket.mesh,
         _values=bracket.values,
+        _proofs=(bracket.values_proof, bracket.lower_proof, bracket.upper_proof),
     )
 
 
-def _solve_endless(
-    problem: Problem, rtol: float, budget: Budget, report: Report
-) -> tuple[Bracket, Rules, bool]:
-    bracket = Refinement(problem, rtol, None, budget).run(report)
-    planes = [facets(bracket.planes, problem.a, j) for j in range(problem.M)]
-    if not bracket.meets(max(rtol, _WORTH_TUNING), problem):
-        from cpid._solver.tuning import Tuner
+def _solve_endless(problem: Problem, rtol: float, budget: Budget) -> tuple[Bracket, Rules, bool]:
+    model = problem._model
+    tuning = constants.TUNING_SHARE * budget.max_work >= constants.LEAST_TUNING_WORK
+    bracket = Refinement(problem, rtol, None, budget).run(tuning=tuning)
+    planes = _facets(model, [bracket.planes] * problem.M, budget)
+    if tuning and not bracket.meets(max(rtol, constants.WORTH_TUNING), model):
+        from cpid._solver.many.tuning import Tuner
 
-        if rule := Tuner(problem, bracket.upper).choose(planes):
+        if rule := Tuner(problem, bracket.upper, budget).choose(planes):
             return bracket, rule, True
-    return bracket, make_rule(problem.a, [planes], None), False
+    return bracket, make_rule(model.stopping, [planes], None), False
 
 
 def _solve_truncated(
-    problem: Problem, rtol: float, horizon: int, budget: Budget, report: Report
+    problem: Problem, rtol: float, horizon: int, budget: Budget
 ) -> tuple[Bracket, Rules]:
-    short = is_short(problem, horizon)
+    model = problem._model
+    short = is_short(model, horizon)
     # Where histories can be listed, the mesh serves only `value_lower` and the control variate.
-    bracket = Refinement(problem, rtol, horizon, budget).run(report, work=0.3 if short else np.inf)
+    bracket = Refinement(problem, rtol, horizon, budget).run(work=0.3 if short else np.inf)
     if short:
-        lower, upper, by_stage = enumerate_histories(problem, horizon)
+        lower, upper, by_stage = enumerate_histories(model, horizon, budget)
         planes = by_stage[-1] if by_stage else bracket.planes[:0]
         bracket = replace(bracket, lower=lower, upper=upper, planes=planes)
     assert bracket.stages is not None
-    stages = _nested(problem, by_stage if short else bracket.stages())
+    # Facets for 0, 1, ... steps left. A strategy that needs fewer steps is always available.
+    stages = [[np.empty((0, model.size))] * problem.M]
+    for planes in by_stage if short else bracket.stages():
+        stages.append(_facets(model, [np.vstack([old, planes]) for old in stages[-1]], budget))
     bracket = replace(bracket, planes=np.vstack([bracket.planes, *stages[-1]]))
-    return bracket, make_rule(problem.a, stages, horizon)
+    return bracket, make_rule(model.stopping, stages, horizon)
 
 
-def _nested(problem: Problem, by_stage: Iterable[Floats]) -> list[list[Floats]]:
-    """Facets for 0, 1, ... steps left. A strategy that needs fewer steps is always available."""
-    stages = [[np.empty((0, problem.M + 1))] * problem.M]
-    for planes in by_stage:
-        fewer = enumerate(stages[-1])
-        stages.append([facets(np.vstack([old, planes]), problem.a, j) for j, old in fewer])
-    return stages
+def _facets(model: Model, planes: list[Floats], budget: Budget) -> list[Floats]:
+    """Of the planes for each decision, those that bound its stopping region."""
+    budget.spend(10 * sum(map(np.size, planes)))
+    corners = model.first_states[1:].tolist()
+    return [facets(planes[j], model.stopping, j, corner) for j, corner in enumerate(corners)]

@@ -1,0 +1,1 @@
+"""Compiled code for beliefs, likelihoods, random numbers and rules."""

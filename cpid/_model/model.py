@@ -1,0 +1,157 @@
+"""The paper on one page of NumPy: the hidden chain, the posterior, and h, T, M, V and Gamma.
+
+A Markov chain of *states* is hidden. Each state has a law for the observation, and belongs to a
+*regime*: 0 before the change, and j after a change to alternative j. A *belief* pi gives each
+state a probability. In the paper each regime is one state; see `Model.of_paper`.
+
+The methods take one belief or an array of them. `kernels.belief` has the compiled `predict`,
+`update` and `h` that the solver, the simulation and the monitor run. `Solution.verify` checks the
+solver with this page alone.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from cpid._model.space import Space
+from cpid._types import Floats, Ints, Sparse
+
+Function = Callable[[Floats], Floats]
+"""From rows of beliefs to a number for each."""
+
+
+class Outcomes(NamedTuple):
+    """An observation that takes finitely many values x."""
+
+    f: Floats
+    """f_i(x): a row for each x, a column for each state. No row is all zeros."""
+    m: Floats | float = 1.0
+    """The measure m(x) against which the f_i are densities."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """States are listed in the order of their regimes. The change is certain, and final."""
+
+    start: Floats
+    """The belief before any observation."""
+    transitions: Floats
+    """Row i holds the chances of the next state, from state i."""
+    running: Floats
+    """The cost of going on in each state: 0 before the change, and c after it."""
+    stopping: Floats
+    """a_ij: the cost of stopping in state i with decision j + 1. It is 0 if that is i's regime."""
+    regime: Ints
+    space: Space
+    """The law of the observation in each state."""
+
+    @classmethod
+    def of_paper(cls, p0: float, p: float, nu: Floats, c: float, a: Floats, space: Space) -> Self:
+        """Section 2: the chain leaves state 0 with chance p, for state j with chance nu_j."""
+        regime, transitions = np.arange(len(a)), np.eye(len(a))
+        transitions[0, 0], transitions[0, 1:] = 1 - p, p * nu
+        start = np.concatenate(([1 - p0], p0 * nu))
+        return cls(start, transitions, np.where(regime > 0, c, 0.0), np.array(a), regime, space)
+
+    def predict(self, pi: Floats) -> Any:
+        """The chances of the next state, before its observation."""
+        # Adding in the order of the states, here and in `update`, gives the kernels' last digits.
+        return sum(pi[..., i, None] * row for i, row in enumerate(self.transitions))
+
+    def update(self, pi: Floats, f: Floats) -> tuple[Floats, Floats]:
+        """Equation (4): the next belief D_i / D when the likelihoods are f, and D itself.
+
+        Where pi rules the observation out, D is 0 and the next belief is in proportion to f.
+        """
+        joint = self.predict(pi) * f
+        D = joint.cumsum(-1)[..., -1:]
+        with np.errstate(all="ignore"):
+            return np.where(D > 1e-280, joint * (1 / D), f / f.cumsum(-1)[..., -1:]), D[..., 0]
+
+    def h(self, pi: Floats) -> Any:
+        """The cost of stopping now with the best decision: the least h_j(pi)."""
+        # NumPy's own `min` is slow along a short last axis.
+        return reduce(np.minimum, np.moveaxis(pi @ self.stopping, -1, 0))
+
+    def T(self, g: Function, pi: Floats, x: Outcomes) -> Any:
+        """Equation (3): the mean of g at the next belief."""
+        after, D = self.update(pi[..., None, :], x.f)
+        return (x.m * D * g(after.reshape(-1, self.size)).reshape(D.shape)).sum(-1)
+
+    def M(self, g: Function, pi: Floats, x: Outcomes) -> Any:
+        """Stop, or pay for one more step and then g. The value function solves V = M V."""
+        return np.minimum(self.h(pi), pi @ self.running + self.T(g, pi, x))
+
+    def back_up(self, planes: Floats, f: Floats) -> Any:
+        """M's second term for strategies: observe x, then follow the one with planes[..., x, :].
+
+        A strategy's *plane* alpha is its cost from each state, so its risk from pi is alpha . pi.
+        The rows of f are the probabilities of the x.
+        """
+        after = np.einsum("xi,...xi->...i", f, planes)
+        return self.running + np.einsum("ij,...j->...i", self.transitions, after)
+
+    def V(self, planes: Floats, pi: Floats) -> Any:
+        """The value function, bounded from above: stop, or follow the best of these strategies."""
+        return np.minimum(self.h(pi), (pi @ planes.T).min(-1, initial=np.inf))
+
+    def Gamma(self, planes: Floats, pi: Floats) -> Any:
+        """j where pi is in Gamma^(j), so that the rule stops and announces j; otherwise 0."""
+        return np.where(self.V(planes, pi) < self.h(pi), 0, 1 + (pi @ self.stopping).argmin(-1))
+
+    # The rest follows from the fields.
+
+    @property
+    def size(self) -> int:
+        return len(self.regime)
+
+    @cached_property
+    def first_states(self) -> Ints:
+        """Of each regime."""
+        return self.regime.searchsorted(np.arange(self.regime[-1] + 1))
+
+    @property
+    def states_before(self) -> int:
+        """The number of states of regime 0."""
+        return int(self.first_states[1])
+
+    @cached_property
+    def unchanged(self) -> Floats:
+        """1 for each state of regime 0, and 0 for the others."""
+        return np.asarray(self.regime == 0, float)
+
+    @cached_property
+    def wait(self) -> Floats:
+        """The mean number of steps from each state to the change: 1 / p for the paper's state 0."""
+        count, wait = self.states_before, np.zeros(self.size)
+        # Each diagonal entry of I - transitions is found as a sum, as 1 - (1 - p) would round.
+        equations = np.diag(self.jumps.sum(1)) - self.jumps
+        wait[:count] = np.linalg.solve(equations[:count, :count], np.ones(count))
+        return wait
+
+    @cached_property
+    def hazard(self) -> float:
+        """The paper's p; in general, one over the longest mean wait for the change."""
+        return float(1 / self.wait.max())
+
+    @property
+    def wait_ahead(self) -> float:
+        """1 / hazard, or 0 if the change has surely come before the start."""
+        return float(self.start[: self.states_before].any()) / self.hazard
+
+    @cached_property
+    def jumps(self) -> Floats:
+        """The transitions to another state."""
+        return np.asarray(self.transitions * (1 - np.eye(self.size)))
+
+    @cached_property
+    def arrivals(self) -> Sparse:
+        """The transitions as kernels read them: for each state, those that lead to it."""
+        return Sparse.of(self.transitions.T)
+
+    def by_regime(self, pi: Floats) -> Floats:
+        """The probability of each regime."""
+        return np.add.reduceat(pi, self.first_states, axis=-1)

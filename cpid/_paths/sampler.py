@@ -1,0 +1,183 @@
+"""Where simulated paths come from. They use the laws themselves, never the solver's bins."""
+
+import ctypes
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+
+import numpy as np
+
+from cpid._jit.simd import aligned
+from cpid._model.counts import cached_listing
+from cpid._model.kernels.likelihood import NO_LAWS
+from cpid._model.model import Model
+from cpid._model.space import Space
+from cpid._paths.kernels import (
+    COMPILED,
+    LANES,
+    SCIPY,
+    TABLE,
+    Jumps,
+    Paths,
+    Source,
+    Table,
+    begin,
+    pair_up,
+)
+from cpid._types import Floats, Sparse
+
+# Up to this many probabilities, comparing with all of them in vector lanes beats looking one up.
+_SHORT = 32
+# A table may leave out this much of a law, which is too little for any simulation to draw.
+_UNLISTED = 1e-14
+
+
+class Sampler:
+    """A model's paths for one seed, drawn from the `truth` if that differs from its laws."""
+
+    def __init__(
+        self,
+        model: Model,
+        seed: int,
+        truth: Space | None = None,
+        *,
+        stream: int = 0,
+        regime: int | None = None,
+    ) -> None:
+        """Each `stream` has its own paths. A `regime`, if given, holds from the start."""
+        self.model, self._assumed, self._true = model, model.space, truth or model.space
+        samplers = densities = None
+        if table := _table(self._true, self._assumed):
+            kind = TABLE
+        else:
+            samplers, densities = self._true.samplers, self._assumed.densities
+            kind, table = COMPILED if samplers and densities else SCIPY, _no_table()
+        self.source = Source(
+            key=int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]) >> 1,
+            jumps=_jumps(model, regime),
+            start=model.start,
+            arrivals=model.arrivals,
+            changed=1 - model.unchanged,
+            kind=kind,
+            table=table,
+            samplers=samplers or NO_LAWS,
+            densities=densities or NO_LAWS,
+            callback=0,
+        )
+        # Few enough to stay in the cache; but each of SciPy's calls should have plenty to do.
+        self.batch = 16_384 if kind == SCIPY else 4096
+
+    def paths(self, first: int, count: int, *, keep_x: bool = False) -> Paths:
+        """A batch at step 0."""
+        size = self.model.size
+        # Rows a multiple of 4 kB apart would compete in the cache.
+        block = aligned(8 + 2 * size, count // 64 * 64 + 64 + len(LANES))
+        block[:8], block[8:] = 0, 1
+        theta, jump, before, after, state = block[:5].view(np.int64)
+        key, word = block[5:7].view(np.uint64)
+        paths = Paths(
+            first=first,
+            number=np.arange(count),
+            key=key,
+            theta=theta,
+            jump=jump,
+            before=before,
+            after=after,
+            pi=block[8 : 8 + size],
+            waited=block[7],
+            ratios=block[8 + size :],
+            x=np.empty((count, self._assumed.dimension)),
+            keep_x=keep_x,
+            state=state,
+            word=word,
+            total=np.empty(count),
+            predicted=aligned(size, len(LANES)),
+            belief=np.empty(size),
+        )
+        begin(self.source, paths)
+        return paths
+
+    @contextmanager
+    def feeding(self, paths: Paths) -> Iterator[Source]:
+        """The source, ready to serve a kernel that advances these paths."""
+        if self.source.kind != SCIPY:
+            yield self.source
+            return
+        failures: list[BaseException] = []
+
+        def fill(count: int) -> int:
+            try:
+                self._fill(paths, count)
+            except BaseException as failure:  # nothing can be raised through compiled code
+                failures.append(failure)
+            return not failures
+
+        callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(fill)
+        yield self.source._replace(callback=ctypes.cast(callback, ctypes.c_void_p).value or 0)
+        if failures:
+            raise failures[0]
+
+    def _fill(self, paths: Paths, count: int) -> None:
+        """Turn the uniforms in `paths.x` into observations, and weigh them."""
+        x = paths.x[:count, 0]
+        for i, law in enumerate(self._true.laws):
+            if (chosen := paths.state[:count] == i).any():
+                x[chosen] = law.quantile(x[chosen])
+        paths.ratios[:, :count] = self._assumed.ratios(x)[0]
+
+
+def _jumps(model: Model, regime: int | None) -> Jumps:
+    start, jumps = model.start, model.jumps
+    if regime is not None:
+        # The regime is entered as a change would enter it, and is then never left.
+        inside = model.regime == regime
+        entering = model.unchanged @ jumps if regime else start
+        start = inside * (entering if entering @ inside else 1.0)
+        kept = (model.transitions * inside).sum(1, keepdims=True)
+        jumps = jumps * inside * inside[:, None] / np.where(kept > 0, kept, 1)
+    leaving = jumps.sum(1).clip(max=1)
+    # A state that is never left has itself as its target, after an endless stay.
+    targets = jumps + np.diag(leaving == 0)
+    sums = targets.cumsum(1)
+    with np.errstate(divide="ignore"):
+        stay = 1 / np.log1p(-leaving)
+    cdf, repeated = start.cumsum(), bool(jumps[jumps.any(0)].any())
+    return Jumps(cdf / cdf[-1], stay, Sparse.of((targets > 0) * sums / sums[:, -1:]), repeated)
+
+
+@lru_cache(maxsize=4)
+def _table(true: Space, assumed: Space) -> Table | None:
+    """None unless the true laws are discrete, and each can be listed whole."""
+    if not true.discrete:
+        return None
+    listings = [cached_listing(law) for law in true.laws]
+    if any(listed.below + listed.above > _UNLISTED for listed in listings):
+        return None
+    values = np.unique(np.concatenate([listed.values for listed in listings]))
+    f = np.zeros((len(values), len(listings)))
+    for i, listed in enumerate(listings):
+        f[values.searchsorted(listed.values), i] = np.diff(listed.cdf, prepend=0).clip(0)
+    return _tabulate(values, f, assumed.ratios(values)[0].T)
+
+
+@lru_cache(maxsize=1)
+def _no_table() -> Table:
+    words = np.empty(0, np.uint64)
+    return Table(0, words, words, np.empty(0), np.empty((0, 0)), words.reshape(0, 0))
+
+
+def _tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
+    """A table from which to draw `values` by each column of f."""
+    slots = 1 << max(1, (len(values) - 1).bit_length())
+    shares = np.zeros((f.shape[1], slots))
+    shares[:, : len(values)] = (f * (slots / f.sum(0))).T
+    alias = np.tile(np.arange(slots, dtype=np.uint64), (len(shares), 1))
+    for share, donors in zip(shares, alias, strict=True):
+        pair_up(share, donors, np.flatnonzero(share < 1), np.flatnonzero(share >= 1))
+    shift = 65 - slots.bit_length()
+    # The slot is a word's top bits, so comparing whole words compares the rest.
+    own = np.minimum((shares.clip(0, 1) * 2.0**shift).astype(np.uint64), np.uint64(2**shift - 1))
+    keep = (np.arange(slots, dtype=np.uint64) << np.uint64(shift)) + own
+    sums = f.cumsum(0)
+    cuts = (sums / sums[-1] * 2.0**53).astype(np.uint64, order="C")[: len(f) * (f.size <= _SHORT)]
+    return Table(shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios), cuts)

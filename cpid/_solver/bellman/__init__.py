@@ -1,0 +1,1 @@
+"""The optimality equation on one mesh, solved from below and from above."""

@@ -1,0 +1,136 @@
+"""The numbers that steer the solver. No bound depends on them, only the time that it takes.
+
+`python -m benchmarks heuristics` switches each heuristic off in turn, and shows what it earns.
+Modules read these when they run, and pass them to kernels, so an edit here compiles nothing.
+"""
+
+# Rounds of refinement
+
+MOST_ROUNDS = 80
+"""A guard: the budget ends a solve long before this."""
+SLACK = 0.006
+"""The share of `rtol` that each bound gives up so that its inequality can be checked outright."""
+EARLY_SLACK = 3
+"""A round that is not expected to be the last gives up this many times more."""
+AIM, AIM_WITH_SIGNALS = 0.95, 0.85
+"""Aim at this share of `rtol`, as a near miss costs a round. Two meshes are less predictable."""
+LEAST_STEP = 1.12
+"""A round that narrows the gap by a smaller factor is not worth building."""
+GAIN, GAIN_RANGE = 1.2, (0.9, 2.0)
+"""Halving narrows the gap by this power of what is asked; then by what the last round showed."""
+HEADROOM = 1.3
+"""A round may cost this factor more than foreseen, and is made only if the mesh can grow by it."""
+FEW_STATES = 4
+"""Up to this many states the rounds' time counts most, and beyond it the cells' memory."""
+GROWTH = 4.7, 2.3
+"""The factor by which nodes grow in a round, with few states and with more."""
+MOST_GROWTH, MOST_SIGNAL_GROWTH = 2.5, 3
+"""Nodes may overshoot GROWTH by the first factor, and signals grow by at most the second."""
+TINY_MESH, TINY_GROWTH = 40, 3
+"""With fewer nodes a round costs the same whatever its size, so they grow this much faster."""
+SEED_NODES = 30
+"""A mesh starts with about this many, placed for a typical V, which saves the first rounds."""
+
+# Rough rounds only steer, and skip the proof that would be most of their work.
+
+ROUGH_ROUNDS = 20
+FEW_STEPS, FEW_SWEEPS = 200, 18
+"""Where the chain takes more steps or sweeps, a small residual still leaves a large error."""
+ROUGH_WORK = 0.02
+"""After this share of the budget every round is proven, in case the next is cut short."""
+ROUGH_RESIDUAL = 0.01
+"""A rough solve shrinks the residual by this factor."""
+SMALL_MESH, SMALL_ROUNDS, SETTLED = 500, 3, 0.01
+"""A small mesh has a poor guess, so its policy is improved until only this share changes."""
+
+# Which cells to halve
+
+PRIOR_COUNT = 4.0, 1.0
+"""A cell's neighbours count as this many of its own points, with few states and with more."""
+CLOSING = 0.3, 0.5
+"""Cells are halved at an existing node down to this share of the error that earns a new one."""
+REUSE = 1.3
+"""An edge that already has a node costs nothing to split, so it counts as this much longer."""
+FAR_CORNER = 4.0
+"""Edges count for less at a corner that has under 1 / FAR_CORNER of its share of the weight."""
+
+# V away from the start
+
+PROBES_A_DIMENSION, MOST_PROBES = 600, 8192
+GAP_ELSEWHERE = {2: 0.5, 3: 2.5, 4: 8.0, 5: 24.0}
+"""By the number of states: the root-mean-square gap allowed at the probes, in units of `rtol`."""
+SPARE_WORK, SPARE_FACTOR = 1.0, 4
+"""Once R* is known, V may take this much work in all, or this multiple of what R* took."""
+START_FIRST_WORK, START_FIRST = 0.05, 0.7
+"""After this much work, the probes count for at most this share of the start until R* is known."""
+
+# Signals
+
+SMALL_ALPHABET = 24
+"""An alphabet of this size is used as it is."""
+DETAIL = 25
+"""Bins start at DETAIL / sqrt(rtol), as their error falls with the square of their number."""
+MOST_BINNED_NUMBERS, BINNING_SHARE = 4_000_000, 0.2
+"""Limits on the bins' memory, and on the share of the budget that the first of them take."""
+BINS_MATTER = 0.2
+"""Bins are doubled when they cause this share of the signals' gap."""
+SIGNAL_FLOOR, SIGNAL_CLOSING = 0.03, 0.15
+"""The smallest share of a likelihood that is told from 0, and CLOSING for signals."""
+
+# Solving one chain
+
+POLICY_ROUNDS, MOST_SWEEPS = 100, 1000
+"""Guards. If either is reached, the bounds are moved out by what is left unsolved."""
+OVERRUN = 0.25
+"""A round may overrun the budget by this share, since giving up wastes all of it."""
+DISAGREEMENT = 0.006
+"""The controller may differ from the lower bound's policy at this share of the rows.
+
+A change of action upsets the planes far more than it gains.
+"""
+FITS_CACHE = 20_000
+"""With more rows, they are ordered for locality as well as for quick convergence."""
+LARGE, LARGE_WITH_SHORT_ROWS, LONG_ROW = 2_000_000, 8_000_000, 150
+"""In entries: where sweeps are shared among cores. That takes more sweeps, so it must repay."""
+BLOCKS, PIECES = 24, 8
+"""A shared sweep goes a block at a time. Fewer blocks use staler values, and more wait longer."""
+LONG_HORIZON = 256
+"""Beyond this many steps V^N may be V for all that `rtol` can tell, so V is solved too."""
+BYTES_A_STAGE, WORK_A_STAGE = 8_000, 100_000
+"""The rule keeps some planes for every stage, and Python takes some time over each."""
+
+# Planes
+
+MOST_HISTORIES, LONGEST_HISTORY, MOST_LISTED_SIGNALS = 5_000, 16, 64
+"""Within these limits every history is listed, and R* is exact."""
+LONG_LINE, MANY_PLANES = 16, 1000
+"""Lines of beliefs are followed if they are this long on average, and the planes this many."""
+MOST_FOR_HULLS = 5
+"""With more states, convex hulls are too slow and keep too much, and meshes are too coarse."""
+
+# Many alternatives
+
+FIRST_MESH_SHARE, POOL_SHARE, TUNING_SHARE = 0.02, 0.4, 0.25
+"""Shares of the budget. What is left goes to the lower bound."""
+FIRST_BELIEFS, MOST_BELIEFS, MOST_STAGED_PLANES = 1_000, 16_000, 20_000
+"""A pass costs the square of the pool's size, so a small pool is settled first."""
+CHEAP_SWEEPS = 12
+"""Backups that reuse each choice of successors, which is the costly part."""
+MOST_MESHED, GROUP, GROUP_RTOL = 7, 3, 0.02
+"""Beyond this M, problems in which one is told a group give a better lower bound than a mesh."""
+CLOSE, FEW_PLANES = 2e-3, 10_000
+"""A rule this close to R*, with no more planes than this, has nothing to gain from tuning."""
+
+# Tuning a rule by simulation
+
+WORTH_TUNING, LEAST_TUNING_WORK = 0.03, 0.02
+"""It is tried if the bracket stays wider than the first, and its share is at least the second."""
+MOST_BELIEFS_KEPT, MOST_PATHS, FEWEST_PATHS = 1_200_000, 60_000, 200
+RAREST = 3e-4
+"""A rarer change is simulated at this rate: where to stop hardly depends on it."""
+SOFTNESS, RIDGE, FIT_STEPS = 0.12, 3e-6, 40
+"""The fitted rule stops at random within SOFTNESS of its boundary in log-odds, to be smooth."""
+ADDED_PLANES = 500
+"""More planes than this beside the fitted one slow the rule down and gain it little."""
+UNSTOPPED_STEPS = 5
+"""What a path that has not stopped by its end is charged, in steps of delay."""

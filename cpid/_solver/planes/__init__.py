@@ -1,0 +1,1 @@
+"""Sets of planes: their lower envelope, their facets, and backing them up exactly."""
