@@ -13,5 +13,9 @@ class ModelWarning(UserWarning):
     """The data cast doubt on the model."""
 
 
+class DataWarning(UserWarning):
+    """Data were read, but some rows were left out or may not be what they seem."""
+
+
 class SweepError(RuntimeError):
     """A sweep stopped early. What it had finished is kept, and running it again resumes."""

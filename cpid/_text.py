@@ -27,13 +27,11 @@ def marked_encoding(start: bytes) -> str | None:
     return None
 
 
-def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, bool]:
+def decode(raw: bytes, place: str) -> tuple[str, bool]:
     """The text, and whether its encoding was a guess."""
     try:
-        if named := encoding or marked_encoding(raw):
+        if named := marked_encoding(raw):
             return raw.decode(named).lstrip("\ufeff"), False
-    except LookupError:
-        raise InputError(f"--encoding: there is none called {encoding!r}") from None
     except UnicodeError as error:
         raise InputError(f"{place}: is not valid {named}: {error}") from None
     if b"\0" in raw[:4096]:
@@ -44,7 +42,7 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, bo
         return raw.decode(LEGACY, errors="replace"), True
 
 
-def read_bytes(path: str | os.PathLike[str], most: int, advice: str = "") -> bytes:
+def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
     try:
         with Path(path).expanduser().open("rb") as file:
             too_large = os.fstat(file.fileno()).st_size > most
@@ -52,7 +50,7 @@ def read_bytes(path: str | os.PathLike[str], most: int, advice: str = "") -> byt
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}") from None
     if too_large or len(raw) > most:
-        raise InputError(f"{path}: is larger than the limit of {most // 10**6} MB{advice}")
+        raise InputError(f"{path}: is larger than the limit of {most // 10**6} MB")
     return raw
 
 

@@ -1,4 +1,4 @@
-"""Commands that read data: fit and monitor."""
+"""Commands that read data: read, fit and monitor."""
 
 from typing import Any
 
@@ -8,6 +8,30 @@ from cpid._cli.output import note, say
 from cpid._cli.problems import force_option
 from cpid._cli.reading import reading_options, take_options
 from cpid._cli.source import choose, pairs, select_option
+from cpid._data.options import Wanted
+
+transpose_option = click.option(
+    "--transpose", is_flag=True, help="The file has a line for each variable."
+)
+
+
+@click.command()
+@click.argument("data")
+@click.option("--json", "as_json", is_flag=True, help="Print an object on a line for each row.")
+@transpose_option
+@reading_options
+def read(data: str, columns: tuple[str, ...], as_json: bool, **given: Any) -> None:
+    """Show how DATA is read: its columns, its clock, what is skipped, and its first and last rows.
+
+    DATA is a file, or - for a pipe. The other commands read it in the same way.
+    """
+    from cpid._cli.inspecting import print_rows, show_reading
+    from cpid._data.reader import Reader
+
+    if as_json:
+        print_rows(Reader(data, Wanted(columns), take_options(given), note))
+    else:
+        show_reading(Reader(data, Wanted(columns), take_options(given)))
 
 
 @click.command()
@@ -58,9 +82,12 @@ def fit(
     if output and not force:
         refuse_existing(output)
     options = take_options(given)
-    wanted = [given.pop(key) for key in ("columns", "label", "rows", "transposed")]
+    categories = given["family"] == "categorical"
+    wanted = Wanted(given.pop("columns"), label=given.pop("label"), categories=categories)
+    parts = given.pop("rows"), given.pop("transposed")
     changes: dict[str, Any] = {"shift": pairs(shift, "--shift"), "scale": pairs(scale, "--scale")}
-    problem = fit(read_regimes(files, *wanted, options=options, notify=note), **changes, **given)
+    regimes = read_regimes(files, wanted, *parts, options=options, notify=note)
+    problem = fit(regimes, **changes, **given)
     if output:
         write_spec(output, spec_for(problem), overwrite=force)
         say(repr(problem), f"Wrote {output}")
@@ -77,7 +104,7 @@ def fit(
 @click.option(
     "--state", metavar="FILE", help="Carry on from this file if it exists, and save to it."
 )
-@click.option("--transpose", is_flag=True, help="The file has a line for each variable.")
+@transpose_option
 @reading_options
 def monitor(
     source: str,

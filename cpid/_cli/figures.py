@@ -90,13 +90,22 @@ def _of_solutions(
     chosen = choose(sources[0], select)
     if kind == "value":
         return regions.value(chosen.solve(), face=face)
-    from cpid._cli.watching import read_observations
+    from cpid._cli.watching import Observations
+    from cpid._data.table import read_frame
     from cpid._figures.stream import stream
 
     if not given["data"]:
         raise InputError("--kind stream needs --data")
-    data = read_observations(chosen.problem, given["data"], given["columns"], take_options(given))
-    return stream(chosen.solve(), data.frame, restart=given["restart"])[0]
+    data = read_frame(
+        Observations(chosen.problem, given["data"], given["columns"], take_options(given))
+    )
+    # The columns are in the problem's order already, so their names must not be matched again.
+    data = (
+        data.set_axis(chosen.problem.columns, axis=1)
+        if data.shape[1] > 1 and chosen.problem.columns
+        else data
+    )
+    return stream(chosen.solve(), data, restart=given["restart"])[0]
 
 
 @click.command()

@@ -32,6 +32,7 @@ for _command in (
     sweeps.status,
     sweeps.compare,
     sweeps.schedule,
+    data.read,
     data.fit,
     data.monitor,
     figures.plot,
@@ -69,6 +70,9 @@ def main() -> NoReturn:
         status = 128 + (
             signal.SIGTERM if isinstance(abort.__cause__, _Terminated) else signal.SIGINT
         )
+    except MemoryError:
+        note("error: there is not enough memory for this")
+        status = 1
     except OSError as error:
         note(f"error: {error}")
         status = 1

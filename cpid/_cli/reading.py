@@ -15,19 +15,31 @@ _FLAGS = (
         "columns",
         multiple=True,
         metavar="NAME_OR_NUMBER",
-        help="The observed column, counting from 1. Repeat it for several.",
+        help="The observed column, counting from 1. Several: a,b or 1-52.",
     ),
-    click.option("--time", metavar="COLUMN", help="The column of times, or none."),
+    click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only such rows."),
+    click.option("--wide", metavar="COLUMN", help="Make a column for each sensor that this names."),
+    click.option("--missing", multiple=True, metavar="CODE", help="Stands for a missing value."),
+    click.option("--text", multiple=True, metavar="COLUMN", help="Holds symbols, not numbers."),
+    click.option("--time", metavar="COLUMNS", help="The clock, as in date or date,time; or none."),
+    click.option(
+        "--epoch", type=click.Choice(CHOICES["epoch"]), help="What a clock of numbers counts."
+    ),
     click.option(
         "--dates", type=click.Choice(CHOICES["dates"]), help="The order of day, month and year."
     ),
     click.option(
-        "--order", type=click.Choice(CHOICES["order"]), help="Take rows as they come, or sort them."
+        "--order", type=click.Choice(CHOICES["order"]), help="As they come, sorted, or reversed."
     ),
     click.option("--delimiter", metavar="CHARACTER", help="Or tab, space, none."),
+    click.option("--quote", type=click.Choice(CHOICES["quote"]), help="What encloses a cell."),
+    click.option("--comment", metavar="MARK", help="What begins a comment line, or none."),
     click.option("--decimal", type=click.Choice(CHOICES["decimal"]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="Such as cp1250."),
     click.option("--header/--no-header", default=None, help="Whether a row names the columns."),
+    click.option(
+        "--row-names/--no-row-names", default=None, help="Whether column 1 only names the rows."
+    ),
     click.option(
         "--skip",
         type=click.IntRange(0),
@@ -38,7 +50,12 @@ _FLAGS = (
     click.option(
         "--blank", type=click.Choice(CHOICES["blank"]), help="What an empty line stands for."
     ),
-    click.option("--sheet", metavar="NAME", help="Of a workbook."),
+    click.option(
+        "--notes",
+        type=click.Choice(CHOICES["notes"]),
+        help="For lines like units, notes or totals.",
+    ),
+    click.option("--sheet", metavar="NAME", help="Of a workbook; or a part of a zip or JSON file."),
 )
 
 

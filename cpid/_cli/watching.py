@@ -1,48 +1,59 @@
 """`cpid monitor`: feed a file or a pipe to a monitor, and print its alarms as they happen."""
 
 import json
-import sys
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from cpid._cli.output import note, say, say_json
 from cpid._cli.source import Chosen
-from cpid._data.options import ReadOptions
-from cpid._data.stream import read_stream
-from cpid._data.table import Data, read_table
+from cpid._data.account import counted
+from cpid._data.block import Block
+from cpid._data.options import ReadOptions, Wanted
+from cpid._data.reader import Reader
+from cpid._data.seen import Seen
+from cpid._data.swaps import refuse_swapped
 from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._monitor.monitor import Alarm, Monitor
-from cpid._monitor.observations import Batch, ImpossibleObservation, plain_label
+from cpid._monitor.observations import ImpossibleObservation, plain_label
 from cpid._text import read_bytes, write_text
 
 _MOST_STATE_BYTES = 10**6
+_NO_TRACE = np.empty((0, 0))
 
 
-def read_observations(
-    problem: Problem, path: str, columns: Sequence[str], options: ReadOptions
-) -> Data:
-    data = read_table(path, columns, options, problem._space.symbols or (), note)
-    _check_width(problem, data.frame.shape[1], path)
-    return data
+class Observations(Reader):
+    """A reader of what a problem observes, with the columns in the problem's order."""
 
+    def __init__(
+        self, problem: Problem, path: str, columns: Sequence[str], options: ReadOptions
+    ) -> None:
+        space = problem._space
+        wanted = Wanted(columns, space.symbols or (), space.dimension, problem.columns)
+        super().__init__(path, wanted, options, note)
+        self._problem = problem
 
-def _check_width(problem: Problem, found: int, place: str) -> None:
-    if found != (wanted := problem._space.dimension):
-        raise InputError(
-            f"{place}: the problem observes {wanted} column(s), not {found}; choose with --column"
-        )
+    def blocks(self, *, as_they_come: bool = False) -> Generator[Block, None, None]:
+        with closing(super().blocks(as_they_come=as_they_come)) as blocks:
+            first = next(blocks)
+            if not self._wanted.columns and not (self._problem.columns and self.header.names):
+                names = [name.removeprefix("column ") for name in self.names]
+                try:
+                    refuse_swapped(self._problem, first.columns, names)
+                except InputError as error:
+                    raise InputError(f"{self.place}: {error}") from None
+            yield first
+            yield from blocks
 
 
 class Watcher:
     def __init__(self, chosen: Chosen, *, as_json: bool, restart: bool, state: str | None) -> None:
         self._chosen, self._as_json, self._restart, self._state = chosen, as_json, restart, state
-        self._alarms = 0
+        self._alarms, self._seen, self._may_save = 0, Seen(), False
 
     @cached_property
     def _monitor(self) -> Monitor:
@@ -56,9 +67,8 @@ class Watcher:
         monitor = Monitor(solution)
         if self._state and Path(self._state).expanduser().exists():
             try:
-                monitor = Monitor.from_state(
-                    solution, json.loads(read_bytes(self._state, _MOST_STATE_BYTES))
-                )
+                saved = json.loads(read_bytes(self._state, _MOST_STATE_BYTES))
+                monitor, self._seen = Monitor.from_state(solution, saved), Seen(saved.get("seen"))
             except ValueError as error:
                 raise InputError(f"{self._state}: {error}") from None
             if monitor.alarm and not monitor.restart:
@@ -67,76 +77,73 @@ class Watcher:
                         f"{self._state}: its monitor has raised the alarm; add --restart to go on"
                     )
                 monitor.reset()
-        monitor.restart = self._restart
+        monitor.restart, self._may_save = self._restart, True
         self._before = monitor.step, monitor.missing
         return monitor
 
     def watch(self, data: str, columns: Sequence[str], options: ReadOptions) -> None:
-        live = data == "-" or Path(data).is_fifo() or Path(data).is_char_device()
+        reader = Observations(self._chosen.problem, data, columns, options)
+        if data == "-" or Path(data).is_fifo() or Path(data).is_char_device():
+            _ = self._monitor  # the first row of a live pipe must not wait for the solver
         try:
-            (self._watch_pipe if live else self._watch_file)(data, columns, options)
+            with closing(reader.blocks(as_they_come=True)) as blocks:
+                for block in blocks:
+                    self._take(block, reader)
+                    if self._alarms and not self._restart:
+                        break
         finally:
             self._save()
-        steps, missing = (
-            self._monitor.step - self._before[0],
-            self._monitor.missing - self._before[1],
-        )
-        if missing:
+        steps = self._monitor.step - self._before[0]
+        if self._seen.skipped:
+            note(
+                f"skipped {counted(self._seen.skipped, 'row')} that {self._state} has already seen"
+            )
+        if self._seen.remark:
+            note(f"warning: {self._seen.remark}")
+        if missing := self._monitor.missing - self._before[1]:
             note(f"{missing:,} missing value(s) advanced time with no evidence")
         if not self._alarms:
             (note if self._as_json else say)(f"no alarm in {steps:,} rows")
 
-    def _watch_file(self, path: str, columns: Sequence[str], options: ReadOptions) -> None:
-        data = read_observations(self._chosen.problem, path, columns, options)
-        batch, monitor = self._monitor._read(data.frame), self._monitor
-        batch = Batch(batch.x, batch.given, batch.index if data.timed else None)
+    def _take(self, block: Block, reader: Reader) -> None:
+        monitor = self._monitor
+        block, start = self._seen.unseen(block), monitor.step
+        batch = monitor._read(np.column_stack(block.columns))._replace(index=block.times)
+        recorded = 0
+
+        def record() -> None:
+            nonlocal recorded
+            if self._state:
+                self._seen.add(block.take(slice(recorded, monitor.step - start)))
+                recorded = monitor.step - start
+
         try:
-            for alarm in monitor._take(batch, np.empty((0, 0))):
-                self._announce(alarm, data.frame.index.name if data.timed else None)
+            for alarm in monitor._take(batch, _NO_TRACE):
+                self._announce(alarm, timed=block.times is not None)
                 if not self._restart:
-                    return
+                    break
+                if reader.live:
+                    record()
+                    self._save()
         except ImpossibleObservation as error:
-            raise InputError(
-                f"{path}: row {error.position} (line {data.lines[error.position]}): {error.reason}"
-            ) from None
+            # The monitor has gone back to the block's start. A file can be mended and given
+            # again, so it changes nothing; a pipe's earlier rows are gone, so they must count.
+            self._may_save = reader.live
+            list(monitor._take(batch._replace(x=batch.x[: error.position]), _NO_TRACE))
+            place = (
+                f"row {self._row(start + error.position + 1)} (line {block.lines[error.position]})"
+            )
+            raise InputError(f"{reader.place}: {place}: {error.reason}") from None
+        finally:
+            record()
 
-    def _watch_pipe(self, path: str, columns: Sequence[str], options: ReadOptions) -> None:
-        problem, monitor, place = (
-            self._chosen.problem,
-            self._monitor,
-            "the input" if path == "-" else path,
-        )
-        pipe: Any
-        with nullcontext(sys.stdin.buffer) if path == "-" else Path(path).open("rb") as pipe:
-            try:
-                for line, values, time in read_stream(
-                    pipe, columns, options, problem._space.symbols or ()
-                ):
-                    _check_width(problem, len(values), f"line {line}")
-                    if time is None:
-                        alarm = monitor.update(values[0] if len(values) == 1 else values)
-                    else:
-                        alarm = next(
-                            monitor._take(
-                                monitor._read([values])._replace(index=[time]), np.empty((0, 0))
-                            ),
-                            None,
-                        )
-                    if alarm:
-                        self._announce(alarm, None if time is None else "time")
-                        if not self._restart:
-                            return
-                        self._save()
-            except ImpossibleObservation as error:
-                row = monitor.step - self._before[0]
-                raise InputError(f"{place}: row {row} (line {line}): {error.reason}") from None
-            except InputError as error:
-                raise InputError(f"{place}: {error}") from None
-
-    def _announce(self, alarm: Alarm, clock: str | None) -> None:
+    def _row(self, step: int) -> int:
         """Rows count from 0 within this input, whatever a saved state saw before."""
+        return step - 1 - self._before[0] + self._seen.skipped
+
+    def _announce(self, alarm: Alarm, *, timed: bool) -> None:
         self._alarms += 1
-        row, change = alarm.step - 1 - self._before[0], alarm.change_step - 1 - self._before[0]
+        row, change = self._row(alarm.step), self._row(alarm.change_step)
         time, change_time = plain_label(alarm.time), plain_label(alarm.change_time)
         if self._as_json:
             fields = {
@@ -145,10 +152,10 @@ class Watcher:
                 "regime": alarm.regime,
                 "posterior": alarm.posterior,
             }
-            times = {"time": time, "change_time": change_time} if clock else {}
+            times = {"time": time, "change_time": change_time} if timed else {}
             say_json(fields | {"change_row": change if change >= 0 else None} | times)
             return
-        when = f"row {row}" + (f" ({time})" if clock else "")
+        when = f"row {row}" + ("" if time is None else f" ({time})")
         since = (f"row {change}" if change >= 0 else "before row 0") + (
             "" if change_time is None else f" ({change_time})"
         )
@@ -158,5 +165,7 @@ class Watcher:
         )
 
     def _save(self) -> None:
-        if self._state and "_monitor" in vars(self):
-            write_text(self._state, json.dumps(self._monitor.state()))
+        if self._state and self._may_save:
+            write_text(
+                self._state, json.dumps(self._monitor.state() | {"seen": self._seen.state()})
+            )

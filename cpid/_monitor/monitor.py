@@ -147,7 +147,7 @@ class Monitor:
         return table
 
     def _read(self, data: Any) -> Batch:
-        return read_batch(self.solution.problem._space, data)
+        return read_batch(self.solution.problem._space, data, self.solution.problem.columns)
 
     def _take(self, batch: Batch, trace: Floats) -> Iterator[Alarm]:
         saved = self._memory.copy(), self._counters.copy(), dict(self._change_times), self.alarm

@@ -1,0 +1,81 @@
+"""The account of a reading: what became of each line, and what the user should know."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from cpid._errors import InputError
+
+
+class BadLine(InputError):
+    """The rows before `line` are sound, so a live pipe hands them on first."""
+
+    def __init__(self, line: int, message: str) -> None:
+        super().__init__(f"line {line}{message}")
+        self.line = int(line)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return InputError, (str(self),)
+
+
+class Kind(NamedTuple):
+    """A kind of line that is counted."""
+
+    noun: str
+    flag: str = ""
+    """The one that overrides the guess."""
+    risky: bool = False
+    """Whether a wrong guess would lose or spoil data, so that Python's users are warned."""
+
+
+HEADER = Kind("header line")
+CONTINUED = Kind("further line{s} of a quoted cell")
+SKIPPED = Kind("line{s} passed over by --skip")
+UNWANTED = Kind("row{s} left out by --where")
+TITLE = Kind("title line{s}", "--header")
+EMPTY = Kind("empty line{s}", "--blank")
+PREAMBLE = Kind("comment{s} above the data", "--comment")
+COMMENT = Kind("comment{s}", "--comment", risky=True)
+REPEAT = Kind("repeat{s} of the header", "--notes")
+UNITS = Kind("line{s} of units", "--notes", risky=True)
+NOTE = Kind("line{s} of notes", "--notes", risky=True)
+TOTAL = Kind("line{s} of totals", "--notes", risky=True)
+
+
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "line{s} of units"), counted(1200, "row")
+    ('1 line of units', '1,200 rows')
+    """
+    return f"{count:,} " + (noun if "{s}" in noun else noun + "{s}").format(
+        s="" if count == 1 else "s"
+    )
+
+
+@dataclass
+class Account:
+    """Each line is one of the `rows`, or is among the `others`."""
+
+    form: list[str] = field(default_factory=list)
+    """The file's wrapping, format, encoding and delimiter."""
+    rows: int = 0
+    others: dict[Kind, tuple[int, int]] = field(default_factory=dict)
+    """How many lines there are of each kind, and the first of them."""
+    remarks: dict[str, str] = field(default_factory=dict)
+    """Guesses that the note tells, by subject."""
+    warnings: dict[str, str] = field(default_factory=dict)
+    """Signs that the rows may not be what the user takes them for, by subject."""
+
+    def count(self, kind: Kind, line: int, number: int = 1) -> None:
+        if number > 0:
+            before, first = self.others.get(kind, (0, line))
+            self.others[kind] = before + int(number), int(min(first, line))
+
+    def skipped(self, *, only_risky: bool = False) -> str:
+        """The lines that are neither data nor header, in words."""
+        parts = [
+            f"{counted(number, kind.noun)} ({'from ' * (number > 1)}line {line}"
+            + (f"; see {kind.flag})" if kind.flag else ")")
+            for kind, (number, line) in self.others.items()
+            if kind not in (HEADER, CONTINUED) and (kind.risky or not only_risky)
+        ]
+        return f"skipped {', '.join(parts)}" if parts else ""

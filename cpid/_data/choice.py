@@ -1,0 +1,114 @@
+"""Which columns are observed, and which rows are kept."""
+
+from collections.abc import Collection, Iterable, Iterator, Sequence
+
+import numpy as np
+
+from cpid._data import account as kinds
+from cpid._data.account import Account
+from cpid._data.cells import Cells, distinct, fold, is_time, is_typed, parse_number, top
+from cpid._data.header import Header
+from cpid._data.options import ReadOptions, Wanted
+from cpid._data.words import is_text
+from cpid._errors import InputError
+from cpid._monitor.observations import match_columns
+
+_MOST_SENSORS = 200
+
+
+def named_columns(header: Header, wanted: Wanted) -> list[int]:
+    """Those that the user chose, or else that have the problem's names; possibly none."""
+    if wanted.columns:
+        return header.find_all(wanted.columns)
+    found = [header.named(name) for name in wanted.names or ()]
+    return [k for (k,) in found] if all(len(each) == 1 for each in found) else []
+
+
+def other_columns(
+    header: Header, first: Cells, taken: Collection[int], wanted: Wanted, options: ReadOptions
+) -> list[int]:
+    """All that are left. If they are too many, without those that cannot be observed."""
+    left = [k for k in range(header.row_names, header.width) if k not in taken]
+    filled = [k for k in left if top(first.columns[k], 1) or top(first.columns[k], 10**4)]
+    if options.row_names is None and len(filled) > 1 and _is_index(header, first, filled[0]):
+        left.remove(filled.pop(0))
+    named = [k for k in left if k in filled or (header.names and header.names[k])]
+    if wanted.count is None or options.wide is not None:
+        return filled or named
+    texts = {k for k in filled if len(filled) > wanted.count and is_text(first.columns[k], options)}
+    words = [k for k in texts if not is_time(top(first.columns[k], 10**4)[0])]
+    numbers = [k for k in filled if k not in texts]
+    known = set(map(fold, map(str, wanted.symbols or ())))
+    symbols = [k for k in words if known & set(map(fold, top(first.columns[k], 100)))]
+    # A column that is empty so far may yet fill, so it only gives way to a file's other columns.
+    choices = (named, left, filled, symbols if wanted.symbols else numbers)
+    return next((some for some in choices if len(some) == wanted.count), filled)
+
+
+def _is_index(header: Header, first: Cells, k: int) -> bool:
+    """pandas writes the rows' numbers in a column that has no name."""
+    cells = top(first.columns[k], 100)
+    counts = cells == [str(row) for row in range(len(cells))]
+    return bool(header.names and not header.names[k] and counts)
+
+
+def in_fitted_order(names: Sequence[str], wanted: Wanted, header: Header) -> list[int]:
+    """Where each of the problem's columns is among those that were read."""
+    if wanted.count not in (None, len(names)):
+        listed = ", ".join(names[:10]) + ", ..." * (len(names) > 10)
+        raise InputError(
+            f"the problem observes {wanted.count} column(s), not {len(names)} ({listed}); choose "
+            "with --column"
+        )
+    if header.names and wanted.names:
+        chosen = bool(wanted.columns)
+        return match_columns(names, wanted.names, strict=not chosen) or [*range(len(names))]
+    return [*range(len(names))]
+
+
+def matching_rows(
+    blocks: Iterable[Cells], header: Header, options: ReadOptions, account: Account
+) -> Iterator[Cells]:
+    """A row must have, in each column that --where names, one of the values given for it."""
+    wanted: dict[int, set[str | float]] = {}
+    for column, _, value in (condition.partition("=") for condition in options.where):
+        wanted.setdefault(header.find(column), set()).add(_key(value.strip()))
+    seen: dict[str, None] = {}
+    found = False
+    for cells in blocks:
+        keep = np.ones(len(cells.lines), bool)
+        for k, values in wanted.items():
+            different, which = distinct(cells.columns[k])
+            keep &= np.array([_key(cell) in values for cell in different])[which]
+            seen |= dict.fromkeys(different[: 20 - len(seen)])
+        account.count(kinds.UNWANTED, cells.lines[keep.argmin()], np.count_nonzero(~keep))
+        if keep.any():
+            found = True
+            yield cells if keep.all() else cells.keep(keep)
+    if seen and not found:
+        raise InputError(f"no row has {' and '.join(options.where)}; some have {', '.join(seen)}")
+
+
+def _key(cell: str) -> str | float:
+    number = parse_number(cell) if cell[:1] != "0" or "." in cell or cell == "0" else None
+    return number.by_mark.get(".", cell) if number and len(cell) < 16 else fold(cell)
+
+
+def sensor_advice(
+    header: Header, first: Cells, clock: Sequence[int], taken: Collection[int]
+) -> str:
+    """If a column tells apart the rows that share a time, how to choose among its values."""
+    count = min(len(first.lines), 5000)
+    times = np.column_stack([distinct(first.columns[k][:count])[1] for k in clock])
+    times = np.unique(times, axis=0, return_inverse=True)[1].ravel()
+    for k in range(header.width) if times.max() + 1 < count else ():
+        different, which = distinct(first.columns[k][:count])
+        few = 1 < len(different) <= min(_MOST_SENSORS, count - 1) and k not in (*clock, *taken)
+        names = few and not (is_typed(different[0]) and "." in different[0])
+        if names and len(np.unique(times * len(different) + which)) > 0.9 * count:
+            name = header.name(k) if header.names and header.names[k] else k + 1
+            return (
+                f"; if {header.name(k)} names a sensor, choose one with --where "
+                f"{name}={different[0]}, or give each a column with --wide {name}"
+            )
+    return ""

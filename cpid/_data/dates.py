@@ -1,0 +1,173 @@
+"""From dates and times as text to ticks. Arrow converts ISO 8601, and takes the others apart."""
+
+import datetime
+import re
+from collections.abc import Callable
+from contextlib import suppress
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cpid._data.account import BadLine
+from cpid._data.cells import DAYTIME, ZONE, distinct, is_missing
+from cpid._data.times import DAY, EPOCH, HOUR, MINUTE, SECOND, Times
+from cpid._types import Floats, Ints
+
+_PARTS = (
+    rf"(?is)^\s*(?P<date>.*?)(?:[T,:_ ]*(?P<daytime>{DAYTIME}) ?(?P<zone>{ZONE})"
+    r"(?P<year> \d{4})?)?\s*$"
+)
+_NUMERIC = re.compile(r"(?:[^\W\d]+,? )?\d\d?([-/.]) ?\d\d?[-/.] ?(\d{2,4})(?!\d)")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\W+")
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+# What the parts of a date mean, by their shape: four digits (Y), one or two (n), or a word (w).
+_SHAPES = {"Ynn": "ymd", "Ywn": "ymd", "nwY": "dmy", "wnY": "mdy", "wnn": "mdy", "nwn": "dmy"}
+_SHAPES |= {"Yn": "ym", "Yw": "ym", "nY": "my", "wY": "my", "wn": "my"}
+COMPACT = (8, 10, 12, 14)
+"""The lengths of dates that are written as one number, such as 20240301."""
+# Hours east, for the abbreviations that have one common meaning. CST and IST have several.
+_ZONES = {"": 0, "Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1}
+_ZONES |= {"CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
+_ZONES |= {"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+
+
+def possible_orders(cells: list[str]) -> list[str | None]:
+    """The orders of day, month and year that dates spelt like these may have."""
+    if not (found := next(filter(None, map(_NUMERIC.match, cells)), None)):
+        return [None]
+    if found[1] == ".":
+        return ["dmy"]
+    return ["mdy", "dmy", "ymd"] if found[1] == "-" and len(found[2]) == 2 else ["mdy", "dmy"]
+
+
+def read_iso(cells: pa.Array) -> Times | None:
+    """None unless every cell is ISO 8601, and all or none have an offset."""
+    for zone in (None, "UTC"):
+        with suppress(pa.ArrowInvalid):
+            cells[:1].cast(kind := pa.timestamp("us", zone))  # failing on a whole block is slow
+            ticks = cells.cast(kind).cast(pa.int64()).to_numpy().astype(float)
+            if not zone:
+                return Times("date", ticks)
+            # Only the last digit of a time is among the last six bytes of "...00+0200".
+            ends = pc.binary_slice(cells.view(pa.binary()), -6).view(pa.string())
+            offsets = _each(ends, lambda end: _offset(re.sub(r"^.*(?=[Z+-])", "", end)))
+            return Times("date", ticks, offsets.astype(np.int16))
+    return None
+
+
+class Spelt:
+    """A block of times in any spelling, taken apart once for all the orders of its dates."""
+
+    def __init__(self, cells: pa.Array, lines: Ints) -> None:
+        self._cells, self._lines = cells, lines
+        date, daytime, zone, year = pc.extract_regex(cells, _PARTS).flatten()
+        self._dates = pc.binary_join_element_wise(date, year, "")
+        self._daytimes, self._offsets = _daytimes(daytime), _each(zone, _offset)
+        self._timed, self._zoned = (pc.not_equal(c, "").to_numpy(False) for c in (daytime, zone))
+        self._undated = _each(self._dates, is_missing).astype(bool)
+
+    def as_dates(self, order: str | None) -> Times:
+        ticks = _each(self._dates, lambda date: _date(date, order)) + self._daytimes
+        ticks -= self._offsets * MINUTE
+        present = self._timed | ~self._undated
+        self._refuse(np.isnan(ticks) & present, "is not a date or time")
+        if not self._zoned.any():
+            return Times("date", ticks)
+        self._refuse(present & ~self._zoned, "has no time zone, though other rows have one")
+        return Times("date", ticks, self._offsets.astype(np.int16))
+
+    def as_daytimes(self) -> Times:
+        self._refuse(~self._undated | np.isnan(self._daytimes), "is not a time of day")
+        ticks = np.where(self._timed, self._daytimes, np.nan)
+        written = pc.replace_substring_regex(
+            pc.utf8_trim_whitespace(self._cells), r"^(\d:)", r"0\1"
+        )
+        return Times("daytime", ticks, written=np.where(self._timed, written.to_numpy(False), ""))
+
+    def _refuse(self, bad: np.ndarray, why: str) -> None:
+        if bad.any():
+            cell = self._cells[row := bad.argmax()].as_py().strip()
+            raise BadLine(self._lines[row], f": {cell[:60]!r} {why}")
+
+
+def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
+    """Few of a block's dates or zones differ, so each is parsed once."""
+    different, which = distinct(cells)
+    return np.array(list(map(parse, different)), float)[which]
+
+
+def _daytimes(cells: pa.Array) -> Floats:
+    """Microseconds from midnight: 0 for an empty cell, and NaN for one such as 10:61."""
+    pattern = r"(?i)^(?P<h>\d*):?(?P<m>\d*):?(?P<s>[\d.]*) ?(?P<half>[ap]?)"
+    *numbers, half = pc.extract_regex(pc.replace_substring(cells, ",", "."), pattern).flatten()
+    hour, minute, second = (pc.ascii_lpad(c, 1, "0").cast(pa.float64()).to_numpy() for c in numbers)
+    noon = _each(half, lambda letter: {"": np.nan, "a": 0, "p": 12}[letter.lower()])
+    bad = (minute > 59) | (second >= 61) | (~np.isnan(noon) & (hour > 12))
+    hour = np.where(np.isnan(noon), hour, hour % 12 + noon)
+    return np.where(bad, np.nan, hour * HOUR + minute * MINUTE + np.round(second * SECOND))
+
+
+def _offset(zone: str) -> float:
+    """In minutes; NaN if it is unknown."""
+    found = re.fullmatch(r"([A-Z]*) ?(?:([+-])(\d\d?):?(\d\d)?)?", zone.upper())
+    if not found or found[1] not in _ZONES:
+        return np.nan
+    minutes = 60 * int(found[3] or 0) + int(found[4] or 0)
+    total = (-minutes if found[2] == "-" else minutes) if found[2] else 60 * _ZONES[found[1]]
+    return total if abs(total) < 24 * 60 else np.nan
+
+
+@lru_cache(maxsize=2**12)
+def _date(text: str, order: str | None) -> float:
+    """NaN if it is no date."""
+    text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text[:60].lower()))
+    try:
+        moment = _moment(re.findall(r"[0-9]+|[^\W\d年月日_]+", text), order)
+    except (ValueError, KeyError, OverflowError):
+        return np.nan
+    return (moment - EPOCH).total_seconds() * SECOND if 1 < moment.year < 9999 else np.nan
+
+
+def _moment(parts: list[str], order: str | None) -> datetime.datetime:
+    match parts:
+        case [year, "q", k] | ["q", k, year]:
+            parts = [year, str(3 * int(k) - 2)]
+        case [year, "m", month]:
+            parts = [year, month]
+        case [year, "w", week]:
+            return datetime.datetime.fromisocalendar(int(year), int(week), 1)
+        case [digits] | [digits, "t", _] | [digits, _] | [digits, "t", _, "z"] if len(digits) > 7:
+            digits = "".join(filter(str.isdigit, parts))
+            return datetime.datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
+    shape = "".join("w" if p.isalpha() else {1: "n", 2: "n", 4: "Y"}[len(p)] for p in parts)
+    by_order = shape in ("nnY", "nnn") or (shape, order) == ("nwn", "ymd")
+    fields = dict(zip(order or "" if by_order else _SHAPES[shape], parts, strict=True))
+    year, month = int(fields["y"]), fields["m"]
+    year += 0 if len(fields["y"]) > 2 else 2000 if year < 69 else 1900  # as POSIX has it
+    number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
+    return datetime.datetime(year, number, int(fields.get("d", 1)))
+
+
+def is_readable(cell: str) -> bool:
+    """Whether a cell that is spelt like a time is one, as 10.0.1 is not."""
+    spelt = Spelt(pa.array([cell]), np.zeros(1, np.int64))
+    for order in ("dmy", "mdy", "ymd", "daytime"):
+        with suppress(BadLine):
+            return bool(spelt.as_daytimes() if order == "daytime" else spelt.as_dates(order))
+    return False
+
+
+EPOCH_UNITS = {"s": SECOND, "ms": 1e3, "us": 1.0, "ns": 1e-3, "excel": DAY}
+
+
+def from_epoch(numbers: Floats, unit: str, lines: Ints) -> Times:
+    """Unix time is in UTC. Excel counts days from 30 December 1899, in no zone."""
+    if unit == "excel":
+        ticks = np.round((numbers - 25569) * DAY, -3)
+    else:
+        ticks = np.round(numbers * EPOCH_UNITS[unit])
+    if (bad := np.abs(ticks) > 6e16).any():
+        raise BadLine(lines[bad.argmax()], f": {numbers[bad][0]:g} is not a time; see --epoch")
+    return Times("date", ticks, zone=None if unit == "excel" else "UTC")

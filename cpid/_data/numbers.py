@@ -1,0 +1,188 @@
+"""A column of numbers: its decimal mark, its signs and its missing values."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from cpid._data.account import BadLine
+from cpid._data.cells import (
+    as_text,
+    distinct,
+    fold,
+    is_missing,
+    is_numeric,
+    parse_number,
+    spans,
+)
+from cpid._data.options import ReadOptions
+from cpid._monitor.observations import MISSING_WORDS
+from cpid._types import Floats, Ints
+
+_NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
+CODES = frozenset({*_NINES[3:], *(-code for code in _NINES), -32768, 32767, 65535, 1e20, -1e30})
+"""Values that loggers commonly write in place of a missing one."""
+_UNCLEAR = r"^\D*[1-9]\d{0,2}[.,]\d{3}(?:[^\deE]\D*)?$"
+_ASK = "could have decimals or thousands; give --decimal . or --decimal ,"
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """That of the first cell that fits only one, as 12.5 does and 1.234 does not."""
+    for number in filter(None, map(parse_number, cells)):
+        if len(number.by_mark) == 1:
+            return next(iter(number.by_mark))
+    return None
+
+
+class Numbers:
+    """Reads a column a block at a time. Arrow converts plain numbers, and `parse_number` the rest.
+
+    A column whose only marks are like that of 1.234 takes the `hint` of the other columns. Failing
+    that, a dot is decimal for as long as nothing suggests otherwise.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        options: ReadOptions,
+        hint: str | None = None,
+        *,
+        dots_may_group: bool = False,
+    ) -> None:
+        self.name, self.decimal, self.missing = name, options.decimal, 0
+        self.signs: dict[str, str] = {}
+        """An example of each sign of percent or currency, and under "" of a bare number."""
+        self._hint, self._dots_may_group = hint, dots_may_group
+        self._words = set(map(fold, options.missing))
+        self._blanks = pa.array(sorted({*MISSING_WORDS, *map(str.lower, options.missing)}))
+        codes = filter(None, map(parse_number, options.missing))
+        self._codes = [next(iter(code.by_mark.values())) for code in codes]
+        self._unclear: tuple[int, str] | None = None
+        self._padded, self._largest_dotted, self._largest_whole = False, 0.0, 0.0
+        self._range, self._suspects = (np.inf, -np.inf), dict[float, int]()
+
+    def read(self, cells: pa.Array, lines: Ints) -> Floats:
+        if is_numeric(cells):
+            values, dotted = cells.cast(pa.float64(), safe=False).to_numpy(False), None
+        else:
+            cells = as_text(cells)
+            dotted = None if self.decimal else self._learn(cells, lines)
+            values = self._convert(cells, lines)
+        if self._codes:
+            values = np.where(np.isin(values, self._codes), np.nan, values)
+        if dotted is not None:
+            self._check_dots(np.abs(values), dotted, lines)
+        self.missing += np.count_nonzero(np.isnan(values))
+        self._note_range(values, lines)
+        return values
+
+    def codes(self) -> list[tuple[float, int]]:
+        """Those of `CODES` that lie far outside all the other values, each with its first line."""
+        low, high = map(float, self._range)
+        near = (3 * low - 2 * high, 3 * high - 2 * low) if low <= high else (-np.inf, np.inf)
+        return [pair for pair in self._suspects.items() if not near[0] <= pair[0] <= near[1]]
+
+    def _note_range(self, values: Floats, lines: Ints) -> None:
+        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+        if found := CODES & {low, high}:
+            for code in found:
+                self._suspects.setdefault(code, lines[(values == code).argmax()])
+            if len(others := values[~np.isin(values, list(found))]):
+                self._note_range(others, lines[~np.isin(values, list(found))])
+        elif low <= high:
+            self._range = min(low, self._range[0]), max(high, self._range[1])
+
+    def _learn(self, cells: pa.Array, lines: Ints) -> np.ndarray | None:
+        """Settle the decimal mark if these cells can. If not, return which of them have a dot."""
+        data, bounds = spans(cells)
+        if self._unclear and len(cells) > 1000 and np.diff(bounds).min() > 4:
+            dotted = data.take(bounds[1:] - 4) == ord(".")
+            if dotted.all():
+                return dotted
+        if not (_holds(cells, b".") or _holds(cells, b",")):
+            return np.zeros(len(cells), bool)
+        marked = pc.match_substring_regex(cells, r"\d[.,]|[.,]\d").to_numpy(False)
+        unclear = pc.match_substring_regex(cells, _UNCLEAR).to_numpy(False)
+        telling = cells.filter(marked & ~unclear)[:1000].to_pylist()
+        self.decimal = decimal_mark(
+            c for c in map(str.strip, telling) if fold(c) not in self._words
+        )
+        if self.decimal == "," and self._unclear:
+            line, cell = self._unclear
+            raise BadLine(line, f", {self.name}: {cell!r} {_ASK}")
+        if not self.decimal and unclear.any():
+            self.decimal = self._hint
+        if self.decimal:
+            return None
+        for k in np.flatnonzero(unclear)[:1000]:
+            cell = cells[k].as_py().strip()
+            if parse_number(cell) and ("," in cell or "€" in cell or self._dots_may_group):
+                raise BadLine(lines[k], f", {self.name}: {cell!r} {_ASK}")
+            self._unclear = self._unclear or (lines[k], cell)
+            self._padded |= cell.endswith("0")
+        return marked
+
+    def _check_dots(self, sizes: Floats, dotted: np.ndarray, lines: Ints) -> None:
+        """Beside 980, the dots of 1.200 and 1.350 may well group thousands."""
+        whole = sizes[~dotted]
+        whole = whole[~np.isin(whole, _NINES)]
+        self._largest_dotted = np.fmax.reduce(sizes, where=dotted, initial=self._largest_dotted)
+        self._largest_whole = largest = np.fmax.reduce(whole, initial=self._largest_whole)
+        odd = largest > 2 * self._largest_dotted or (largest and self._padded)
+        if self._unclear and odd and largest < 1000:
+            message = f", {self.name}: beside {largest:g}, a number such as {self._unclear[1]!r}"
+            line = max(lines[(sizes == largest).argmax()], self._unclear[0])
+            raise BadLine(line, f"{message} {_ASK}")
+
+    def _convert(self, cells: pa.Array, lines: Ints) -> Floats:
+        plain = cells
+        if self.decimal == ",":
+            plain = None if _holds(cells, b".") else pc.replace_substring(cells, ",", ".")
+        if plain is not None and not self.signs.keys() - {""}:
+            with suppress(pa.ArrowInvalid):
+                return self._bare(plain)
+            plain = pc.utf8_trim_whitespace(plain)
+            with suppress(pa.ArrowInvalid):
+                blank = pc.is_in(pc.utf8_lower(plain), self._blanks)
+                return self._bare(pc.if_else(blank, pa.scalar(None, pa.string()), plain))
+        different, which = distinct(cells)
+        values = np.empty(len(different))
+        for k, cell in enumerate(different):
+            try:
+                values[k] = self._parse(cell)
+            except ValueError as error:
+                line = lines[(which == k).argmax()]
+                raise BadLine(line, f", {self.name}: {cell[:60]!r} {error}") from None
+        return values[which]
+
+    def _bare(self, cells: pa.Array) -> Floats:
+        values = cells.cast(pa.float64()).to_numpy(False)
+        if "" not in self.signs:
+            some = values[np.isfinite(values) & ~np.isin(values, [0, *self._codes])]
+            if len(some):
+                self.signs[""] = f"{some[0]:g}"
+        return values
+
+    def _parse(self, cell: str) -> float:
+        if is_missing(cell) or (self._words and fold(cell) in self._words):
+            return np.nan
+        if not (number := parse_number(cell)):
+            raise ValueError("is not a number; if it stands for a missing value, see --missing")
+        if (value := number.by_mark.get(self.decimal or ".")) is None:
+            raise ValueError(
+                f"does not fit the decimal mark {self.decimal or '.'!r}; see --decimal"
+            )
+        if number.sign not in self.signs and value and value not in self._codes:
+            # Accounts show the currency on some rows only; but 0.1 beside 10% is in other units.
+            for sign, other in self.signs.items():
+                if (sign and number.sign) or {sign, number.sign} & {"%", "‰"}:
+                    raise ValueError(f"is not in the units of {other!r}")
+            self.signs[number.sign] = cell
+        return value
+
+
+def _holds(cells: pa.Array, mark: bytes) -> bool:
+    data, bounds = spans(cells)
+    return mark in data[bounds[0] : bounds[-1]].tobytes()

@@ -1,0 +1,315 @@
+"""The one way from a file or a pipe to rows, oldest first.
+
+`source` finds the table and drops what is not data; `choice` picks columns and rows; `numbers`,
+`words` and `timing` convert them, a block at a time.
+"""
+
+import lzma
+import os
+import sys
+import zipfile
+import zlib
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, closing
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from cpid._data import choice
+from cpid._data.account import Account, BadLine, counted
+from cpid._data.block import Block, Spool, widened
+from cpid._data.cells import Cells, top
+from cpid._data.clock import find_clock
+from cpid._data.header import Header
+from cpid._data.numbers import Numbers, decimal_mark
+from cpid._data.options import ReadOptions, Wanted
+from cpid._data.source import Opener, Source
+from cpid._data.timeline import Timeline
+from cpid._data.timing import WRITTEN, Clock, Readings
+from cpid._data.words import Words, is_text
+from cpid._errors import InputError
+from cpid._monitor.observations import match_columns
+
+Notify = Callable[[str], None]
+_DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, UnicodeError
+
+
+class Reader:
+    """Reads a path, or "-" for the standard input. Errors and notes name it.
+
+    A file is checked to its end before its first row is given. A live pipe's rows are given as
+    they come. The attributes are set once the first block has been given.
+    """
+
+    header: Header
+    names: list[str]
+    """Of the columns in a block."""
+    positions: list[int]
+    columns: list[Numbers | Words]
+    clock: Clock | None = None
+    live = False
+
+    def __init__(
+        self,
+        path: str | os.PathLike[str],
+        wanted: Wanted,
+        options: ReadOptions,
+        notify: Notify = lambda _: None,
+    ) -> None:
+        self._path, self._wanted, self._options, self._notify = path, wanted, options, notify
+        self.place = "the input" if path == "-" else str(path)
+        self.account = Account()
+        self.timing = "no clock"
+        """The clock and its order, in words."""
+        self._told: set[str] = set()
+
+    def blocks(self, *, as_they_come: bool = False) -> Generator[Block, None, None]:
+        """Unless `as_they_come`, a pipe is read to its end like a file."""
+        try:
+            with ExitStack() as stack:
+                yield from self._blocks(stack, as_they_come)
+        except InputError as error:
+            hint = self.account.remarks.get("encoding")
+            raise InputError(f"{self.place}: {error}" + f" ({hint})" * bool(hint)) from None
+        except _DAMAGE as error:
+            raise InputError(f"{self.place}: is damaged or cut short ({error})") from None
+        except OSError as error:
+            raise InputError(f"{self.place}: {error.strerror or error}") from None
+
+    def note(self) -> str:
+        """How the data were read, on one line."""
+        names = self.names if len(self.names) < 9 else [*self.names[:3], "...", self.names[-1]]
+        rows = counted(self.account.rows, "row") + " of " if self.account.rows else "reading "
+        parts = [rows + ", ".join(names), self.timing, self.account.skipped()]
+        return "; ".join(filter(None, [*parts, *self.account.remarks.values()]))
+
+    def warn(self, warning: str) -> None:
+        self._notify(f"warning: {self.place}: {warning}")
+
+    def _blocks(self, stack: ExitStack, as_they_come: bool) -> Iterator[Block]:
+        options = self._options
+        file: Any = sys.stdin.buffer if self._path == "-" else None
+        file = file or stack.enter_context(Path(self._path).expanduser().open("rb"))
+        in_order = options.order in (None, "file") and options.wide is None
+        opener = Opener(self._wanted, options, self.account, stack)
+        source = opener.open(file, live=as_they_come and in_order and not file.seekable())
+        self.header, self.live = source.header, opener.live
+        blocks = choice.matching_rows(source.blocks, source.header, options, self.account)
+        blocks = blocks if options.where else source.blocks
+        if not (first := next(blocks, None)):
+            raise InputError("has no rows of data")
+        self._choose(source, first)
+        converted = self._converted(chain([first], blocks))
+        if self.live:
+            start = next(converted)
+            converted = chain([start], converted)
+            # Rows that come newest first are no live stream, so they are read like a file.
+            self.live = options.order == "file" or not self._is_newest_first()
+        if self.live:
+            yield from self._as_they_come(converted)
+        else:
+            yield from self._checked(converted, stack.enter_context(closing(Spool())))
+
+    def _choose(self, source: Source, first: Cells) -> None:
+        """The clock and the observed columns, and how each is converted."""
+        header, wanted, options = source.header, self._wanted, self._options
+        label = [] if wanted.label is None else [header.find(wanted.label)]
+        sensor = [] if options.wide is None else [header.find(options.wide)]
+        chosen = choice.named_columns(header, wanted._replace(names=None) if sensor else wanted)
+        kept = [header.find(condition.partition("=")[0]) for condition in options.where]
+        clock = find_clock(header, first.columns, {*label, *sensor, *chosen, *kept}, options)
+        if sensor and (label or not clock):
+            raise InputError("--wide needs a clock (see --time), and cannot go with --label")
+        taken = {*label, *sensor, *clock, *kept}
+        chosen = chosen or choice.other_columns(header, first, taken, wanted, options)
+        if not chosen:
+            raise InputError("has no column of values; see --column and --time")
+        if not sensor:
+            order = choice.in_fitted_order([header.name(k) for k in chosen], wanted, header)
+            chosen = [chosen[k] for k in order]
+        self.positions = [*label, *chosen, *sensor]
+        self.names = [header.name(k) for k in self.positions]
+        texts = {*label, *sensor, *header.find_all(options.text)}
+        texts |= {*chosen} if wanted.categories else set()
+        others = (top(first.columns[k], 50) for k in (*chosen, *range(min(header.width, 50))))
+        hint = decimal_mark(cell for cells in others for cell in cells if source.delimiter)
+        self.columns = []
+        for k, name in zip(self.positions, self.names, strict=True):
+            if wanted.symbols and k in chosen:
+                self.columns.append(Words(name, options, wanted.symbols))
+            elif k in texts or (
+                wanted.symbols is None
+                and is_text(first.columns[k], options, mixed=wanted.categories is None)
+            ):
+                self.columns.append(Words(name, options))
+            else:
+                grouping = source.delimiter == ";"
+                numbers = Numbers(name, options, hint, dots_may_group=grouping)
+                self.columns.append(numbers)
+        if clock:
+            name = " + ".join(map(header.name, clock))
+            self.clock = Clock(name, clock, first, options, live=self.live)
+            self._advice = lambda: choice.sensor_advice(header, first, clock, self.positions)
+
+    def _converted(self, blocks: Iterable[Cells]) -> Iterator[tuple[Block, Readings]]:
+        for cells in blocks:
+            try:
+                pairs = zip(self.columns, self.positions, strict=True)
+                values = [column.read(cells.columns[k], cells.lines) for column, k in pairs]
+                readings = self.clock.read(cells) if self.clock else {}
+            except BadLine as error:
+                if self.live and cells.lines[0] < error.line <= cells.lines[-1]:
+                    yield from self._converted([cells.keep(cells.lines < error.line)])
+                raise
+            self.account.rows += len(cells.lines)
+            yield Block(values, cells.lines, None), readings
+
+    def _is_newest_first(self) -> bool:
+        ways = {line.direction for line in self.clock.timelines.values()} if self.clock else set()
+        return ways == {-1}
+
+    def _as_they_come(self, converted: Iterable[tuple[Block, Readings]]) -> Iterator[Block]:
+        order, opening, clock = None, "", self.clock
+        try:
+            for block, readings in converted:
+                if clock:
+                    order = clock.settle()
+                    self.timing = f"clock {clock.describe(order)}, taken as the rows come"
+                    self._check_live_order(clock, order)
+                if not opening:
+                    opening = f"reading {self.note().partition(' of ')[2]}"
+                    self._notify(f"{self.place}: {opening}")
+                self._tell_warnings()
+                yield _timed(block, readings, order)
+        finally:
+            if opening:
+                self._conclude(order)
+                if not opening.endswith(self.note().partition(" of ")[2]):
+                    self._notify(f"{self.place}: {self.note()}")
+                self._tell_warnings()
+
+    def _check_live_order(self, clock: Clock, order: str | None) -> None:
+        """A running monitor outlives a late row, or a clock that is put back."""
+        if self._options.order != "file" and self._is_newest_first():
+            raise InputError("the newest row comes first; give the file itself, or --order file")
+        if clock.fault:
+            self.account.warnings["clock"] = f"{clock.fault}, so times are passed on as written"
+        if (timeline := clock.timelines.get(order)) and self._options.order != "file":
+            if timeline.falls.count:
+                self.account.warnings["order"] = (
+                    f"line {timeline.falls.line} is out of time order, but a pipe's rows are taken "
+                    "as they come"
+                )
+            if timeline.repeats.count and "repeats" not in self._told:
+                clock.report(timeline, self.account, self._advice())
+
+    def _checked(
+        self, converted: Iterable[tuple[Block, Readings]], spool: Spool
+    ) -> Iterator[Block]:
+        for block, readings in converted:
+            lines = block.lines
+            if lines[-1] - lines[0] == len(lines) - 1:
+                block = block._replace(lines=lines[:1].copy())  # the others follow from it
+            spool.add((block, readings), 8 * len(lines) * (len(block.columns) + len(readings) + 1))
+        order = self.clock.settle() if self.clock else None
+        way = self._way(order)
+        self._conclude(order)
+        blocks: Iterable[Block] = (
+            _timed(block, readings, order).take(slice(None, None, way or 1))
+            for block, readings in spool.drain(backwards=way < 0)
+        )
+        if not way:
+            blocks = [self._sorted(Block.joined(list(blocks)))]
+        self._notify(f"{self.place}: {self.note()}")
+        self._tell_warnings()
+        yield from blocks
+
+    def _way(self, order: str | None) -> int:
+        """1 to take the rows as they are, -1 to reverse them, and 0 to sort them."""
+        given, clock = self._options.order, self.clock
+        timeline = clock and clock.timelines.get(order)
+        if given == "time" and not clock:
+            raise InputError("--order time: no column of times was found; give --time COLUMN")
+        if given in ("file", "reverse") or not clock or not timeline:
+            way, how = (-1, "rows reversed") if given == "reverse" else (1, "rows in file order")
+        elif way := timeline.direction:
+            how = "oldest first" if way > 0 else "newest first, so the rows were put in time order"
+            way = 0 if given == "time" and way < 0 else way
+        elif given or self._options.wide is not None:
+            how = "the rows were put in time order"
+        elif len(clock.positions) > 1 and timeline.days_fall_and_hours_rise:
+            how = "newest day first, so the rows were put in time order"
+        else:
+            raise InputError(
+                f"line {timeline.odd_line} is out of time order; give --order time to sort, "
+                f"--order file to take the rows as they come, or --time if {clock.name} is not "
+                f"the clock{self._advice()}"
+            )
+        self.timing = f"clock {clock.describe(order)}, {how}" if clock else f"no clock, {how}"
+        return way if self._options.wide is None else 0
+
+    def _sorted(self, block: Block) -> Block:
+        assert block.times and self.clock
+        if self._options.wide is not None:
+            block, names = widened(block, self.names)
+            self.account.remarks["wide"] = f"{counted(len(block.lines), 'row')} after --wide"
+            order = choice.in_fitted_order(names, self._wanted._replace(columns=()), self.header)
+            self.names = [names[k] for k in order]
+            block = block._replace(columns=[block.columns[k] for k in order])
+        elif (absent := np.isnan(block.times.ticks)).any():
+            raise BadLine(block.lines[absent.argmax()], " has no time, so it cannot be sorted")
+        else:
+            block = block.take(np.argsort(block.times.ticks, kind="stable"))
+        assert block.times
+        timeline = Timeline()
+        timeline.add(block.times.ticks, block.lines)
+        self.account.remarks.pop("gaps", None)
+        self.account.warnings.pop("repeats", None)
+        self.clock.report(timeline, self.account, self._advice() if timeline.repeats.count else "")
+        return block
+
+    def _conclude(self, order: str | None) -> None:
+        """Add to the account what only the last row could settle."""
+        if self.clock and (timeline := self.clock.timelines.get(order)):
+            self.clock.report(
+                timeline, self.account, self._advice() if timeline.repeats.count else ""
+            )
+        signs = set()
+        for column in self.columns:
+            if isinstance(column, Numbers):
+                for code, line in column.codes():
+                    self.account.warnings[f"code {code}"] = (
+                        f"line {line}, {column.name}: {code:.7g} lies far from the other values; "
+                        f"if it stands for a missing value, give --missing={code:.7g}"
+                    )
+                signs |= {*column.signs} - {""}
+                if column.decimal == ",":
+                    self.account.remarks["decimal"] = "decimal comma"
+        if signs:
+            self.account.remarks["signs"] = (
+                f"numbers are taken without their {' '.join(sorted(signs))}"
+            )
+        if missing := sum(column.missing for column in self.columns):
+            self.account.remarks["missing"] = counted(missing, "missing value")
+        fitted = self._wanted.names
+        if fitted and not self._wanted.columns and self.header.names:
+            by_name = self._options.wide or match_columns(self.names, fitted, strict=False)
+            if not by_name:
+                self.account.remarks["names"] = f"taken, by position, for {', '.join(fitted[:8])}"
+
+    def _tell_warnings(self) -> None:
+        for subject, warning in self.account.warnings.items():
+            if subject not in self._told:
+                self._told.add(subject)
+                self.warn(warning)
+
+
+def _timed(block: Block, readings: Readings, order: str | None) -> Block:
+    """A block as it is given out. Once only one reading was left, no other was kept."""
+    count = len(block.columns[0])
+    lines = block.lines if len(block.lines) == count else block.lines[0] + np.arange(count)
+    times = readings.get(order) or readings.get(WRITTEN) or next(iter(readings.values()), None)
+    return Block(block.columns, lines, times)

@@ -1,0 +1,69 @@
+"""Workbooks (xlsx, xlsb, xls and ods), which calamine reads."""
+
+import io
+import re
+import zipfile
+from typing import Any
+
+from cpid._data.account import Account
+from cpid._data.cells import Row, as_cell, fold
+from cpid._errors import InputError
+
+_MOST_UNPACKED = 500 * 10**6
+_MOST_CELLS = 50 * 10**6
+
+
+def read_sheet(raw: bytes, sheet: str | None, account: Account) -> list[Row]:
+    """The rows of the sheet of that name, or else of the only visible one that is not empty."""
+    import python_calamine as calamine
+
+    try:
+        if raw.startswith(b"PK"):
+            _check_size(zipfile.ZipFile(io.BytesIO(raw)))
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
+        pages = {
+            page.name: book.get_sheet_by_name(page.name)
+            for page in book.sheets_metadata
+            if page.typ == calamine.SheetTypeEnum.WorkSheet
+            and (
+                page.visible == calamine.SheetVisibleEnum.Visible
+                if sheet is None
+                else fold(page.name) == fold(str(sheet))
+            )
+        }
+        filled = [name for name, page in pages.items() if page.height]
+        if len(filled) > 1 or not pages:
+            raise InputError(f"give --sheet, one of: {', '.join(book.sheet_names)}")
+        if not filled:
+            return []
+        (top, left), values = pages[filled[0]].start or (0, 0), pages[filled[0]].to_python()
+    except (InputError, KeyboardInterrupt):
+        raise
+    except BaseException as error:  # a panic in calamine's Rust is no Exception
+        raise InputError(
+            f"is not a readable .xlsx, .xls or .ods workbook ({error}); save as .xlsx or CSV"
+        ) from None
+    account.form.append(f"workbook, sheet {filled[0]!r}")
+    # Rows and columns keep the numbers that they have in the sheet.
+    return [_row(line, cells, left) for line, cells in enumerate([[]] * top + values, 1)]
+
+
+def _row(line: int, values: list[Any], left: int) -> Row:
+    cells = list(map(as_cell, values))
+    return Row(line, [""] * left + cells if any(cells) else [])
+
+
+def _check_size(archive: zipfile.ZipFile) -> None:
+    """calamine makes room for every cell up to the farthest value, and aborts if it cannot."""
+    if sum(entry.file_size for entry in archive.infolist()) > _MOST_UNPACKED:
+        raise InputError(f"unpacks to more than {_MOST_UNPACKED // 10**6} MB; save it as CSV")
+    for name in archive.namelist():
+        if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
+            filled = re.findall(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>(?!</)', archive.read(name))
+            letters = max((each for each, _ in filled), key=lambda s: (len(s), s), default=b"")
+            width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
+            if width * (height := max((int(row) for _, row in filled), default=0)) > _MOST_CELLS:
+                raise InputError(
+                    f"has values as far as column {letters.decode()} and row {height:,}, which "
+                    f"spans more than {_MOST_CELLS:,} cells; delete the stray ones"
+                )

@@ -1,0 +1,90 @@
+"""The order of a clock's times, its gaps and its repeats, gathered a block at a time."""
+
+import numpy as np
+
+from cpid._data.account import counted
+from cpid._data.times import DAY, HOUR, MINUTE, SECOND
+from cpid._types import Floats, Ints
+
+_FIRST_STEPS = 1000
+
+
+class Tally:
+    """How often something happened, and on which line it first did."""
+
+    def __init__(self) -> None:
+        self.count, self.line = 0, 0
+
+    def add(self, happened: np.ndarray, lines: Ints) -> None:
+        if count := np.count_nonzero(happened):
+            self.count, self.line = self.count + count, self.line or int(lines[happened.argmax()])
+
+
+class Timeline:
+    def __init__(self) -> None:
+        self.rises, self.falls, self.repeats = Tally(), Tally(), Tally()
+        self.days_fall_and_hours_rise = True
+        self.ends = np.nan, np.nan
+        self._steps = np.empty(0)
+        """The sizes of the first steps, which tell the usual one."""
+        self._later_gaps, self._longest = 0, (0.0, 0)
+        self._gap = np.inf
+
+    @property
+    def direction(self) -> int:
+        """1 if the times never fall, -1 if they never rise, and otherwise 0."""
+        return 1 if not self.falls.count else -1 if not self.rises.count else 0
+
+    @property
+    def odd_line(self) -> int:
+        """The first that goes against the order of most."""
+        return (self.falls if self.falls.count <= self.rises.count else self.rises).line
+
+    def add(self, ticks: Floats, lines: Ints) -> None:
+        if (absent := np.isnan(ticks)).any():
+            ticks, lines = ticks[~absent], lines[~absent]
+        if not len(ticks):
+            return
+        first, last = self.ends
+        steps = np.diff(ticks, prepend=last)
+        self.ends = ticks[0] if np.isnan(first) else first, ticks[-1]
+        self.rises.add(steps > 0, lines)
+        self.falls.add(steps < 0, lines)
+        self.repeats.add(steps == 0, lines)
+        if self.days_fall_and_hours_rise:
+            days = np.diff(np.floor(ticks / DAY), prepend=np.floor(last / DAY))
+            self.days_fall_and_hours_rise = not ((days > 0) | ((days == 0) & (steps < 0))).any()
+        sizes = np.abs(steps, out=steps)
+        sizes[0] = np.nan_to_num(sizes[0])
+        self._longest = max(self._longest, (sizes[k := sizes.argmax()], -int(lines[k])))
+        if room := _FIRST_STEPS - len(self._steps):
+            sizes = sizes[sizes > 0]
+            self._steps, sizes = np.concatenate([self._steps, sizes[:room]]), sizes[room:]
+            self._gap = self._least_gap() if len(sizes) or len(self._steps) == _FIRST_STEPS else 0
+        self._later_gaps += np.count_nonzero(sizes > self._gap)
+
+    def gaps(self, *, dated: bool) -> str:
+        """In words; empty if there are none."""
+        if len(self._steps) < 2 or (longest := self._longest[0]) <= (gap := self._least_gap()):
+            return ""
+        count = int(self._later_gaps + np.count_nonzero(self._steps > gap))
+        usual, most = (_span(step) if dated else f"{step:g}" for step in (self._usual(), longest))
+        return (
+            f"{counted(count, 'gap')} in time, {'the longest ' * (count > 1)}of {most} before line "
+            f"{-self._longest[1]} (a usual step is {usual}; a gap counts as one step)"
+        )
+
+    def _usual(self) -> float:
+        return float(np.quantile(self._steps, 0.5, method="lower"))
+
+    def _least_gap(self) -> float:
+        """Where steps are regular, one missing row is a gap. Months count as regular."""
+        usual = self._usual()
+        return usual * (1.5 if np.mean(np.abs(self._steps / usual - 1) < 0.15) >= 0.5 else 10)
+
+
+def _span(ticks: float) -> str:
+    units = (DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")
+    size, name = next((unit for unit in units if ticks >= unit[0]), units[-1])
+    number = f"{ticks / size:.3g}" if ticks < 100 * size else f"{ticks / size:,.0f}"
+    return f"{number} {name}{'s' * (number != '1')}"
