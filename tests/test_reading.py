@@ -210,6 +210,7 @@ def test_workbooks(tmp_path):
     with pytest.raises(cpid.InputError, match="give --sheet, one of: Sheet, Notes"):
         cpid.read_data(path)
     assert_clean(cpid.read_data(path, sheet="sheet"))
+    assert_clean(cpid.read_data(path, "débit"))
 
 
 @pytest.mark.parametrize(
@@ -251,6 +252,9 @@ def test_workbooks(tmp_path):
         ("ok\nfail\nok\n", 1, ["ok", "fail", "ok"]),
         ("date,time,x\n2024-03-02,9:00,3\n2024-03-02,11:00,4\n2024-03-01,9:00,1\n", "x", [1, 3, 4]),
         ("time,x\n23:58,1\n23:59,2\n0:00,3\n", "x", [1, 2, 3]),
+        ("year,x\n1871,\n1872,1160\n1873,963\n", 2, [np.nan, 1160, 963]),
+        ('// made today\n{"x": 1}\n{"x": 2}\n', "x", [1, 2]),
+        ("x\n(m3)\n1\n2\n", "x", [1, 2]),
         ("flag,n\nTRUE,1\nFALSE,2\n", "flag", [1, 0]),
     ],
 )

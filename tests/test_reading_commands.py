@@ -137,6 +137,13 @@ def test_fit_counts_rows_with_no_label_and_names_odd_cells(tmp_path):
         cpid.fit([10.5, 11, -999, 10], shift={"up": 2})
 
 
+def test_a_label_that_is_misspelt_once_is_no_regime():
+    frame = pd.DataFrame({"state": ["OK."] + ["ok"] * 5 + ["bad"] * 6, "x": np.arange(12.0)})
+    with pytest.warns(DataWarning, match="took the label 'OK.', in 1 row, for 'ok'"):
+        problem = cpid.fit(frame, label="state", family="normal")
+    assert (problem.names, problem.regimes[0].mean) == (("ok", "bad"), 2.5)
+
+
 VALUES = [10, 10, None, 10, 14, 14]
 DAYS = pd.date_range("2024-03-01", periods=6)
 FLOATS = np.array(VALUES, float)

@@ -33,16 +33,16 @@ def other_columns(
     if options.row_names is None and len(filled) > 1 and _is_index(header, first, filled[0]):
         left.remove(filled.pop(0))
     named = [k for k in left if k in filled or (header.names and header.names[k])]
-    if wanted.count is None or options.wide is not None:
+    if wanted.width is None or options.wide is not None:
         return filled or named
-    texts = {k for k in filled if len(filled) > wanted.count and is_text(first.columns[k], options)}
+    texts = {k for k in filled if len(filled) > wanted.width and is_text(first.columns[k], options)}
     words = [k for k in texts if not is_time(top(first.columns[k], 10**4)[0])]
     numbers = [k for k in filled if k not in texts]
     known = set(map(fold, map(str, wanted.symbols or ())))
     symbols = [k for k in words if known & set(map(fold, top(first.columns[k], 100)))]
     # A column that is empty so far may yet fill, so it only gives way to a file's other columns.
     choices = (named, left, filled, symbols if wanted.symbols else numbers)
-    return next((some for some in choices if len(some) == wanted.count), filled)
+    return next((some for some in choices if len(some) == wanted.width), filled)
 
 
 def _is_index(header: Header, first: Cells, k: int) -> bool:
@@ -54,10 +54,10 @@ def _is_index(header: Header, first: Cells, k: int) -> bool:
 
 def in_fitted_order(names: Sequence[str], wanted: Wanted, header: Header) -> list[int]:
     """Where each of the problem's columns is among those that were read."""
-    if wanted.count not in (None, len(names)):
+    if wanted.width not in (None, len(names)):
         listed = ", ".join(names[:10]) + ", ..." * (len(names) > 10)
         raise InputError(
-            f"the problem observes {wanted.count} column(s), not {len(names)} ({listed}); choose "
+            f"the problem observes {wanted.width} column(s), not {len(names)} ({listed}); choose "
             "with --column"
         )
     if header.names and wanted.names:
@@ -81,7 +81,7 @@ def matching_rows(
             different, which = distinct(cells.columns[k])
             keep &= np.array([_key(cell) in values for cell in different])[which]
             seen |= dict.fromkeys(different[: 20 - len(seen)])
-        account.count(kinds.UNWANTED, cells.lines[keep.argmin()], np.count_nonzero(~keep))
+        account.count(kinds.UNWANTED, cells.lines[keep.argmin()], int(np.count_nonzero(~keep)))
         if keep.any():
             found = True
             yield cells if keep.all() else cells.keep(keep)

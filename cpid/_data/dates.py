@@ -144,10 +144,10 @@ def _moment(parts: list[str], order: str | None) -> datetime.datetime:
     shape = "".join("w" if p.isalpha() else {1: "n", 2: "n", 4: "Y"}[len(p)] for p in parts)
     by_order = shape in ("nnY", "nnn") or (shape, order) == ("nwn", "ymd")
     fields = dict(zip(order or "" if by_order else _SHAPES[shape], parts, strict=True))
-    year, month = int(fields["y"]), fields["m"]
-    year += 0 if len(fields["y"]) > 2 else 2000 if year < 69 else 1900  # as POSIX has it
+    year, month = fields["y"], fields["m"]
+    century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as POSIX has it
     number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
-    return datetime.datetime(year, number, int(fields.get("d", 1)))
+    return datetime.datetime(century + int(year), number, int(fields.get("d", 1)))
 
 
 def is_readable(cell: str) -> bool:

@@ -31,7 +31,7 @@ def splitter(lines: Iterable[str], delimiter: str, quote: str) -> Any:
     """A `csv.reader`. Lines keep their ends, since a quoted cell may span several."""
     if delimiter == WHITESPACE:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    quoting = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
+    quoting: Any = csv.QUOTE_MINIMAL if quote else csv.QUOTE_NONE
     return csv.reader(
         lines, delimiter=delimiter, quotechar=quote or None, quoting=quoting, skipinitialspace=True
     )
@@ -69,7 +69,8 @@ def find_delimiter(
         del fits[WHITESPACE]
     if ONE_COLUMN in fits and fits[ONE_COLUMN].typed < 0.5 and best > 0:
         del fits[ONE_COLUMN]
-    if "," in fits and fits[","] == fits.get(ONE_COLUMN) and fits[","].typed > 0.5:
+    both = [fits[mark][1:] for mark in (",", ONE_COLUMN) if mark in fits and fits[mark].even > 0.9]
+    if len(both) == 2 and both[0][1] == both[1][1] and both[1][0] > 0.9 and not found:
         return _comma_or_decimal(lines[-1], wanted, options)
 
     def score(mark: str) -> float:
@@ -90,6 +91,8 @@ def _fit(rows: list[list[str]], mark: str) -> _Fit | None:
     cells = [cell for row in body for cell in row[:50] if not is_missing(cell)]
     typed = sum(map(is_typed, cells)) / max(len(cells), 1)
     first = next((k for k, row in enumerate(rows) if _is_like(row, body[-1], width)), 1)
+    while first and re.fullmatch(r"[-+\d.,;|\s]+", "".join(rows[first - 1])):
+        first -= 1  # a row with a value missing is no header
     above = rows[first - 1] if first else []
     if mark == ONE_COLUMN and above and re.search(r"[\t;|]|,\S", above[0]):
         above = []
@@ -108,7 +111,7 @@ def _comma_or_decimal(line: str, wanted: Wanted, options: ReadOptions) -> str:
     """Every line is like "12,5": two columns of whole numbers, or one with a decimal comma."""
     if options.decimal:
         return ONE_COLUMN if options.decimal == "," else ","
-    several = len(wanted.columns) > 1 or (wanted.count or 1) > 1 or wanted.label is not None
+    several = len(wanted.columns) > 1 or (wanted.width or 1) > 1 or wanted.label is not None
     if several or re.search("[2-9,]", "".join(map(str, wanted.columns))) or ":" in line:
         return ","
     raise InputError(

@@ -3,6 +3,8 @@
 import codecs
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
 
 from cpid._data.account import Account
 from cpid._errors import InputError
@@ -11,11 +13,13 @@ from cpid._text import LEGACY, marked_encoding
 LONGEST_LINE = 10**7
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
-# Bytes that are not UTF-8 are read one by one, so that a stray one does not spoil the others.
-codecs.register_error(
-    "cpid.legacy",
-    lambda error: (error.object[error.start : error.end].decode(LEGACY, "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_legacy(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are read one by one, so that a stray one spoils no others."""
+    return error.object[error.start : error.end].decode(LEGACY, "replace"), error.end
+
+
+codecs.register_error("cpid.legacy", _as_legacy)
 
 
 def read_lines(
@@ -29,7 +33,7 @@ def read_lines(
     ):
         raise InputError("is not a text file, nor in any other format that cpid reads")
     account.form.append((named or "utf-8").upper().replace("-SIG", ""))
-    chunks = (chunk for some in ([start], rest) for chunk in some)
+    chunks: Iterable[bytes] = chain([start], rest)
     if named and (encoding or named != "utf-8-sig"):
         chunks = _recoded(chunks, named)
     pending, after_return = b"", False

@@ -74,7 +74,7 @@ class Numbers:
             values = np.where(np.isin(values, self._codes), np.nan, values)
         if dotted is not None:
             self._check_dots(np.abs(values), dotted, lines)
-        self.missing += np.count_nonzero(np.isnan(values))
+        self.missing += int(np.count_nonzero(np.isnan(values)))
         self._note_range(values, lines)
         return values
 

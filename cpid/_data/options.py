@@ -28,7 +28,7 @@ class Wanted(NamedTuple):
     """The user's choice. With none, all but the clock."""
     symbols: Collection[Any] | None = None
     """The values to expect. Empty for numbers; None to work out each column's kind."""
-    count: int | None = None
+    width: int | None = None
     """How many columns there must be."""
     names: Sequence[str] | None = None
     """What the columns were called when the problem was fitted."""

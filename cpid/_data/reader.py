@@ -253,16 +253,17 @@ class Reader:
 
     def _sorted(self, block: Block) -> Block:
         assert block.times and self.clock
+        ticks = block.times.ticks
         if self._options.wide is not None:
             block, names = widened(block, self.names)
             self.account.remarks["wide"] = f"{counted(len(block.lines), 'row')} after --wide"
             order = choice.in_fitted_order(names, self._wanted._replace(columns=()), self.header)
             self.names = [names[k] for k in order]
             block = block._replace(columns=[block.columns[k] for k in order])
-        elif (absent := np.isnan(block.times.ticks)).any():
+        elif (absent := np.isnan(ticks)).any():
             raise BadLine(block.lines[absent.argmax()], " has no time, so it cannot be sorted")
         else:
-            block = block.take(np.argsort(block.times.ticks, kind="stable"))
+            block = block.take(np.argsort(ticks, kind="stable"))
         assert block.times
         timeline = Timeline()
         timeline.add(block.times.ticks, block.lines)

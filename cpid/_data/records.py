@@ -1,6 +1,7 @@
 """JSON lines, and the shapes in which one JSON document holds a table."""
 
 import json
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -16,6 +17,7 @@ from cpid._data.text import lines_of
 from cpid._errors import InputError
 
 Columns = dict[str, list[Any]]
+_COMMENT = re.compile(rb"^(?:```|//|#).*", re.MULTILINE)
 
 
 def _flat(record: Any, prefix: str = "") -> dict[str, Any]:
@@ -44,7 +46,8 @@ def column_names(keys: Iterable[str]) -> list[str] | None:
 
 def first_records(block: bytes) -> Columns | None:
     """The records at the top, by column, if the text is JSON lines and not one document."""
-    lines = [line for line in lines_of(block[: block.rfind(b"\n", 0, 10**5) + 1]) if line.strip()]
+    top = _COMMENT.sub(b"", block[: block.rfind(b"\n", 0, 10**5) + 1])
+    lines = [line for line in lines_of(top) if line.strip()]
     records = []
     with suppress(ValueError, RecursionError):
         for line in lines:
@@ -88,8 +91,8 @@ def record_cells(
 def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> Iterator[Cells]:
     rows, bad = [], None
     for line, text in enumerate(lines_of(block), start):
-        if text.isspace():
-            account.count(kinds.EMPTY, line)
+        if text.isspace() or text.startswith(("```", "//", "#")):
+            account.count(kinds.EMPTY if text.isspace() else kinds.COMMENT, line)
             continue
         try:
             record = _flat(json.loads(text))
@@ -106,7 +109,7 @@ def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> 
 def read_document(raw: bytes, part: str | None) -> Columns:
     """The table in a JSON document. If there are several, `part` is the path to one."""
     try:
-        tables = dict(_tables(json.loads(raw), ""))
+        tables = dict(_tables(json.loads(_COMMENT.sub(b"", raw)), ""))
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid JSON: {error}") from None
     tables = {path: table for path, table in tables.items() if table}

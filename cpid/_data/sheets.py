@@ -3,6 +3,7 @@
 import io
 import re
 import zipfile
+from collections.abc import Collection
 from typing import Any
 
 from cpid._data.account import Account
@@ -13,8 +14,13 @@ _MOST_UNPACKED = 500 * 10**6
 _MOST_CELLS = 50 * 10**6
 
 
-def read_sheet(raw: bytes, sheet: str | None, account: Account) -> list[Row]:
-    """The rows of the sheet of that name, or else of the only visible one that is not empty."""
+def read_sheet(
+    raw: bytes, sheet: str | None, names: Collection[str], account: Account
+) -> list[Row]:
+    """The rows of the sheet of that name, or else of the only visible one that may be meant.
+
+    That is one which is not empty and, if `names` of columns are wanted, has one at its top.
+    """
     import python_calamine as calamine
 
     try:
@@ -32,6 +38,9 @@ def read_sheet(raw: bytes, sheet: str | None, account: Account) -> list[Row]:
             )
         }
         filled = [name for name, page in pages.items() if page.height]
+        if len(filled) > 1 and names:
+            filled = [name for name in filled if _has_any(pages[name], names)] or filled
+            account.remarks["sheet"] = f"from sheet {filled[0]!r}; see --sheet"
         if len(filled) > 1 or not pages:
             raise InputError(f"give --sheet, one of: {', '.join(book.sheet_names)}")
         if not filled:
@@ -46,6 +55,10 @@ def read_sheet(raw: bytes, sheet: str | None, account: Account) -> list[Row]:
     account.form.append(f"workbook, sheet {filled[0]!r}")
     # Rows and columns keep the numbers that they have in the sheet.
     return [_row(line, cells, left) for line, cells in enumerate([[]] * top + values, 1)]
+
+
+def _has_any(page: Any, names: Collection[str]) -> bool:
+    return any(fold(as_cell(cell)) in names for row in page.to_python(nrows=60) for cell in row)
 
 
 def _row(line: int, values: list[Any], left: int) -> Row:

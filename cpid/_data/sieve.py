@@ -19,6 +19,7 @@ _SPELT_SUMS = pa.array(
     [f(word) + end for word in _SUMS for f in (str, str.title, str.upper) for end in ("", ":")]
 )
 _PROSE = re.compile(r"[^\W\d]{2}[:,.]? +[^\W\d]{2}|[^\W\d]{3}:|^[*(©]")
+_BRACKETED = re.compile(r"[(\[][^\d$€£].*[)\]]|[-:= ]{3,}")
 _MOST_HELD = 1000
 
 
@@ -116,8 +117,11 @@ class Sieve:
         if layout.typed and [fold(cell) for cell in cells if cell] == [*filter(None, self._names)]:
             return kinds.REPEAT, True
         words = {k: c for k, c in enumerate(cells) if not (is_missing(c) or fold(c) in self._codes)}
-        if self._width == 1 or not words or not layout.typed:
+        if not words or not layout.typed:
             return None
+        bracketed = all(_BRACKETED.fullmatch(cell) for cell in words.values())
+        if self._width == 1:
+            return (kinds.UNITS, True) if bracketed and self._names and not self._begun else None
         position, first = next(iter(words.items()))
         if fold(first).rstrip(":") in (_SUMMARIES if position in layout.typed else _SUMS):
             return None if self._sums_are_data or not self._begun else (kinds.TOTAL, False)
@@ -126,7 +130,6 @@ class Sieve:
         if any(map(is_typed, words.values())):
             prose = position == layout.typed[0] and _PROSE.search(key) and not is_typed(key)
             return (kinds.NOTE, False) if prose or (undated and key.isalpha()) else None
-        bracketed = all(re.fullmatch(r"[(\[].*[)\]]|[-:= ]{3,}", cell) for cell in words.values())
         several = len(layout.typed) > 1 and any(k in layout.typed for k in words)
         if self._names and not self._begun and (bracketed or several):
             return kinds.UNITS, True

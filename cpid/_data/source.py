@@ -46,7 +46,11 @@ _FOREIGN = {
     rb"(?s).{257}ustar[\0 ]": "a tar archive",
     rb"(?i)(?:\xef\xbb\xbf)?\s*<(?:\?xml|!doctype|html|table)": "HTML or XML",
 }
-_JSON = re.compile(rb'\s*(?:\{\s*(?:"|\}|$)|\[\s*(?:[-\d"{\[\]]|null|true|false|NaN|$))')
+_JSON = re.compile(
+    rb'\s*(?:(?:```|//|#).*\n\s*)*+(?:\{\s*(?:"|\}|$)|\[\s*(?:[-\d"{\[\]]|null|true|false|NaN|$))'
+)
+# A log whose lines begin with a time in brackets is no JSON.
+_BRACKETED = re.compile(rb"\s*\[[^\]\n]*\][ ,;\t]+\S")
 
 
 class Source(NamedTuple):
@@ -103,7 +107,7 @@ class Opener:
         else:
             file.seek(0)
             raw = _whole(iter(partial(file.read, BLOCK_BYTES), b""), "a workbook")
-            rows = read_sheet(raw, self._options.sheet, self._account)
+            rows = read_sheet(raw, self._options.sheet, self._clues.names, self._account)
             self._account.count(kinds.SKIPPED, 1, min(self._options.skip, len(rows)))
             return self._rows(rows[self._options.skip :])
         return self.open(file, live=False, depth=depth + 1)
@@ -157,7 +161,7 @@ class Opener:
             *passed, block = block.split(b"\n", options.skip + 1 - line)
             account.count(kinds.SKIPPED, line, len(passed))
             head, line = head + block, line + len(passed)
-            if _JSON.match(head) and not options.delimiter:
+            if _JSON.match(head) and not _BRACKETED.match(head) and not options.delimiter:
                 return self._json(head, blocks, line)
             lines = self._sample(head)
             if len(lines) >= SAMPLE and lines[-1].strip() and len(lines) < head.count(b"\n"):

@@ -16,7 +16,7 @@ class Tally:
         self.count, self.line = 0, 0
 
     def add(self, happened: np.ndarray, lines: Ints) -> None:
-        if count := np.count_nonzero(happened):
+        if count := int(np.count_nonzero(happened)):
             self.count, self.line = self.count + count, self.line or int(lines[happened.argmax()])
 
 
@@ -61,7 +61,7 @@ class Timeline:
             sizes = sizes[sizes > 0]
             self._steps, sizes = np.concatenate([self._steps, sizes[:room]]), sizes[room:]
             self._gap = self._least_gap() if len(sizes) or len(self._steps) == _FIRST_STEPS else 0
-        self._later_gaps += np.count_nonzero(sizes > self._gap)
+        self._later_gaps += int(np.count_nonzero(sizes > self._gap))
 
     def gaps(self, *, dated: bool) -> str:
         """In words; empty if there are none."""

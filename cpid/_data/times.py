@@ -55,7 +55,7 @@ class Times:
             labels = [part[row] for part in parts for row in range(len(part.ticks))]
             return Times("text", ticks, written=np.array(labels, object))
         if parts[0].written is not None:
-            written = np.concatenate([part.written for part in parts])  # type: ignore[arg-type]
+            written = np.concatenate([part.written for part in parts])
             return replace(parts[0], ticks=ticks, written=written)
         if all(part.offsets is None for part in parts):
             return replace(parts[0], ticks=ticks)

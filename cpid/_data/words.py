@@ -49,7 +49,7 @@ class Words:
     def read(self, cells: pa.Array, lines: Ints) -> np.ndarray:
         different, which = distinct(cells)
         values = np.array(list(map(self._parse, different)), object)
-        self.missing += np.count_nonzero(np.equal(values, None)[which])  # type: ignore[call-overload]
+        self.missing += int(np.count_nonzero(np.equal(values, None)[which]))  # type: ignore[call-overload]
         return values[which]
 
     def _parse(self, cell: str) -> Any:

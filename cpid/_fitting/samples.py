@@ -55,7 +55,10 @@ def as_fitted(frame: pd.DataFrame, wanted: Wanted, options: ReadOptions) -> pd.D
 
 
 def split_by_label(frame: pd.DataFrame, warn: Notify) -> dict[str, pd.DataFrame]:
-    """Each label's rows, in order of appearance. The label is the first column."""
+    """Each label's rows, in order of appearance. The label is the first column.
+
+    A rare "OK" among many "ok" is a slip, not a regime.
+    """
     which, labels = pd.factorize(frame.iloc[:, 0])
     spelt, names = pd.factorize(np.array([str(plain_label(label)) for label in labels], object))
     if len(names) > MOST_ALTERNATIVES + 1:
@@ -64,16 +67,21 @@ def split_by_label(frame: pd.DataFrame, warn: Notify) -> dict[str, pd.DataFrame]
             "regimes are allowed"
         )
     which = np.append(spelt, -1)[which]
-    if dropped := np.count_nonzero(which < 0):
+    if dropped := int(np.count_nonzero(which < 0)):
         first = f", so the first regime is {names[0]!r}" if which[0] < 0 and len(names) else ""
         warn(f"dropped {counted(dropped, 'row')} with no label{first}")
-    alike: dict[str, str] = {}
-    for name in names:
-        if (other := alike.setdefault(fold(name).rstrip(".,;"), name)) != name:
+    counts = np.bincount(which + 1, minlength=len(names) + 1)[1:]
+    usual: dict[str, int] = {}
+    for k in np.argsort(-counts, kind="stable"):
+        other = usual.setdefault(fold(names[k]).rstrip(".,;"), k)
+        if other != k and 4 * counts[k] < counts[other]:
             warn(
-                f"the labels {other!r} and {name!r} are spelt differently, so they are two regimes"
+                f"took the label {names[k]!r}, in {counted(counts[k], 'row')}, for {names[other]!r}"
             )
-    return {name: frame.iloc[which == k, 1:] for k, name in enumerate(names)}
+            which[which == k] = other
+        elif other != k:
+            warn(f"the labels {names[other]!r} and {names[k]!r} are taken for two regimes")
+    return {names[k]: frame.iloc[which == k, 1:] for k in pd.unique(which) if k >= 0}
 
 
 def column_names(frame: pd.DataFrame) -> list[str] | None:
@@ -104,7 +112,7 @@ def aligned(frame: pd.DataFrame, model: pd.DataFrame, name: str, model_name: str
 def in_order(frames: Frames, before: str | None) -> Frames:
     """The regime before the change first, and the others with its columns."""
     if not (names := list(frames)):
-        raise InputError("data: holds no regime")
+        raise InputError("data: holds no regime, as no row has a label")
     if before is not None:
         first = [name for name in names if name == str(before)] or [
             n for n in names if fold(n) == fold(str(before))
