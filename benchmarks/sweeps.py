@@ -33,7 +33,8 @@ def _spec(values: int) -> dict[str, Any]:
 
 
 def _run(values: int, workers: int, store: str) -> list[Any]:
-    from cpid._cluster.job import Job, Options
+    from cpid._cluster.job import Job
+    from cpid._cluster.options import Options
     from cpid._run import execute
     from cpid._spec.spec import Spec
 

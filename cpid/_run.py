@@ -1,17 +1,22 @@
 """`cpid.run_sweep`: a sweep from its spec to its dataset."""
 
 import warnings
+from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from cpid._cluster.interrupts import shielded
-from cpid._cluster.job import Job, Options
+from cpid._cluster.events import Event
+from cpid._cluster.job import Job
+from cpid._cluster.options import Options
 from cpid._errors import ConvergenceWarning
+from cpid._interrupts import shielded
 from cpid._spec.spec import Spec, SpecLike
 from cpid._store.location import PathLike
 from cpid._store.progress import Progress
 
 if TYPE_CHECKING:
     import xarray as xr
+    from distributed import Client
+    from distributed.deploy import Cluster
 
 
 def run_sweep(
@@ -19,7 +24,8 @@ def run_sweep(
     store: PathLike,
     *,
     workers: int | None = None,
-    scheduler: str | None = None,
+    scheduler: "str | Client | Cluster | None" = None,
+    worker_timeout: float | None = None,
     prefect: bool = True,
     reuse: PathLike | None = None,
     retry_failed: bool = False,
@@ -35,8 +41,10 @@ def run_sweep(
         spec: The path of a TOML file, or the same tables as a mapping.
         store: A path or an s3:// URL for the Zarr store.
         workers: How many to start; by default one for each core.
-        scheduler: The address of a running Dask scheduler, to use its workers instead.
-        prefect: Run as a Prefect flow. False saves starting its server.
+        scheduler: Use the workers of a running Dask scheduler instead. It may be an address, a
+            `Client` or a cluster, and is left running.
+        worker_timeout: Raise `SweepError` after this many seconds without any worker.
+        prefect: Record the run as a Prefect flow. False saves starting its server.
         reuse: An older store whose results are copied where the configurations are the same.
         retry_failed: Compute again those that failed before.
         fail_fast: Raise `SweepError` at the first failure.
@@ -45,13 +53,14 @@ def run_sweep(
     options = Options(
         workers=workers,
         scheduler=scheduler,
+        worker_timeout=worker_timeout,
         reuse=reuse,
         retry_failed=retry_failed,
         fail_fast=fail_fast,
         progress=progress,
     )
     found = execute(Job(Spec.load(spec), store, options), prefect=prefect)
-    if found.failed or found.unconverged or found.capped:
+    if found.failed or found.cautions():
         category = RuntimeWarning if found.failed else ConvergenceWarning
         warnings.warn("\n".join(found.lines()), category, stacklevel=2)
     from cpid._results.opening import open_store  # the command line does without xarray
@@ -61,17 +70,14 @@ def run_sweep(
 
 @shielded
 def execute(job: Job, *, prefect: bool) -> Progress:
-    if not prefect:
+    with ExitStack() as afterwards:
+        # The store and the workers are let go of before the record is waited for.
         with job:
-            job.start_workers()
-            job.plan()
-            job.compute()
-            return job.summarise()
-    from cpid._prefect.server import Server
+            if not prefect:
+                return job.run()
+            from cpid._prefect.recording import recording
 
-    with job, Server() as server:
-        job.start_workers(warm=True)
-        from cpid._prefect.steps import run_as_flow  # takes a second, while the others start
-
-        with server.ready():
-            return run_as_flow(job)
+            tell = afterwards.enter_context(recording(job.spec.name, job.location.url))
+            progress = job.run(tell)
+        tell(Event("end", ("failed" if progress.failed else "completed", progress.lines()[0])))
+    return progress

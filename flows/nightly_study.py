@@ -13,18 +13,24 @@ from pathlib import Path
 
 from prefect import flow
 from prefect.artifacts import create_table_artifact
+from prefect.runtime import flow_run
 
 import cpid
 
 STUDY = Path(__file__).resolve().parents[1] / "sweeps" / "cost_prior.toml"
 
 
-@flow(name="nightly-study")
+def run_name() -> str:
+    return f"nightly-study-{flow_run.scheduled_start_time:%Y-%m-%d-%H%M}"
+
+
+@flow(name="nightly-study", flow_run_name=run_name)
 def nightly_study(
     spec: str = "", folder: str = "results/nightly", false_alarm_rate: float = 0.05
 ) -> list[dict[str, object]]:
     """Return, for each run, the least delay among the rules that keep to the false-alarm rate."""
-    recurring(spec or str(STUDY), folder)
+    if recurring(spec or str(STUDY), folder) is None:
+        return []  # it was skipped, as the run before is still going
     history = cpid.open_history(folder)
     delays = history.delay.where(history.false_alarm_rate <= false_alarm_rate)
     rows: list[dict[str, object]] = [

@@ -1,8 +1,5 @@
 # Deployments for a work pool named cpid, whose workers have this checkout and cpid installed.
-# From the top of the checkout:
-#   prefect work-pool create cpid --type process
-#   prefect deploy --all --prefect-file flows/prefect.yaml
-#   prefect worker start --pool cpid
+# docs/scheduling.md has the steps.
 name: cpid
 
 pull:

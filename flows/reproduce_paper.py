@@ -28,7 +28,7 @@ SHAPES = {
 }
 
 
-@flow(name="reproduce-paper")
+@flow(name="reproduce-paper", flow_run_name="reproduce-paper")
 def reproduce_paper(folder: str = "results/reproduction") -> str:
     """Return the path of the figure; fail if a region's shape is not the paper's."""
     two = cpid.open_store(sweep(str(SWEEPS / "paper.toml"), f"{folder}/two.zarr"))

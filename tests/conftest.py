@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -58,7 +59,9 @@ class Faults:
 
     def order(self, **faults):
         # Workers may be reading it.
-        (draft := self._orders.with_suffix(".new")).write_text(json.dumps(faults))
+        (draft := self._orders.with_suffix(".new")).write_text(
+            json.dumps(faults | {"at": time.time()})
+        )
         draft.replace(self._orders)
         self._orders.with_suffix(".log").write_text("")
 
@@ -75,7 +78,9 @@ class Cluster:
     def __init__(self, folder):
         self.faults, self._folder, self._processes = Faults(folder), folder, []
         found = Path(folder, "scheduler.json")
-        self._start(["scheduler", "--port", "0", "--scheduler-file", str(found)], {})
+        self.scheduler = self._start(
+            ["scheduler", "--port", "0", "--scheduler-file", str(found)], {}
+        )
         wait_for(lambda: found.exists() and found.read_text().rstrip().endswith("}"))
         self.address = json.loads(found.read_text())["address"]
 

@@ -18,7 +18,9 @@ def dask_setup(worker):
         with orders.with_suffix(".log").open("a") as log:
             print(*index, file=log)
         time.sleep(faults.get("sleep", 0))
-        while list(index) >= json.loads(orders.read_text()).get("stall_from", [math.inf]):
+        # A stall lasts until the next orders, whatever they say.
+        stalled = list(index) >= faults.get("stall_from", [math.inf])
+        while stalled and json.loads(orders.read_text()) == faults:
             time.sleep(0.05)
         if list(index) == faults.get("raise"):
             raise ArithmeticError("<b>told</b> to fail")

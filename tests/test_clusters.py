@@ -1,19 +1,20 @@
-"""Schedulers that the user started, queueing systems, and S3."""
+"""Schedulers that the user started, and workers that cpid starts on this machine."""
 
 import os
+import re
 import shutil
-import subprocess
+import signal
 from concurrent.futures import ThreadPoolExecutor
 
+import psutil
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 
 import cpid
-from cpid._cluster import tasks
-from cpid._cluster.managers import manager_class, queue_arguments
-from cpid._spec.spec import ClusterOptions
-from cpid._store.location import Location
-from tests.helpers import COMMAND, ROOT, run, saved, small_spec, wait_for
+from cpid._cluster import local, roster, tasks
+from cpid._cluster.pool import Pool
+from tests.helpers import ROOT, small_spec, wait_for
 
 SPEC = small_spec(grid={"c": {"start": 0.5, "stop": 2, "num": 12}})
 
@@ -37,7 +38,7 @@ def test_workers_may_join_and_leave(empty_cluster, sweep, tmp_path):
 )
 def test_a_worker_with_another_cpid_is_named(empty_cluster, tmp_path, change, message):
     other = shutil.copytree(ROOT / "cpid", tmp_path / "site" / "cpid")
-    with (other / ("_model/rule.py" if change else "__init__.py")).open("a") as file:
+    with (other / ("_model/problem.py" if change else "__init__.py")).open("a") as file:
         file.write(change or "raise ImportError('not installed')")
     empty_cluster.add_worker(PYTHONPATH=str(other.parent), DASK_DISTRIBUTED__WORKER__PRELOAD="[]")
     with pytest.raises(cpid.InputError, match=f"the worker at .* {message}"):
@@ -56,128 +57,79 @@ def test_no_scheduler_there(tmp_path, monkeypatch):
         cpid.run_sweep(SPEC, tmp_path / "store", scheduler="tcp://127.0.0.1:9", prefect=False)
 
 
-@pytest.mark.parametrize(
-    ("kind", "directive"), [("slurm", "#SBATCH -t 02:00:00"), ("pbs", "#PBS -l walltime=02:00:00")]
-)
-def test_job_scripts_have_safe_threads_and_lifetimes(kind, directive):
-    manager = ClusterOptions(
-        kind=kind, host="127.0.0.1", options={"cores": 16, "walltime": "02:00:00"}
-    )
-    with manager_class(manager)(**queue_arguments(manager)) as cluster:
-        script = cluster.job_script()
-    assert (
-        directive in script
-        and "--nthreads 1" in script
-        and "--nworkers 16" in script
-        and "--lifetime 6336s" in script
-    )
+def test_a_run_without_workers_says_why_and_takes_a_time_limit(
+    empty_cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setattr(Pool, "usual_wait", 0.1)
+    options = {"scheduler": empty_cluster.address, "prefect": False, "progress": False}
+    with pytest.raises(cpid.SweepError, match="no worker for 1 s"):
+        cpid.run_sweep(SPEC, tmp_path / "store", worker_timeout=0.9, **options)
+    said = capsys.readouterr().err
+    assert said.count(f"dask worker {empty_cluster.address}") == 1 and "log" in said
+    with pytest.raises(cpid.InputError, match="--worker-timeout: must be a positive"):
+        cpid.run_sweep(SPEC, tmp_path / "store", worker_timeout=0, **options)
 
 
-@pytest.mark.parametrize(
-    ("table", "message"),
-    [
-        ({"kind": "slurn"}, "did you mean 'slurm'"),
-        ({"kind": "slurm"}, "cluster.host: the nodes must reach"),
-        ({"kind": "pathlib.Path"}, "not a Dask cluster manager"),
-        (
-            {"kind": "pbs", "host": "127.0.0.1", "options": {"walltime": "2h"}},
-            "walltime: must be like",
-        ),
-        ({"kind": "pbs", "host": "127.0.0.1", "options": {"qeue": "a"}}, "cluster.options: .*qeue"),
-    ],
-)
-def test_bad_cluster_tables(tmp_path, table, message):
-    with pytest.raises(cpid.InputError, match=message):
-        cpid.run_sweep(SPEC | {"cluster": table}, tmp_path / "store", prefect=False)
+@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+def test_a_scheduler_that_dies_or_freezes_leaves_a_store_that_resumes(
+    empty_cluster, sweep, tmp_path, monkeypatch, blow
+):
+    empty_cluster.faults.order(stall_from=[3])
+    empty_cluster.add_worker()
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(
+            cpid.run_sweep, SPEC, tmp_path / "s", scheduler=empty_cluster.address, prefect=False
+        )
+        wait_for(lambda: (tmp_path / "s/status/c/0").exists() or running.done())
+        if blow == signal.SIGSTOP:
+            monkeypatch.setattr(roster, "_LOST_SECONDS", 1)
+            monkeypatch.setattr("cpid._cluster.connect._CLOSE_SECONDS", 0.5)
+        empty_cluster.scheduler.send_signal(blow)
+        with pytest.raises(cpid.SweepError, match=r"^the Dask scheduler .{0,30}was lost.{0,20}$"):
+            running.result(120)
+    monkeypatch.undo()
+    xr.testing.assert_equal(sweep(SPEC, "s"), sweep(SPEC))
 
 
-@pytest.fixture
-def queue(tmp_path, monkeypatch):
-    """Stand-ins for sbatch and scancel, which run a job's script here unless told to refuse."""
-    scripts = {
-        "sbatch": '[ -z "$REFUSE" ] || { echo "$REFUSE" >&2; exit 1; }\n'
-        'setsid bash -c "$(cat "$1")" >/dev/null 2>&1 &\necho $!',
-        "scancel": 'kill -- "-$1"',
-    }
-    for name, script in scripts.items():
-        (tmp_path / name).write_text(f"#!/usr/bin/env bash\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    monkeypatch.setenv("PATH", f"{tmp_path}:{os.environ['PATH']}")
+def test_a_client_or_a_cluster_serves_as_the_scheduler_and_is_left_open(cluster, sweep, tmp_path):
+    spec, loopback = small_spec(grid={}), {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(cluster.address, set_as_default=False) as client:
+        by_client = cpid.run_sweep(spec, tmp_path / "a", scheduler=client, prefect=False)
+        assert client.submit(abs, -1).result() == 1
+    with pytest.raises(cpid.InputError, match="the client is closed"):
+        cpid.run_sweep(spec, tmp_path / "b", scheduler=client)
+    with pytest.raises(cpid.InputError, match="must be an address, a Dask Client"):
+        cpid.run_sweep(spec, tmp_path / "b", scheduler=8786)
+    # It has no worker until there is work.
+    with LocalCluster(n_workers=0, processes=False, protocol="tcp", **loopback) as adaptive:
+        adaptive.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        by_cluster = cpid.run_sweep(spec, tmp_path / "b", scheduler=adaptive, prefect=False)
+        assert adaptive.status.name == "running"
+    xr.testing.assert_equal(by_client, by_cluster)
 
 
-def test_a_sweep_through_job_scripts(queue, tmp_path, monkeypatch):
-    table = {
-        "kind": "slurm",
-        "host": "127.0.0.1",
-        "options": {"job_script_prologue": ["export TOKEN=hunter2"]},
-    }
-    spec = saved(tmp_path / "spec.toml", SPEC | {"cluster": table})
-    assert (
-        "no such partition"
-        in run(
-            "run",
-            spec,
-            "--store",
-            tmp_path / "s",
-            "--no-prefect",
-            status=2,
-            env={"REFUSE": "no such partition"},
-        ).stderr
-    )
-    assert (
-        "12 of 12 configurations done"
-        in run("run", spec, "--store", tmp_path / "s", "--no-prefect").stdout
-    )
-    assert "hunter2" not in (tmp_path / "s" / "zarr.json").read_text()
+def killing_workers_as_they_start(monkeypatch, count):
+    start, killed = local._Worker.start, []
+
+    def start_and_kill(worker):
+        start(worker)
+        if len(killed) < count:
+            killed.append(worker.process.pid)
+            worker.process.kill()
+
+    monkeypatch.setattr(local._Worker, "start", start_and_kill)
+    return killed
 
 
-@pytest.fixture
-def s3(monkeypatch):
-    from moto.server import ThreadedMotoServer
-
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    monkeypatch.setenv("AWS_ENDPOINT_URL", "http://{}:{}".format(*server.get_host_and_port()))
-    Location.of("s3://bucket").files.mkdir("bucket")
-    yield
-    server.stop()
+def test_a_local_worker_that_is_killed_while_it_starts_is_replaced(tmp_path, monkeypatch):
+    killed = killing_workers_as_they_start(monkeypatch, 2)
+    results = cpid.run_sweep(small_spec(grid={}), tmp_path / "s", workers=1, prefect=False)
+    assert results.status == 1 and len(killed) == 2
+    assert not [c for c in psutil.Process().children() if "spawn_main" in " ".join(c.cmdline())]
 
 
-def test_s3_with_a_killed_driver(s3, sweep, faults, tmp_path):
-    spec = small_spec(grid={"c": [0.5, 1, 2]})  # moto takes a second or two for each block
-    url, files = "s3://bucket/a/store.zarr", Location.of("s3://bucket").files
-    arguments = [
-        "run",
-        saved(tmp_path / "spec.toml", spec),
-        "--store",
-        url,
-        "--no-prefect",
-        "--workers",
-        "1",
-    ]
-    faults.order(stall_from=[2])
-    with subprocess.Popen(
-        [*COMMAND, *arguments], env=os.environ | faults.env, stderr=subprocess.DEVNULL
-    ) as driver:
-        try:
-            wait_for(lambda: files.exists(f"{url}/status/c/0") or driver.poll() is not None)
-            with pytest.raises(cpid.InputError, match="another run is writing"):
-                cpid.run_sweep(spec, url, prefect=False)
-        finally:
-            driver.kill()
-    faults.order()
-    done = run(*arguments, env=faults.env)
-    assert "Resuming" in done.stderr and (0,) not in faults.solved()
-    xr.testing.assert_equal(xr.open_zarr(url), sweep(spec))
-    assert "intact" in run("status", url, "--verify").stdout
-    assert not any(
-        b"dummy-" in data for data in files.cat(url, recursive=True, on_error="omit").values()
-    )
-    assert "dummy-" not in done.stdout + done.stderr
-    assert "s3://absent/store" in run(*arguments[:3], "s3://absent/store", status=2).stderr
-
-
-def test_credentials_in_a_url_are_refused_unechoed():
-    with pytest.raises(cpid.InputError, match="keep credentials out") as refusal:
-        cpid.run_sweep(SPEC, "s3://key:hunter2@bucket/store")
-    assert "hunter2" not in str(refusal.value)
+def test_local_workers_that_never_start_end_the_run_and_leave_their_logs(tmp_path, monkeypatch):
+    killing_workers_as_they_start(monkeypatch, 99)
+    with pytest.raises(cpid.SweepError, match=r"died 5 times .* status -9.* memory") as caught:
+        cpid.run_sweep(SPEC, tmp_path / "s", workers=1, prefect=False)
+    os.rmdir(re.search(r"logs are in (.*)", str(caught.value))[1])  # noqa: PTH106

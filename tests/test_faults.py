@@ -12,13 +12,13 @@ import numpy as np
 import psutil
 import pytest
 import xarray as xr
-from distributed.process import AsyncProcess
 
 import cpid
 from cpid._cluster.connect import connect
 from cpid._cluster.display import Display
-from cpid._cluster.interrupts import shielded, stop_if_interrupted
-from tests.helpers import COMMAND, alive, files_in, invoke, run, saved, small_spec, wait_for
+from cpid._interrupts import shielded, stop_if_interrupted
+from tests.helpers import COMMAND, alive, invoke, run, saved, small_spec, wait_for
+from tests.servers import assert_same_bytes
 
 SPEC = small_spec(
     grid={
@@ -43,12 +43,14 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def assert_same(store, uninterrupted):
-    mine, theirs = (
-        {path: data for path, data in files_in(each).items() if str(path) != "zarr.json"}
-        for each in (store, uninterrupted)
+def serving(driver):
+    """Whether the Prefect server that it started is listening."""
+    return any(
+        link.status == "LISTEN"
+        for child in psutil.Process(driver.pid).children(recursive=True)
+        if "cpid._prefect.serve_api" in child.cmdline()
+        for link in child.net_connections()
     )
-    assert mine == theirs
 
 
 @contextmanager
@@ -80,6 +82,8 @@ def under_way(tmp_path, faults, *flags):
                     or len(list(tmp_path.glob("store/status/c/*/[0-9]"))) >= 2
                 )
             )
+            if "--no-prefect" not in flags:
+                wait_for(lambda: driver.poll() is not None or serving(driver))
             children = psutil.Process(driver.pid).children(recursive=True)
             yield driver, children
         finally:
@@ -92,10 +96,11 @@ def under_way(tmp_path, faults, *flags):
     ("number", "to_group", "flags"),
     [
         (signal.SIGINT, True, ["--no-prefect"]),
-        (signal.SIGINT, True, []),
-        (signal.SIGTERM, False, []),
         (signal.SIGTERM, True, ["--no-prefect"]),
-        (signal.SIGKILL, False, []),
+        (signal.SIGKILL, False, ["--no-prefect"]),
+        pytest.param(signal.SIGKILL, False, [], marks=pytest.mark.acceptance),
+        pytest.param(signal.SIGINT, True, [], marks=pytest.mark.acceptance),
+        pytest.param(signal.SIGTERM, False, [], marks=pytest.mark.acceptance),
     ],
 )
 @pytest.mark.usefixtures("ctrl_c")
@@ -126,7 +131,7 @@ def test_a_stopped_run_resumes_to_the_same_bytes(
     )
     sweep(SPEC)
     assert sorted(cluster.faults.solved()) == list(map(tuple, np.argwhere(pending)))
-    assert_same(tmp_path / "store", uninterrupted)
+    assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
 def test_an_interrupt_never_lands_inside_a_step(
@@ -145,19 +150,16 @@ def test_an_interrupt_never_lands_inside_a_step(
     assert (xr.open_zarr(tmp_path / "store").status == 0).any()
     cluster.faults.order()
     sweep(SPEC)  # it would be refused if the first had not let go of the store
-    assert_same(tmp_path / "store", uninterrupted)
+    assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
-def test_a_worker_that_is_slow_to_die_does_not_hide_the_error(monkeypatch):
-    async def too_slow(*_):
-        raise TimeoutError
-
-    with pytest.raises(ZeroDivisionError), connect(2, None, None) as client:
-        client.wait_for_workers(2)
-        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
-        monkeypatch.setattr(AsyncProcess, "join", too_slow)
+def test_an_error_ends_workers_that_are_busy_and_is_not_hidden():
+    with pytest.raises(ZeroDivisionError), connect(1, None, None) as pool:
+        pool.client.wait_for_workers(1)
+        workers = [psutil.Process(pid) for pid in pool.client.run(os.getpid).values()]
+        busy = pool.client.submit(time.sleep, 1000)
         raise ZeroDivisionError
-    wait_for(lambda: not alive(workers))
+    assert not alive(workers) and busy.status != "finished"
 
 
 def test_a_second_interrupt_does_not_wait(ctrl_c):
@@ -184,7 +186,7 @@ def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):
         next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
         faults.order()
         assert driver.wait(300) == 0
-    assert_same(tmp_path / "store", uninterrupted)
+    assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
 def test_failures_are_isolated_shown_and_can_be_retried(tmp_path, faults, uninterrupted):
@@ -218,7 +220,7 @@ def test_failures_are_isolated_shown_and_can_be_retried(tmp_path, faults, uninte
     assert faults.solved() == []
     run(*arguments, "--retry-failed", env=faults.env)
     assert sorted(faults.solved()) == [(1, 1), (4, 0)]
-    assert_same(tmp_path / "store", uninterrupted)
+    assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
 def test_fail_fast(sweep, cluster, tmp_path):
@@ -247,7 +249,7 @@ def test_damage_is_found_and_recomputed(sweep, cluster, tmp_path, uninterrupted)
     )
     sweep(SPEC)
     assert {index[0] for index in cluster.faults.solved()} == {1, 2, 3}
-    assert_same(store, uninterrupted)
+    assert_same_bytes(store, uninterrupted)
     assert "intact" in invoke("status", store, "--verify").stdout
 
 
@@ -256,7 +258,7 @@ def test_a_store_whose_creation_was_cut_short_is_made_again(sweep, tmp_path, uni
     (tmp_path / "store" / ".cpid-creating").touch()
     (tmp_path / "store" / "V" / "zarr.json").write_text("{")
     sweep(SPEC)
-    assert_same(tmp_path / "store", uninterrupted)
+    assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
 def test_a_full_disk(sweep, cluster, tmp_path, uninterrupted):
@@ -274,6 +276,6 @@ def test_a_full_disk(sweep, cluster, tmp_path, uninterrupted):
         assert (xr.open_zarr(disk / "store").status == 0).any()
         subprocess.run(["mount", "-o", "remount,size=50m", disk], check=True)
         sweep(SPEC, "disk/store")
-        assert_same(disk / "store", uninterrupted)
+        assert_same_bytes(disk / "store", uninterrupted)
     finally:
         subprocess.run(["umount", "-l", disk], check=True)

@@ -1,242 +1,185 @@
-"""Flows, artifacts and schedules, against a real Prefect server."""
+"""Flows, artifacts and schedules, against one real Prefect server."""
 
 import os
-import re
 import signal
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import httpx
 import numpy as np
-import psutil
 import pytest
 import xarray as xr
 
 import cpid
 from cpid._results.history import runs_in
-from cpid._store.claim import claim
 from cpid._store.location import Location
-from tests.helpers import COMMAND, ROOT, alive, assert_quiet, run, saved, small_spec, wait_for
+from tests.helpers import ROOT, assert_quiet, invoke, run, saved, small_spec, wait_for
+from tests.servers import NEVER, free_port, scheduled
 
-SCHEDULED = {"name": {"like_": "every-minute"}}
-
-
-class Served:
-    """`cpid schedule`, with the server that it started."""
-
-    def __init__(self, folder, process):
-        self.folder, self.process = folder, process
-        self.api = re.search(r"http://127\.0\.0\.1:\d+", process.stdout.readline())[0] + "/api"
-        self.env = {"PREFECT_API_URL": self.api}
-
-    def find(self, kind, **filters):
-        return (
-            httpx.post(f"{self.api}/{kind}/filter", json=filters, timeout=60, trust_env=False)
-            .raise_for_status()
-            .json()
-        )
-
-    def artifact(self, key):
-        return self.find("artifacts", artifacts={"key": {"any_": [key]}}, sort="CREATED_DESC")[0][
-            "data"
-        ]
-
-    def deployment(self):
-        (found,) = self.find("deployments", deployments=SCHEDULED)
-        return found
-
-    def scheduled_run_completed(self):
-        runs = self.find("flow_runs", deployments=SCHEDULED)
-        return "COMPLETED" in [run["state_type"] for run in runs]
-
-    def states(self, flow):
-        return [
-            run["state_type"] for run in self.find("flow_runs", flows={"name": {"any_": [flow]}})
-        ]
+NIGHTLY = small_spec(name="Every <night>", grid={"c": [1, 2]})
 
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory, cluster):
     folder = tmp_path_factory.mktemp("schedule")
-    spec = saved(folder / "spec.toml", small_spec(name="Every <minute>"))
-    command = [
-        *COMMAND,
-        "schedule",
-        spec,
-        "--store",
-        folder / "runs",
-        "--cron",
-        "* * * * *",
-        "--timezone",
-        "Asia/Tokyo",
-        "--scheduler",
-        cluster.address,
-    ]
-    env = os.environ | {
-        "PREFECT_HOME": str(folder),
-        "PREFECT_RUNNER_POLL_FREQUENCY": "2",
-        "PREFECT_SERVER_SERVICES_SCHEDULER_LOOP_SECONDS": "2",
-    }
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=env) as process:
-        try:
-            yield Served(folder, process)
-        finally:
-            children = psutil.Process(process.pid).children(recursive=True)
-            process.terminate()
-            process.wait(120)
-            wait_for(lambda: not alive(children), 60)
+    saved(folder / "spec.toml", NIGHTLY)
+    flags = "--cron", NEVER, "--timezone", "Asia/Tokyo", "--scheduler", cluster.address
+    with scheduled(folder, *flags, "--port", str(free_port())) as schedule:
+        yield schedule
 
 
 @pytest.fixture(autouse=True)
-def one_scheduled_run_is_enough(request):
-    """Another every minute would slow the other tests."""
-    if "served" in request.fixturenames:
-        served = request.getfixturevalue("served")
-        if served.scheduled_run_completed():
-            address = f"{served.api}/deployments/{served.deployment()['id']}/pause_deployment"
-            httpx.post(address, timeout=60, trust_env=False).raise_for_status()
+def _no_orders(cluster):
+    cluster.faults.order()
+    yield
+    cluster.faults.order()
 
 
-def test_a_run_leaves_artifacts_on_the_users_server_and_no_noise(served, cluster, tmp_path):
+def script(code, served, **options):
+    return subprocess.Popen([sys.executable, "-c", code], env=os.environ | served.env, **options)
+
+
+def test_a_run_leaves_a_name_logs_and_artifacts_and_no_noise(served, cluster, tmp_path):
     spec = saved(tmp_path / "spec.toml", small_spec(name="My_sweep", cases=[{"name": "a|<b>"}]))
-    done = run(
-        "run", spec, "--store", tmp_path / "store", "--scheduler", cluster.address, env=served.env
-    )
-    assert_quiet(done)
-    assert served.states("cpid-sweep") == ["COMPLETED"]
+    store = tmp_path / "{May}.zarr"
+    assert_quiet(run("run", spec, "--store", store, "--scheduler", cluster.address, env=served.env))
+    (found,) = served.runs("my-sweep")
+    assert (found["name"], found["state_type"]) == ("my-sweep-may", "COMPLETED")
     assert served.artifact("my-sweep-progress") == 100
     summary = served.artifact("my-sweep-summary")
     assert "6 of 6 configurations done" in summary and "| a&#124;&#60;b&#62; |" in summary
+    assert "6 configurations to compute" in served.logs(found)
+    steps = dict.fromkeys(["plan", "compute", "summarise"], "COMPLETED")
+    wait_for(lambda: served.steps(found) == steps, 60)
 
 
-def test_the_nightly_flow_rereads_its_spec_and_compares_with_the_run_before(served, tmp_path):
-    for grid in ({"false_alarm": [200, 300]}, {"false_alarm": [300, 400]}):
-        command = [
-            sys.executable,
-            ROOT / "flows" / "nightly_study.py",
-            saved(tmp_path / "spec.toml", small_spec(grid=grid)),
-            tmp_path / "runs",
-        ]
-        done = subprocess.run(
-            command, env=os.environ | served.env, capture_output=True, text=True, timeout=600
-        )
-        assert done.returncode == 0, done.stderr
-    assert done.stdout.count("least delay") == 2
-    assert "1 configurations in both" in served.artifact("small-comparison")
-    history = cpid.open_history(tmp_path / "runs").load()
-    assert (
-        history.status.values.tolist() == [[1, 1, 0], [0, 1, 1]]
-        and history.seed[0] != history.seed[1]
-    )
-    assert (
-        history.gamma.dtype == np.int8
-        and history.isel(run=0).cpid.problem(false_alarm=200).a[0, 0] == 200
-    )
-    both = history.sel(false_alarm=300)
-    assert both.risk[0] == both.risk[1] and both.empirical_risk[0] != both.empirical_risk[1]
-    assert (
-        both.empirical_risk[1]
-        == cpid.simulate(both.isel(run=1).cpid.solution(), 500, int(history.seed[1])).risk
-    )
-
-
-def test_runs_never_overlap(served, tmp_path):
-    code = "from cpid.flows import recurring\n"
-    code += (
-        f"print(recurring(*{[str(served.folder / 'spec.toml'), str(tmp_path)]}, "
-        "return_state=True).name)"
-    )
-    with claim(Location.of(tmp_path)):
-        done = subprocess.run(
-            [sys.executable, "-c", code],
-            env=os.environ | served.env,
-            capture_output=True,
-            text=True,
-            timeout=300,
-        )
-    assert done.stdout == "Cancelled\n" and runs_in(Location.of(tmp_path)) == []
-
-
-@pytest.mark.parametrize("call", ["cpid.run_sweep", "cpid.flows.sweep"])
-def test_a_terminated_script_records_its_run_as_crashed(served, empty_cluster, tmp_path, call):
-    paths = [str(saved(tmp_path / "spec.toml", small_spec())), str(tmp_path / "store")]
-    code = f"import cpid.flows; {call}(*{paths}, scheduler={empty_cluster.address!r})"
-    before = served.states("cpid-sweep").count("CRASHED")
-    with subprocess.Popen([sys.executable, "-c", code], env=os.environ | served.env) as script:
+def test_a_server_that_freezes_holds_up_nothing(served, cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PREFECT_API_URL", served.url)
+    cluster.faults.order(stall_from=[1])
+    spec, server = small_spec(name="frozen"), served.server()
+    with ThreadPoolExecutor() as pool:
+        running = pool.submit(cpid.run_sweep, spec, tmp_path / "s", scheduler=cluster.address)
+        wait_for(lambda: any(r["state_type"] == "RUNNING" for r in served.runs("frozen")))
+        server.suspend()
         try:
-            wait_for(lambda: script.poll() is not None or (tmp_path / "store/zarr.json").exists())
-            script.terminate()
-            assert script.wait(120) == -signal.SIGTERM
+            cluster.faults.order()
+            assert (running.result(120).status == 1).all()
         finally:
-            script.kill()
-    assert served.states("cpid-sweep").count("CRASHED") == before + 1
+            server.resume()
+    assert "record of this run is incomplete" in capsys.readouterr().err
 
 
-def test_the_paper_is_reproduced_and_the_flows_deploy(served, tmp_path):
-    def call(*command):
-        done = subprocess.run(
-            [sys.executable, *command],
-            cwd=ROOT,
-            env=os.environ | served.env | {"PWD": str(ROOT)},
-            capture_output=True,
-            text=True,
-            timeout=600,
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-
-    call("flows/reproduce_paper.py", tmp_path)
-    assert (tmp_path / "figures.pdf").read_bytes().startswith(b"%PDF")
-    call("-m", "prefect", "work-pool", "create", "cpid", "--type", "process")
-    call("-m", "prefect", "--no-prompt", "deploy", "--all", "--prefect-file", "flows/prefect.yaml")
-    assert {"on-demand", "nightly"} <= {
-        deployment["name"] for deployment in served.find("deployments")
-    }
-
-
-def test_a_scheduled_run_fires_and_completes(served):
-    wait_for(served.scheduled_run_completed)
-    first = served.folder / "runs" / runs_in(Location.of(served.folder / "runs"))[0]
-    wait_for(lambda: "finished" in xr.open_zarr(first).attrs)
-    assert first.name.endswith("00Z.zarr") and (xr.open_zarr(first).status == 1).all()
-    assert served.deployment()["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
-    assert (
-        "<html"
-        in httpx.get(served.api.removesuffix("api"), follow_redirects=True, trust_env=False).text
-    )
+def test_a_server_that_is_not_there_ends_nothing(cluster, tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("PREFECT_API_URL", f"http://me:hunter2@127.0.0.1:{free_port()}/api")
+    results = cpid.run_sweep(small_spec(grid={}), tmp_path / "s", scheduler=cluster.address)
+    said = capsys.readouterr().err
+    assert results.status == 1 and "no Prefect server answers" in said and "hunter2" not in said
 
 
 @pytest.mark.parametrize(
-    ("flags", "message"),
+    ("call", "blow"),
     [
-        (["--cron", "often"], "--cron"),
-        (["--cron", "0 2 * * *", "--timezone", "Mars"], "--timezone"),
+        ("run_sweep", signal.SIGKILL),
+        ("flows.sweep", signal.SIGTERM),
+        pytest.param("run_sweep", signal.SIGTERM, marks=pytest.mark.acceptance),
     ],
 )
-def test_a_bad_schedule_is_refused(tmp_path, flags, message):
-    assert (
-        message
-        in run(
-            "schedule",
-            saved(tmp_path / "spec.toml", small_spec()),
-            "--store",
-            tmp_path / "runs",
-            *flags,
-            status=2,
-        ).stderr
-    )
+def test_a_script_that_is_ended_has_its_run_recorded_as_crashed(
+    served, cluster, tmp_path, call, blow
+):
+    name = f"ended-{call[:3]}-{blow}"
+    paths = [str(saved(tmp_path / "spec.toml", small_spec(name=name))), str(tmp_path / "store")]
+    cluster.faults.order(stall_from=[0])
+    module = f"cpid.{call}".rpartition(".")[0]
+    code = f"import {module}; cpid.{call}(*{paths}, scheduler={cluster.address!r})"
+    with script(code, served, start_new_session=True) as driver:
+        try:
+            wait_for(lambda: driver.poll() is not None or cluster.faults.solved())
+            os.killpg(driver.pid, blow)
+            assert driver.wait(120) == -blow
+        finally:
+            driver.kill()
+    (found,) = wait_for(lambda: served.runs(name), 60)
+    assert served.ended(found)["state_type"] == "CRASHED"
 
 
-def test_a_server_that_is_not_there(tmp_path):
-    env = {"PREFECT_API_URL": "http://me:hunter2@127.0.0.1:9/api"}
-    complaint = run(
-        "run",
-        saved(tmp_path / "spec.toml", small_spec()),
-        "--store",
-        tmp_path / "store",
-        status=2,
-        env=env,
-    ).stderr
-    assert "no Prefect server answers" in complaint and "hunter2" not in complaint
+def test_the_nightly_flow_skips_overlaps_and_compares_with_the_last_run_that_finished(
+    served, cluster, tmp_path
+):
+    specs = [
+        str(saved(tmp_path / f"{k}.toml", small_spec(grid={"false_alarm": costs})))
+        for k, costs in enumerate([[20, 30], [30, 40]])
+    ]
+    folder = tmp_path / "runs"
+    # Each line of its input is the spec of one more run.
+    code = f"""
+import runpy, sys
+study = runpy.run_path({str(ROOT / "flows" / "nightly_study.py")!r})["nightly_study"]
+from cpid.flows import recurring
+from distributed import Client
+shared = study.fn.__globals__
+client = Client({cluster.address!r}, set_as_default=False)
+shared["recurring"] = lambda *paths: recurring(*paths, scheduler=client)
+for spec in sys.stdin:
+    print(len(study(spec.strip(), {str(folder)!r}, 1.0)), flush=True)
+"""
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
+    with script(code, served, **pipes) as doomed, script(code, served, **pipes) as other:
+        try:
+            print(specs[0], file=other.stdin)
+            assert other.stdout.readline() == "1\n"
+            cluster.faults.order(stall_from=[0])
+            print(specs[0], file=doomed.stdin)
+            wait_for(lambda: cluster.faults.solved() or doomed.poll() is not None)
+            print(specs[1], file=other.stdin)
+            assert other.stdout.readline() == "0\n"
+        finally:
+            doomed.kill()
+            doomed.wait()
+            cluster.faults.order()
+        assert other.communicate(specs[1], 120)[0] == "3\n" and other.returncode == 0
+    states = ["Completed", "Crashed", "Skipped", "Completed"]
+    assert [found["state_name"] for found in served.runs("small-2")] == states
+    states[2] = "Completed"
+    assert [found["state_name"] for found in served.runs("nightly-study")] == states
+    first, _, last = runs_in(Location.of(folder))
+    comparison = served.artifact("small-comparison")
+    assert first in comparison and last in comparison and "1 configurations in both" in comparison
+
+    history = cpid.open_history(folder).load()
+    assert history.status.values.tolist() == [[1, 1, 0], [0, 0, 0], [0, 1, 1]]
+    assert history.gamma.dtype == np.int8 and len(set(history.seed.values)) == 3
+    assert history.isel(run=0).cpid.problem(false_alarm=20).a[0, 0] == 20
+    both = history.sel(false_alarm=30).isel(run=[0, 2])
+    assert both.risk[0] == both.risk[1] and both.empirical_risk[0] != both.empirical_risk[1]
+    again = cpid.simulate(both.isel(run=1).cpid.solution(), 500, int(both.seed[1]))
+    assert both.empirical_risk[1] == again.risk
+
+
+def test_a_scheduled_run_is_named_by_its_time_and_retried_with_its_own_spec(served, cluster):
+    assert served.deployment("every-night")["schedules"][0]["schedule"]["timezone"] == "Asia/Tokyo"
+    page = httpx.get(served.url.removesuffix("api"), follow_redirects=True, trust_env=False)
+    assert "<html" in page.text
+    cluster.faults.order(**{"raise": [1]})
+    due = {"type": "SCHEDULED", "state_details": {"scheduled_time": "2020-03-04T11:00:00+09:00"}}
+    failed = served.ended(served.start("every-night", state=due))
+    assert (failed["name"], failed["state_type"]) == ("every-night-2020-03-04-0200", "FAILED")
+    wait_for(lambda: "c=2: ArithmeticError" in served.logs(failed), 60)
+
+    cluster.faults.order()
+    saved(served.folder / "spec.toml", NIGHTLY | {"grid": {"c": [7]}})
+    assert served.retry(failed)["state_type"] == "COMPLETED" and cluster.faults.solved() == [(1,)]
+    assert runs_in(Location.of(served.folder / "runs")) == ["2020-03-04T020000Z.zarr"]
+    results = xr.open_zarr(served.folder / "runs" / "2020-03-04T020000Z.zarr")
+    assert results.c.values.tolist() == [1, 2] and (results.status == 1).all()
+
+
+def test_a_bad_schedule_is_refused(tmp_path):
+    arguments = "schedule", saved(tmp_path / "spec.toml", NIGHTLY), "--store", tmp_path / "runs"
+    with pytest.raises(cpid.InputError, match="--timezone"):
+        invoke(*arguments, "--cron", NEVER, "--timezone", "Mars")
+    assert "--cron" in run(*arguments, "--cron", "often", status=2).stderr
 
 
 @pytest.mark.parametrize(

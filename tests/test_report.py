@@ -7,8 +7,10 @@ import pytest
 
 import cpid
 from cpid._spec.spec import Spec
+from cpid._store.blocks import plan_blocks
+from cpid._store.claim import claim
+from cpid._store.create import create_store
 from cpid._store.location import Location
-from cpid._store.store import Store
 from tests.cases import ENDS, FLAT, HIGH, LOW, table
 from tests.helpers import invoke, small_spec
 
@@ -94,9 +96,9 @@ def test_one_problem_on_a_line_with_no_simulation(browser, sweep, tmp_path):
 
 def test_a_huge_unfinished_store_is_thinned(browser, tmp_path):
     grid = {key: {"start": 1, "stop": 2, "num": 300} for key in ("c", "false_alarm")}
-    Store.create(
-        Location.of(tmp_path / "store"), Spec.load(small_spec(grid=grid, solve={"rtol": 0.5})), {}
-    )
+    spec = Spec.load(small_spec(grid=grid, solve={"rtol": 0.5}))
+    with claim(Location.of(tmp_path / "store")) as held:
+        create_store(held, spec, plan_blocks(spec), {})
     with opened(browser, tmp_path / "store", tmp_path) as page:
         assert "of 300 values of c" in page.inner_text(
             "#thinned"

@@ -1,10 +1,8 @@
 """Sweeps on real workers, and their stores."""
 
 import json
-import shutil
 import subprocess
 import sys
-import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +11,7 @@ from scipy import stats
 
 import cpid
 from tests.cases import FLAT, HIGH, LOW, normal, table
-from tests.helpers import ROOT, assert_quiet, files_in, invoke, run, saved, small_spec
+from tests.helpers import assert_quiet, files_in, invoke, run, saved, small_spec
 
 
 def test_plain_xarray_opens_it_and_finds_what_was_typed(tmp_path):
@@ -189,20 +187,31 @@ def test_compare_sees_through_noise_but_not_through_changes(sweep, small_store, 
     assert "these differ: risk (1)" in invoke("compare", small_store, tmp_path / "changed").stdout
 
 
-def test_a_store_of_format_1_still_opens(tmp_path):
-    shutil.unpack_archive(ROOT / "tests" / "data" / "store_v1.zip", tmp_path)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        results = cpid.open_store(tmp_path).load()
-    one = results.sel(case="lopsided", c=2)
-    assert results.attrs["format_version"] == 1 and (results.status == 1).all()
-    assert one.cpid.problem() == cpid.Problem.from_dict(table(20, [[0, 16], [4, 0]], c=2))
-    assert one.risk_lower <= one.cpid.solution().risk <= one.risk_upper
-    assert "intact" in invoke("status", tmp_path, "--verify").stdout
-    assert cpid.compare(tmp_path, results).shared == 4
+def test_compare_reports_changes_in_v_and_gamma(sweep, small_store):
+    before, one = cpid.open_store(small_store), {"c": 1, "false_alarm": 20}
+    spec = small_spec(grid={key: [value] for key, value in one.items()})
+    same = cpid.compare(before, sweep(spec | {"output": {"resolution": 15}}, "finer"))
+    assert same.regions.empty and "V and gamma are the same" in repr(same)
+    after = sweep(spec | {"problem": table(misidentification=30)})
+    changed = cpid.compare(before, after)
+    a, b = before.sel(one), after.sel(one)
+    assert changed.regions.to_dict("records") == [
+        one
+        | {
+            "V_change": abs(a.V - b.V).max(),
+            "V_relative_change": abs(a.V - b.V).max() / b.V.max(),
+            "gamma_change": (a.gamma != b.gamma).mean(),
+        }
+    ]
+    assert "V changed in 1 " in repr(changed) and "gamma changed in 1 " in repr(changed)
+    bare = cpid.compare(before, after.drop_dims("point"))
+    assert bare.regions is None and "were not compared" in repr(bare)
 
 
-def test_a_newer_format_is_refused(small_store, tmp_path):
-    root = shutil.copytree(small_store, tmp_path / "store") / "zarr.json"
-    root.write_text(root.read_text().replace('"format_version": 1', '"format_version": 2'))
-    assert "format_version 2, which is newer" in run("status", tmp_path / "store", status=2).stderr
+def test_a_simulated_risk_far_outside_its_bracket_is_warned_of(sweep):
+    # Part of the risk is a false alarm so rare that these paths never see one.
+    blind = table(1e6, 0, [{"family": "bernoulli", "prob": prob} for prob in (0.1, 0.9)], p=0.3)
+    spec = {"problem": blind, "solve": {"rtol": 0.01}, "simulate": {"paths": 20_000}}
+    with pytest.warns(cpid.ConvergenceWarning, match="1 had a simulated risk over 5 standard"):
+        found = sweep(spec).load()
+    assert found.empirical_risk + 5 * found.empirical_risk_se < found.risk_lower

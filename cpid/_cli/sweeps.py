@@ -12,6 +12,12 @@ workers_option = click.option(
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Use the workers of a running Dask scheduler."
 )
+timeout_option = click.option(
+    "--worker-timeout",
+    type=float,
+    metavar="SECONDS",
+    help="Stop after this long without any worker. Default: 600 for local workers, else no limit.",
+)
 
 
 @click.command()
@@ -21,6 +27,7 @@ scheduler_option = click.option(
 )
 @workers_option
 @scheduler_option
+@timeout_option
 @click.option("--no-prefect", is_flag=True, help="Skip Prefect and its start-up.")
 @click.option("--dry-run", is_flag=True, help="Print the count, the size and a guess at the time.")
 @click.option("--reuse", metavar="OLD_STORE", help="Copy the configurations that this store has.")
@@ -28,17 +35,17 @@ scheduler_option = click.option(
 @click.option("--fail-fast", is_flag=True, help="Stop at the first failure.")
 def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) -> int:
     """Solve and simulate every configuration of SPEC. Run it again to resume."""
-    from cpid._cluster.job import Job, Options
+    from cpid._cluster.job import Job
+    from cpid._cluster.options import Options
     from cpid._run import execute
     from cpid._spec.spec import Spec
-    from cpid._store.summary import first_rows
 
     job = Job(Spec.load(spec), store, Options(**options))
     if dry_run:
         say(*job.forecast())
         return 0
     progress = execute(job, prefect=not no_prefect)
-    say_table(rows := first_rows(job.store))
+    say_table(rows := job.first_rows)
     if len(rows) - 1 < progress.total:
         say(f"({len(rows) - 1} of {progress.total:,} rows)")
     say("", *progress.lines())
@@ -53,7 +60,9 @@ def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) 
 @click.command()
 @click.argument("store")
 @click.option(
-    "--verify", is_flag=True, help="Check every chunk, and make damaged blocks pending again."
+    "--verify",
+    is_flag=True,
+    help="Check every block's checksums and seal, and make damaged blocks pending again.",
 )
 def status(store: str, verify: bool) -> int:
     """Show a store's progress and failures."""
@@ -68,9 +77,10 @@ def status(store: str, verify: bool) -> int:
     if damage:
         say(*list(damage.values())[:10])
         try:
-            with claim(opened.location):
-                for block in damage:
-                    opened.erase_block(block)
+            with claim(opened.location) as held:
+                # A run may have mended some, or made the store anew, since they were read.
+                opened = Store(opened.location)
+                opened.erase_blocks(held, damaged_blocks(opened, damage))
         except InputError as error:
             note(f"{len(damage):,} damaged block(s) were left as they are: {error}")
             return 1
@@ -79,6 +89,8 @@ def status(store: str, verify: bool) -> int:
         )
     elif verify:
         say("Every finished block is intact")
+    if verify and not opened.sealer:
+        say("This store has no seals, so the spec and numerics behind each block cannot be checked")
     progress = read_progress(opened)
     say(
         f"{opened.spec.name}, begun {opened.attrs['created'][:19]} UTC by cpid "
@@ -107,11 +119,19 @@ def compare(store_a: str, store_b: str) -> None:
 @click.option(
     "--timezone", default="UTC", show_default=True, metavar="ZONE", help="That of the cron line."
 )
+@click.option(
+    "--port",
+    type=click.IntRange(1, 65535),
+    help="For Prefect's UI, if cpid starts the server. Default: 4200, or any that is free.",
+)
 @workers_option
 @scheduler_option
-def schedule(spec: str, store: str, cron: str, timezone: str, **options: Any) -> None:
+@timeout_option
+def schedule(
+    spec: str, store: str, cron: str, timezone: str, port: int | None, **options: Any
+) -> None:
     """Run SPEC again and again, as a Prefect deployment, until interrupted."""
-    from cpid._cluster.job import Options
-    from cpid._prefect.schedule import serve
+    from cpid._cluster.options import Options
+    from cpid._prefect.schedule import Timetable, serve
 
-    serve(spec, store, cron, timezone, Options(**options), say)
+    serve(spec, store, Timetable(cron, timezone, port), Options(**options), say)

@@ -1,110 +1,61 @@
-"""A Dask client: for workers on this machine, a scheduler that is running, or a cluster manager."""
+"""A run's pool: from a scheduler that is running, a cluster manager, or this machine."""
 
 import logging
-import signal
-import sys
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib.machinery import ModuleSpec
 from typing import Any
 
-import dask
-from distributed import Client, LocalCluster
+from distributed import Client
 
-from cpid._cluster.managers import start_manager
+from cpid._cluster.local import local_pool, main_hidden
+from cpid._cluster.managers import is_queue, queue_arguments, start_manager
+from cpid._cluster.pool import Pool
+from cpid._cluster.queues import QueuePool
 from cpid._errors import InputError
 from cpid._spec.spec import ClusterOptions
 
 _CONNECT_SECONDS = 10
+_CLOSE_SECONDS = 3
 _LIBRARIES = ("distributed", "dask_jobqueue", "tornado", "tornado.application", "asyncio")
-_LOCAL = {
-    # The driver hunts down what kills a worker, so Dask need not try it again.
-    "distributed.scheduler.allowed-failures": 0,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "logging.distributed": "critical",
-}
 
 
 @contextmanager
-def connect(
-    workers: int, scheduler: str | None, manager: ClusterOptions | None
-) -> Iterator[Client]:
+def connect(workers: int, scheduler: Any, manager: ClusterOptions | None) -> Iterator[Pool]:
+    """A client or a cluster that the user gives is left open."""
+    if isinstance(scheduler, Client):
+        yield Pool(scheduler)
+        return
     with ExitStack() as stack:
         stack.enter_context(_quiet_logs())
         if scheduler:
-            yield stack.enter_context(_join(scheduler))
-            return
-        stack.enter_context(_main_hidden())
-        if manager:
-            cluster = stack.enter_context(start_manager(manager, workers))
+            yield Pool(stack.enter_context(_join(scheduler)))
+        elif manager:
+            stack.enter_context(main_hidden())
+            cluster = stack.enter_context(start_manager(manager))
+            client = stack.enter_context(_join(cluster))
+            if is_queue(manager):
+                jobs = math.ceil(workers / queue_arguments(manager)["processes"])
+                yield QueuePool(client, cluster, jobs, manager.options.get("log_directory"))
+            else:
+                cluster.scale(workers)
+                yield Pool(client)
         else:
-            stack.enter_context(dask.config.set(_LOCAL))
-            cluster = stack.enter_context(_local_cluster(workers))
-        yield stack.enter_context(Client(cluster, set_as_default=False))
-
-
-def _join(scheduler: str) -> Client:
-    try:
-        return Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler: no Dask scheduler answers at {scheduler} ({error})"
-        ) from None
+            yield stack.enter_context(local_pool(workers))
 
 
 @contextmanager
-def _local_cluster(workers: int) -> Iterator[LocalCluster]:
-    with _deaf_to_interrupts():
-        cluster = LocalCluster(
-            n_workers=0,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            worker_dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            env={"NUMBA_NUM_THREADS": "1", "PYTHONWARNINGS": "ignore"},
-        )
+def _join(scheduler: Any) -> Iterator[Client]:
     try:
-        cluster.scale(workers)
-        yield cluster
-    except BaseException:
-        # A worker in the middle of a kernel would keep its nanny waiting.
-        for nanny in list(cluster.workers.values()):
-            with suppress(TimeoutError):  # it has been killed, but is not yet gone
-                cluster.sync(nanny.close, timeout=0.1)
-        raise
-    finally:
-        cluster.close()
-
-
-@contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Threads started here, and the workers they start, leave Ctrl-C to the driver."""
-    if sys.platform == "win32":
-        yield
-        return
-    from multiprocessing import resource_tracker
-
-    resource_tracker.ensure_running()  # starting it later would undo the mask
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        address = getattr(scheduler, "scheduler_address", scheduler)
+        raise InputError(f"--scheduler: no Dask scheduler answers at {address} ({error})") from None
     try:
-        yield
+        yield client
     finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
-
-
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """Keep new processes from running the user's script again, so that it needs no main guard."""
-    main: Any = sys.modules["__main__"]
-    before, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
-    try:
-        yield
-    finally:
-        main.__spec__ = before
+        with suppress(Exception):  # the scheduler may be what went wrong
+            client.close(timeout=_CLOSE_SECONDS)
 
 
 @contextmanager

@@ -8,19 +8,39 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
+from cpid._cluster.events import Event, Tell
 from cpid._text import printable
 
 _SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LOGS = 60
+_SECONDS_BETWEEN_SHARES = 2
+# When compiling is the likeliest reason that no block has finished.
+_COMPILING_SECONDS = 8, 120
 
 
 class Display:
-    def __init__(self, total: int, done: int, enabled: bool) -> None:
-        self._total, self._done, self._enabled = total, done, enabled
-        self._start = self._last_line = time.monotonic()
+    """All that it shows it also tells, even where it is not `enabled`."""
+
+    def __init__(self, enabled: bool, tell: Tell) -> None:
+        self._enabled, self._tell = enabled, tell
+        self._live = enabled and sys.stderr.isatty()
+
+    def say(self, text: str) -> None:
+        self._tell(Event("log", text))
+        if self._enabled:
+            _print(text)
+
+    def warn(self, text: str) -> None:
+        self._tell(Event("warning", text))
+        _print(text)
+
+    def counting(self, total: int, done: int) -> Self:
+        """Enter this to show the count."""
+        self._total, self._done = total, done
+        self._start = self._last_line = self._last_log = self._last_share = time.monotonic()
         self._first: tuple[float, int] | None = None
         self._end: float | None = None
         columns = BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False)
-        self._live = enabled and sys.stderr.isatty()
         self._bar = Progress(
             *columns,
             console=Console(stderr=True),
@@ -29,6 +49,8 @@ class Display:
             redirect_stdout=False,
         )
         self._task = self._bar.add_task("starting", total=total, completed=done)
+        self._tell(Event("progress", done / total))
+        return self
 
     def advance(self, count: int) -> None:
         self._done, now = self._done + count, time.monotonic()
@@ -36,6 +58,9 @@ class Display:
         since, before = self._first = self._first or (now, self._done)
         if self._done > before:
             self._end = now + (now - since) * (self._total - self._done) / (self._done - before)
+        if self._done == self._total or now - self._last_share > _SECONDS_BETWEEN_SHARES:
+            self._last_share = now
+            self._tell(Event("progress", self._done / self._total))
 
     def refresh(self, workers: int) -> None:
         now = time.monotonic()
@@ -43,16 +68,18 @@ class Display:
         state += f", {timedelta(seconds=int(now - self._start))} so far"
         if self._end is not None:
             state += f", {timedelta(seconds=max(0, round(self._end - now)))} remaining"
-        elif now - self._start > 8 and workers:
+        elif workers and not self._first and now - self._start > _COMPILING_SECONDS[1]:
+            state += " (the first block is long, or the workers are busy with other tasks)"
+        elif workers and not self._first and now - self._start > _COMPILING_SECONDS[0]:
             state += " (kernels compile on first use)"
         self._bar.update(self._task, completed=self._done, description=state)
-        if not self._live and now - self._last_line > _SECONDS_BETWEEN_LINES:
+        line = f"{self._done:,}/{self._total:,} configurations, {state}"
+        if self._enabled and not self._live and now - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = now
-            self.say(f"{self._done:,}/{self._total:,} configurations, {state}")
-
-    def say(self, text: str) -> None:
-        if self._enabled:
-            print(printable(text), file=sys.stderr, flush=True)
+            _print(line)
+        if now - self._last_log > _SECONDS_BETWEEN_LOGS:
+            self._last_log = now
+            self._tell(Event("log", line))
 
     def __enter__(self) -> Self:
         if self._live:
@@ -62,3 +89,7 @@ class Display:
     def __exit__(self, *_: object) -> None:
         if self._live:
             self._bar.stop()
+
+
+def _print(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)

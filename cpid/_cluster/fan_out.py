@@ -5,35 +5,43 @@ may only have shared that worker, so it gets a last try with nothing else runnin
 """
 
 import contextlib
-import queue
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
-from distributed import Client, Future, KilledWorker
+from distributed import Future, KilledWorker
 
 from cpid._cluster import tasks
-from cpid._cluster.interrupts import stop_if_interrupted
+from cpid._cluster.inbox import Inbox, Outcome
+from cpid._cluster.pool import Pool
+from cpid._cluster.roster import Roster
 from cpid._cluster.tasks import Report, Ticket, WrongWorker
 from cpid._errors import InputError, SweepError
+from cpid._interrupts import stop_if_interrupted
 from cpid._spec.grid import Index
 from cpid._spec.variables import Row, failure
 from cpid._store.blocks import Blocks
+from cpid._store.claim import Claim
 
-_POLL_SECONDS = 0.5
 _KILLED = "it killed its worker, perhaps by running out of memory"
 _MOST_WRITES = 3
+_SECONDS_BETWEEN_ROUNDS = 0.25
 
 
 class Listener(Protocol):
     def waiting(self, workers: int) -> None:
         """Called now and then, with the number of workers."""
 
+    def warn(self, text: str) -> None: ...
+
     def failed(self, index: Index, reason: str) -> None:
         """Called at least once for each failure."""
 
-    def finished(self, block: int, report: Report) -> None: ...
+    def finished(self, block: int, report: Report) -> None:
+        """The block is in the store."""
 
 
 class _Task(NamedTuple):
@@ -47,68 +55,58 @@ class _Task(NamedTuple):
         return self.function is tasks.run_one and self.deaths > 0
 
 
-def fan_out(
-    client: Client, ticket: Ticket, blocks: Blocks, wanted: Iterable[int], listener: Listener
-) -> None:
-    _FanOut(client, ticket, blocks, wanted, listener).run()
-
-
-class _FanOut:
+class FanOut:
     def __init__(
-        self,
-        client: Client,
-        ticket: Ticket,
-        blocks: Blocks,
-        wanted: Iterable[int],
-        listener: Listener,
+        self, pool: Pool, held: Claim, ticket: Ticket, blocks: Blocks, listener: Listener
     ) -> None:
-        self._client, self._ticket, self._blocks, self._listener = client, ticket, blocks, listener
-        self._whole = deque(wanted)
+        self._pool, self._client, self._held = pool, pool.client, held
+        self._ticket, self._blocks, self._listener = ticket, blocks, listener
+        self._inbox = Inbox()
+        self._roster = Roster(pool.client, ticket, self._inbox, listener.warn)
+        self._whole: deque[int] = deque()
         self._urgent: deque[_Task] = deque()
         self._running: dict[Future, _Task] = {}
         self._pieces: dict[int, dict[Index, Row]] = {}
-        self._news: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self._checked: set[str] = set()
+        self._finished = 0
 
-    def run(self) -> None:
-        self._client.subscribe_topic(self._ticket.topic, lambda event: self._news.put(event[1]))
-        threads, polled = 0, 0.0
+    def run(self, wanted: Iterable[int], worker_timeout: float | None) -> None:
+        self._whole += wanted
+        self._client.subscribe_topic(self._ticket.token, self._announced)
+        # An adaptive cluster that has no worker starts one only when a task is waiting.
+        bait, looked = self._send(int), 0.0
         try:
             while self._whole or self._urgent or self._running:
                 stop_if_interrupted()
-                if not threads or time.monotonic() - polled > _POLL_SECONDS:
-                    threads, polled = self._survey(), time.monotonic()
-                self._submit(threads)
-                try:
-                    news = self._news.get(timeout=_POLL_SECONDS if threads else 0.05)
-                except queue.Empty:
-                    continue
-                if isinstance(news, Future):
-                    self._settle(news, self._running.pop(news))
-                else:
-                    self._listener.failed(tuple(news[0]), news[1])
+                self._roster.refresh()
+                if time.monotonic() - looked > _SECONDS_BETWEEN_ROUNDS:
+                    self._look_round(worker_timeout)
+                    looked = time.monotonic()
+                self._submit(sum(self._roster.threads))
+                if not self._inbox.attend(self._roster.poll_seconds):
+                    self._roster.mind_silence()
         finally:
-            for future in self._running:
-                future.release()
             with contextlib.suppress(Exception):  # the scheduler may be what went wrong
-                self._client.unsubscribe_topic(self._ticket.topic)
+                for future in (bait, *self._running):
+                    future.release()
+                self._client.unsubscribe_topic(self._ticket.token)
 
-    def _survey(self) -> int:
-        """Check the workers that are new, and return how many tasks all can run at once."""
+    def _look_round(self, worker_timeout: float | None) -> None:
+        workers = len(self._roster.threads)
+        self._pool.tend(self._finished, self._listener.warn)
+        self._pool.count(workers, worker_timeout, self._listener.warn)
+        self._listener.waiting(workers)
+
+    def _announced(self, event: tuple[float, Any]) -> None:
+        index, reason = event[1]
+        self._inbox.post(partial(self._listener.failed, tuple(index), reason))
+
+    def _send(self, function: Callable[..., Any], *arguments: Any) -> Future:
         try:
-            threads: dict[str, int] = self._client.nthreads()
-        except Exception as error:
-            raise SweepError(f"the Dask scheduler was lost ({error})") from None
-        if new := sorted(set(threads) - self._checked):
-            answers = self._client.run(
-                _checker(), tuple(self._ticket), workers=new, on_error="ignore"
-            )
-            for worker, complaint in answers.items():
-                if complaint:
-                    raise InputError(f"the worker at {worker} {complaint}")
-            self._checked |= set(answers)
-        self._listener.waiting(len(threads))
-        return sum(threads.values())
+            return self._client.submit(function, *arguments, pure=False)
+        except Exception:
+            if self._client.status == "running":
+                raise
+            raise self._roster.lost() from None
 
     def _submit(self, threads: int) -> None:
         # A spare task for each thread keeps it busy, except while the guilty are being sought.
@@ -124,31 +122,45 @@ class _FanOut:
                 if self._urgent
                 else _Task(tasks.run_block, self._whole.popleft())
             )
-            future = self._client.submit(
-                task.function, self._ticket, task.block, *task.arguments, pure=False
-            )
+            future = self._send(task.function, self._ticket, task.block, *task.arguments)
             self._running[future] = task
-            future.add_done_callback(self._news.put)
+            future.add_done_callback(lambda done: self._inbox.post(partial(self._fetch, done)))
 
-    def _settle(self, future: Future, task: _Task) -> None:
-        try:
-            result = future.result()
-        except KilledWorker:
+    def _fetch(self, future: Future) -> None:
+        def fetch_and_commit() -> Report | Row:
+            result: Report | Row = future.result()
+            if isinstance(result, Report):
+                self._held.commit(result.staged)
+            return result
+
+        self._inbox.in_background(fetch_and_commit, partial(self._settle, future))
+
+    def _settle(self, future: Future, outcome: Outcome) -> None:
+        task = self._running.pop(future)
+        future.release()
+        if isinstance(outcome, KilledWorker):
             self._after_death(task)
-        except WrongWorker as error:
-            raise InputError(f"a worker {error}") from None
-        except Exception as error:
-            reason = getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
-            raise SweepError(f"a block could not be finished ({reason})") from None
+        elif isinstance(outcome, BaseException):
+            raise self._explain(outcome)
+        elif task.function is tasks.run_one:
+            self._collect(task, outcome)
         else:
-            if task.function is tasks.run_one:
-                self._collect(task, result)
-            else:
-                for index, reason in result.failures:
-                    self._listener.failed(index, reason)
-                self._listener.finished(task.block, result)
-        finally:
-            future.release()
+            self._finished += 1
+            for index, reason in outcome.failures:
+                self._listener.failed(index, reason)
+            self._listener.finished(task.block, outcome)
+
+    def _explain(self, error: BaseException) -> BaseException:
+        if isinstance(error, SweepError | KeyboardInterrupt):
+            return error
+        if isinstance(error, WrongWorker):
+            return InputError(f"a worker {error}")
+        if self._client.status != "running":
+            return self._roster.lost()
+        if isinstance(error, CancelledError):
+            return SweepError("the Dask scheduler was lost, or was restarted")
+        reason = error if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        return SweepError(f"a block could not be finished ({reason})")
 
     def _after_death(self, task: _Task) -> None:
         if task.function is tasks.run_block:
@@ -170,30 +182,9 @@ class _FanOut:
         if len(rows) == len(indices):
             del self._pieces[task.block]
             self._urgent.appendleft(
-                _Task(tasks.write_block, task.block, (_Rows(rows[i] for i in indices),))
+                _Task(tasks.stage_block, task.block, (_Rows(rows[i] for i in indices),))
             )
 
 
 class _Rows(list[Row]):
     """Dask would search a plain list, item by item, for references to other tasks."""
-
-
-def _checker() -> Callable[[tuple[Any, ...]], str]:
-    """A function that is sent whole, so that it runs even on a worker that lacks cpid."""
-
-    def check(ticket: tuple[Any, ...]) -> str:
-        try:
-            from cpid._cluster.tasks import Ticket, WrongWorker, open_for
-        except ImportError as error:
-            return f"cannot import cpid ({error}); install it there and restart the worker"
-        try:
-            open_for(Ticket(*ticket))
-        except WrongWorker as error:
-            return str(error)
-        except Exception as error:
-            return (
-                f"cannot run this cpid's tasks ({error}); install the same one there and restart it"
-            )
-        return ""
-
-    return check

@@ -1,10 +1,7 @@
 """One run of a sweep, in three steps: plan, compute, summarise."""
 
 import shutil
-import uuid
-from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -13,39 +10,31 @@ import numpy as np
 
 from cpid._cluster import tasks
 from cpid._cluster.display import Display
-from cpid._cluster.interrupts import stop_if_interrupted
+from cpid._cluster.events import Event, Tell
 from cpid._cluster.managers import manager_class
+from cpid._cluster.options import Options
 from cpid._errors import InputError, SweepError
-from cpid._model.validation import whole_number
+from cpid._interrupts import stop_if_interrupted
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE, PENDING
 from cpid._store.blocks import plan_blocks, seconds_each
 from cpid._store.claim import claim
+from cpid._store.create import create_store
 from cpid._store.layout import bytes_each
 from cpid._store.location import Location, PathLike
 from cpid._store.progress import Progress, read_progress
+from cpid._store.retry import Unreachable
 from cpid._store.reuse import check_reusable
-from cpid._store.store import Store, holds_store
+from cpid._store.store import Store, holds_store, timestamp
+from cpid._store.summary import first_rows
 from cpid._threads import thread_count
 from cpid._version import numerics
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from cpid._cluster.pool import Pool
 
 _MOST_FAILURES_SHOWN = 20
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options:
-    """How to run; none of it affects a result."""
-
-    workers: int | None = None
-    scheduler: str | None = None
-    reuse: PathLike | None = None
-    retry_failed: bool = False
-    fail_fast: bool = False
-    progress: bool = True
 
 
 class Job:
@@ -53,10 +42,8 @@ class Job:
 
     def __init__(self, spec: Spec, store: PathLike, options: Options) -> None:
         self.spec, self.location, self.options = spec, Location.of(store), options
-        if options.workers is not None:
-            whole_number(options.workers, "workers", 1, 100_000)
-        if options.scheduler and "@" in options.scheduler:
-            raise InputError("--scheduler: must be an address such as tcp://host:8786")
+        self.attrs: dict[str, str] = {}
+        """More attributes for the store, if this job creates it."""
         if spec.cluster and not options.scheduler:
             manager_class(spec.cluster)
         self._old = None if options.reuse is None else Store(Location.of(options.reuse))
@@ -64,32 +51,39 @@ class Job:
             if Path(self.location.url).is_relative_to(self._old.location.url):
                 raise InputError("--reuse: the new store must lie outside the old one")
             check_reusable(self._old, spec)
-        self._find_work()
+        if existing := self._open():
+            self.blocks = existing.blocks
+            self._find_work(existing, existing.status())
+        else:
+            self.blocks = plan_blocks(spec)
+            self._find_work(None, np.full(spec.grid.shape, PENDING, np.int8))
         self._check_disk()
         self._stack = ExitStack()
-        self._client: Client | None = None
+        self._pool: Pool | None = None
         self.reused, self.computing_seconds, self.worker_seconds = 0, 0.0, 0.0
 
-    def _find_work(self) -> None:
-        """Set `blocks`, those of them that are `wanted`, and how many configurations are `left`."""
+    def _open(self) -> Store | None:
         if not holds_store(self.location):
-            self.blocks, self._missing = plan_blocks(self.spec), np.ones(self.spec.grid.shape, bool)
-        else:
-            store = Store(self.location)
-            if differences := self.spec.differences(store.spec):
-                raise InputError(
-                    f"{self.location}: holds the results of another spec, which differs in "
-                    f"{', '.join(differences[:5])}; give a new store, perhaps with --reuse"
-                )
-            status = store.status()
-            self.blocks = store.blocks
-            self._missing = status != DONE if self.options.retry_failed else status == PENDING
-            if self._missing.any() and store.attrs["numerics"] != numerics():
-                raise InputError(
-                    f"{self.location}: was begun by another version of cpid, whose numbers may "
-                    "differ slightly; finish it in a new store, with --reuse"
-                )
+            return None
+        store = Store(self.location)
+        if differences := self.spec.differences(store.spec):
+            raise InputError(
+                f"{self.location}: holds the results of another spec, which differs in "
+                f"{', '.join(differences[:5])}; give a new store, perhaps with --reuse"
+            )
+        return store
+
+    def _find_work(self, store: Store | None, status: np.ndarray) -> None:
+        """Set the blocks that are `wanted`, and how many configurations are `left`."""
+        self._missing = status != DONE if self.options.retry_failed else status == PENDING
         self.wanted, self.left = self.blocks.having(self._missing), int(self._missing.sum())
+        # The digest in format 1 left files out, so it never vouched for equal numbers.
+        strict = store is not None and store.attrs["format_version"] > 1
+        if store and strict and self.left and store.attrs["numerics"] != numerics():
+            raise InputError(
+                f"{self.location}: was begun by another version of cpid, whose numbers may "
+                "differ slightly; finish it in a new store, with --reuse"
+            )
 
     def _check_disk(self) -> None:
         if not self.location.remote:
@@ -122,88 +116,115 @@ class Job:
         ]
 
     def __enter__(self) -> Self:
-        self._stack.enter_context(claim(self.location))
+        self._held = self._stack.enter_context(claim(self.location))
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._stack.__exit__(*exception)  # type: ignore[arg-type]
 
-    def start_workers(self, *, warm: bool = False) -> None:
-        """Start or join the cluster; with `warm`, its workers load their kernels meanwhile."""
-        if self._client is not None or not self.wanted:
-            return
-        from distributed import fire_and_forget
+    def run(self, tell: Tell = lambda _: None) -> Progress:
+        display = Display(self.options.progress, tell)
+        try:
+            tell(Event("step", "plan"))
+            self._start_workers()
+            self._plan(display)
+            tell(Event("log", f"{self.left:,} configurations to compute, into {self.location.url}"))
+            tell(Event("step", "compute"))
+            self._compute(display)
+            tell(Event("progress", 1.0))
+            tell(Event("step", "summarise"))
+            progress, self.first_rows = read_progress(self.store), first_rows(self.store)
+        except Unreachable as error:
+            raise SweepError(str(error)) from None
+        headline, *troubles = progress.lines()
+        tell(Event("log", headline))
+        for trouble in troubles:
+            tell(Event("warning", trouble))
+        tell(Event("page", ("summary", [self.location.url, headline, *troubles], self.first_rows)))
+        return progress
 
-        from cpid._cluster.connect import connect
+    def _start_workers(self) -> None:
+        if self._pool is None and self.wanted:
+            from cpid._cluster.connect import connect
 
-        scheduler, manager = self.options.scheduler, self.spec.cluster
-        self._client = client = self._stack.enter_context(connect(self.workers, scheduler, manager))
-        if warm and not (scheduler or manager):
-            for _ in range(self.workers):
-                fire_and_forget(client.submit(tasks.warm_up, self.spec.grid.first.M, pure=False))
+            pool = connect(self.workers, self.options.scheduler, self.spec.cluster)
+            self._pool = self._stack.enter_context(pool)
 
-    def plan(self) -> None:
+    def _plan(self, display: Display) -> None:
         """Create the store, or take up the one that is there."""
         stop_if_interrupted()
-        self._find_work()  # another run may have had it since the first look
-        if not holds_store(self.location):
-            origin = (
-                {
-                    "reused_from": self._old.location.url,
-                    "reused_numerics": self._old.attrs["numerics"],
-                }
-                if self._old
-                else {}
-            )
-            self.store = Store.create(self.location, self.spec, origin)
+        notes = self._reuse_notes(display)
+        # Another run may have had it since the first look.
+        if not (store := self._open()):
+            self.store = create_store(self._held, self.spec, self.blocks, self.attrs | notes)
+            self._find_work(None, np.full(self.spec.grid.shape, PENDING, np.int8))
             return
-        self.store = Store(self.location, writable=bool(self.wanted))
-        if self.wanted:
-            self.store.tidy()
+        self.store, self.blocks, status = store, store.blocks, store.status()
+        foreign = store.foreign_blocks(status)
+        for block in foreign:
+            status[self.blocks.region(block)] = PENDING
+        self._find_work(store, status)
+        if foreign:
+            display.warn(f"{_first_of(foreign)} will be computed again")
+            store.erase_blocks(self._held, foreign)
+        if self.wanted and store.attrs["numerics"] != numerics():
+            display.say(
+                f"{self.location} was begun by cpid {store.attrs['cpid_version']}. Its finished "
+                "rows are kept, and may differ from this version's within their bounds"
+            )
+            notes["resumed_numerics"] = numerics()
+        if self.wanted and notes:
+            store.set_attrs(self._held, **notes)
 
-    def compute(self, on_progress: Callable[[float], None] = lambda _: None) -> None:
-        """Run the blocks that are wanted, reporting the share of the sweep that is finished."""
-        if self.wanted:
-            from cpid._cluster.fan_out import fan_out
+    def _reuse_notes(self, display: Display) -> dict[str, str]:
+        """The attributes that say where copied rows came from."""
+        if not self._old:
+            return {}
+        if foreign := self._old.foreign_blocks(self._old.status()):
+            display.warn(f"{_first_of(foreign)} will not be copied")
+        if (theirs := self._old.attrs["numerics"]) != numerics():
+            display.say(
+                f"{self._old.location} was written by other numerics. The rows that are copied may "
+                "differ from this version's within their bounds"
+            )
+        return {"reused_from": self._old.location.url, "reused_numerics": theirs}
 
-            self.start_workers()
-            assert self._client is not None
-            reuse = self._old.location.url if self._old else None
+    def _compute(self, display: Display) -> None:
+        if self.wanted:
+            from cpid._cluster.fan_out import FanOut
+
+            self._start_workers()
+            assert self._pool is not None
             ticket = tasks.Ticket(
                 self.location.url,
                 self.store.attrs["created"],
                 tasks.code_version(),
-                reuse,
-                uuid.uuid4().hex,
+                self._old.location.url if self._old else None,
+                self._held.token,
             )
             total = self.spec.grid.size
-            with Display(total, total - self.left, self.options.progress) as display:
-                if self.left < total:
-                    display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
-                fan_out(
-                    self._client,
-                    ticket,
-                    self.blocks,
-                    self.wanted,
-                    _Listener(self, display, on_progress),
-                )
+            if self.left < total:
+                display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
+            with display.counting(total, total - self.left):
+                fan = FanOut(self._pool, self._held, ticket, self.blocks, _Listener(self, display))
+                fan.run(self.wanted, self.options.worker_timeout)
         if self.wanted or "finished" not in self.store.attrs:
-            Store(self.location, writable=True).finish()
-
-    def summarise(self) -> Progress:
-        return read_progress(self.store)
+            self.store.set_attrs(self._held, finished=timestamp())
 
     def missing_in(self, block: int) -> int:
         return int(self._missing[self.blocks.region(block)].sum())
 
 
 class _Listener:
-    def __init__(self, job: Job, display: Display, on_progress: Callable[[float], None]) -> None:
-        self._job, self._display, self._on_progress = job, display, on_progress
+    def __init__(self, job: Job, display: Display) -> None:
+        self._job, self._display = job, display
         self._seen: set[Index] = set()
 
     def waiting(self, workers: int) -> None:
         self._display.refresh(workers)
+
+    def warn(self, text: str) -> None:
+        self._display.warn(text)
 
     def failed(self, index: Index, reason: str) -> None:
         if index not in self._seen and len(self._seen) < _MOST_FAILURES_SHOWN:
@@ -217,12 +238,15 @@ class _Listener:
         job.computing_seconds += report.computing
         job.worker_seconds += report.seconds
         self._display.advance(count)
-        self._on_progress(1 - job.left / job.spec.grid.size)
         if report.failures and job.options.fail_fast:
             index, reason = report.failures[0]
             raise SweepError(
                 f"stopped at the first failure, {job.spec.grid.describe(index)}: {reason}"
             )
+
+
+def _first_of(foreign: dict[int, str]) -> str:
+    return f"{next(iter(foreign.values()))}; {len(foreign):,} such block(s)"
 
 
 def _size(count: float) -> str:

@@ -1,8 +1,6 @@
 """Clusters started through SLURM, PBS and the like, as a spec's [cluster] table describes them."""
 
-import asyncio
 import importlib
-import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -99,37 +97,21 @@ def _seconds(walltime: str, kind: str) -> int:
     )
 
 
+def is_queue(manager: ClusterOptions) -> bool:
+    return manager.kind in _QUEUES
+
+
 @contextmanager
-def start_manager(manager: ClusterOptions, workers: int) -> Iterator[Any]:
-    kind, is_queue = manager_class(manager), manager.kind in _QUEUES
-    arguments = queue_arguments(manager) if is_queue else manager.options
+def start_manager(manager: ClusterOptions) -> Iterator[Any]:
+    """With no workers yet."""
+    kind = manager_class(manager)
+    arguments = queue_arguments(manager) if is_queue(manager) else manager.options
     try:
         cluster = kind(**arguments)
     except Exception as error:  # each manager refuses its arguments in its own way
         raise InputError(f"cluster.options: {error}") from None
     try:
-        if is_queue:
-            _submit(cluster, math.ceil(workers / arguments["processes"]))
-        else:
-            cluster.scale(workers)
         yield cluster
     finally:
         with suppress(AssertionError):  # Dask's complaint about a job that never started
             cluster.close()
-
-
-def _submit(cluster: Any, jobs: int) -> None:
-    """Submit now, and not in the background, so that a refusal reaches the user."""
-
-    async def start() -> None:
-        cluster.scale(jobs=jobs)
-        await cluster
-        await asyncio.gather(*cluster.workers.values())
-
-    try:
-        cluster.sync(start)
-    except Exception as error:
-        reason = " ".join(str(error).rpartition("stderr:")[2].split())
-        raise InputError(f"cluster: a job could not be submitted: {reason}") from None
-    # Jobs that reach their walltime are replaced.
-    cluster.adapt(minimum_jobs=jobs, maximum_jobs=jobs)

@@ -5,10 +5,11 @@ import platform
 import time
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from cpid._spec.grid import Index
 from cpid._spec.variables import FAILED, Row
+from cpid._store.claim import Staged, stage
 from cpid._store.location import Location
 from cpid._store.reuse import Finder
 from cpid._store.store import Damaged, Store
@@ -24,18 +25,20 @@ class Ticket(NamedTuple):
     """The store's own stamp, by which a worker knows that it sees the same one."""
     code: str
     reuse: str | None
-    topic: str
-    """Where workers announce failures."""
+    token: str
+    """That of the driver's claim. Workers also announce failures under it."""
 
 
 class Report(NamedTuple):
     """Of one block."""
 
+    staged: Staged
+    """The driver moves these files into the store."""
     failures: list[tuple[Index, str]]
-    reused: int
-    computing: float
+    reused: int = 0
+    computing: float = 0.0
     """Seconds spent solving and simulating."""
-    seconds: float
+    seconds: float = 0.0
 
 
 class WrongWorker(Exception):
@@ -56,7 +59,7 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
         )
     _keep_freed_memory()
     try:
-        store = Store(Location(ticket.store), writable=True)
+        store = Store(Location(ticket.store))
         finder = Finder(Store(Location(ticket.reuse))) if ticket.reuse else None
     except Exception as error:
         raise WrongWorker(
@@ -67,6 +70,30 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
             f"sees another store at {ticket.store}; use a shared file system or s3://"
         )
     return store, finder
+
+
+def checker() -> Callable[[tuple[Any, ...]], str]:
+    """A function that is sent whole, so that it runs even on a worker that lacks cpid.
+
+    It returns what is wrong with the worker, if anything.
+    """
+
+    def check(ticket: tuple[Any, ...]) -> str:
+        try:
+            from cpid._cluster.tasks import Ticket, WrongWorker, open_for
+        except ImportError as error:
+            return f"cannot import cpid ({error}); install it there and restart the worker"
+        try:
+            open_for(Ticket(*ticket))
+        except WrongWorker as error:
+            return str(error)
+        except Exception as error:
+            return (
+                f"cannot run this cpid's tasks ({error}); install the same one there and restart it"
+            )
+        return ""
+
+    return check
 
 
 def _keep_freed_memory() -> None:
@@ -82,21 +109,21 @@ def run_block(ticket: Ticket, block: int) -> Report:
     store, _ = open_for(ticket)
     indices = store.blocks.indices(block)
     rows, reused, computing = _gather(ticket, block, indices)
-    report = write_block(ticket, block, [rows[index] for index in indices])
+    report = stage_block(ticket, block, [rows[index] for index in indices])
     return report._replace(reused=reused, computing=computing, seconds=time.perf_counter() - start)
 
 
 def run_one(ticket: Ticket, block: int, index: Index) -> Row:
-    """Compute without writing, since a block must have a single writer."""
+    """One configuration of a block that has killed a worker."""
     return _gather(ticket, block, [index])[0][index]
 
 
-def write_block(ticket: Ticket, block: int, rows: list[Row]) -> Report:
+def stage_block(ticket: Ticket, block: int, rows: list[Row]) -> Report:
     store, _ = open_for(ticket)
-    store.write_block(block, rows)
+    staged = stage(store.location, ticket.token, store.encode_block(block, rows))
     pairs = zip(store.blocks.indices(block), rows, strict=True)
     return Report(
-        [(index, row["error"]) for index, row in pairs if row["status"] == FAILED], 0, 0, 0
+        staged, [(index, row["error"]) for index, row in pairs if row["status"] == FAILED]
     )
 
 
@@ -126,24 +153,4 @@ def _gather(
 def _announcer(ticket: Ticket) -> Callable[[Index, str], None]:
     from distributed import get_worker
 
-    return lambda index, reason: get_worker().log_event(ticket.topic, [list(index), reason])
-
-
-def warm_up(m: int) -> None:
-    """Load or compile the kernels for m alternatives."""
-    from cpid._cluster import evaluate  # noqa: F401
-    from cpid._model.problem import Problem
-    from cpid._simulation.simulate import simulate
-    from cpid._solver.solve import solve
-
-    coins = [
-        {"family": "bernoulli", "prob": 0.1 + 0.8 * k / min(m, 4)} for k in range(min(m, 4) + 1)
-    ]
-    with serial():
-        solution = solve(
-            Problem(regimes=coins, p=0.2, c=1, false_alarm=3, misidentification=1),
-            0.05,
-            progress=False,
-        )
-        solution.value(solution.problem.start)
-        simulate(solution, 100, progress=False)
+    return lambda index, reason: get_worker().log_event(ticket.token, [list(index), reason])

@@ -2,60 +2,108 @@
 
 import hashlib
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
 from zoneinfo import ZoneInfo
 
-from cpid._cluster.job import Job, Options
+from cpid._cluster.job import Job
+from cpid._cluster.options import Options
 from cpid._errors import InputError
-from cpid._prefect.server import Server
+from cpid._prefect.text import slug
 from cpid._spec.spec import Spec
+from cpid._store.claim import claim
+from cpid._store.files import ROOT
 from cpid._store.location import Location
+from cpid._store.locks import Busy
+
+if TYPE_CHECKING:
+    from cpid._prefect.server import Server
+
+_SECONDS_BETWEEN_LOOKS = 5
+
+
+class Timetable(NamedTuple):
+    cron: str
+    timezone: str
+    port: int | None
 
 
 def serve(
-    spec: str, store: str, cron: str, timezone: str, options: Options, say: Callable[[str], None]
+    spec: str, store: str, when: Timetable, options: Options, say: Callable[[str], None]
 ) -> None:
     """Run until interrupted."""
     try:
-        ZoneInfo(timezone)
+        ZoneInfo(when.timezone)
     except (KeyError, ValueError, OSError):
         raise InputError(
-            f"--timezone: there is no zone {timezone!r}; names are like Europe/Paris"
+            f"--timezone: there is no zone {when.timezone!r}; names are like Europe/Paris"
         ) from None
     folder, checked = Location.of(store), Spec.load(spec)
-    if "zarr.json" in folder.names():
+    if ROOT in folder.files.names():
         raise InputError(
             f"{folder}: is a store; give a folder, in which each run gets a store of its own"
         )
     Job(checked, (folder / "next").url, options)
 
+    # Prefect reads this as it is imported. Its messages still reach its UI.
+    if "PREFECT_LOGGING_LEVEL" not in os.environ:
+        os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
     from cpid._prefect.flows import recurring
-    from cpid._prefect.steps import slug
+    from cpid._prefect.runs import crash_unfinished
+    from cpid._prefect.server import server_for_schedule
 
     try:
-        schedule = Cron(cron, timezone=timezone)
+        schedule = Cron(when.cron, timezone=when.timezone)
     except ValueError:
-        raise InputError(f'--cron: {cron!r} is not a cron line such as "0 2 * * *"') from None
+        raise InputError(f'--cron: {when.cron!r} is not a cron line such as "0 2 * * *"') from None
     # Two experiments with one name but different folders must not replace each other.
     name = f"{slug(checked.name)}-{hashlib.sha256(folder.url.encode()).hexdigest()[:6]}"
-    parameters = {"spec": str(Path(spec).expanduser().resolve()), "folder": folder.url}
-    with Server(lasting=True) as server, server.ready():
+    parameters = {
+        "spec": str(Path(spec).expanduser().resolve()),
+        "folder": folder.url,
+        "workers": options.workers,
+        "scheduler": options.scheduler,
+        "worker_timeout": options.worker_timeout,
+    }
+    with closing(server_for_schedule(when.port)) as server, server.in_use():
+        if trouble := server.wait():
+            raise InputError(f"{trouble}; a schedule needs one, at PREFECT_API_URL if that is set")
+        # If no run has the folder, those that the server believes to be running have died.
+        with suppress(Busy), claim(folder):
+            crash_unfinished(f"{recurring.name}/{name}")
         say(f"Prefect's UI: {server.ui}")
         say(
-            f"Serving {recurring.name}/{name} at {cron!r} ({timezone}) into {folder}; Ctrl-C "
-            "stops it"
+            f"Serving {recurring.name}/{name} at {when.cron!r} ({when.timezone}) into {folder}; "
+            "Ctrl-C stops it"
         )
         # Runs are processes of their own, which take their settings from the environment.
         os.environ["PREFECT_API_URL"] = server.api
-        os.environ.setdefault("PREFECT_LOGGING_LEVEL", "CRITICAL")
-        recurring.serve(
-            name,
-            schedule=schedule,
-            parameters=parameters | {"workers": options.workers, "scheduler": options.scheduler},
-            entrypoint_type=EntrypointType.MODULE_PATH,
-            print_starting_message=False,
-        )
+        with _kept_alive(server):
+            recurring.serve(
+                name,
+                schedule=schedule,
+                parameters=parameters,
+                entrypoint_type=EntrypointType.MODULE_PATH,
+                print_starting_message=False,
+            )
+
+
+@contextmanager
+def _kept_alive(server: "Server") -> Iterator[None]:
+    ended = threading.Event()
+
+    def keep() -> None:
+        while not ended.wait(_SECONDS_BETWEEN_LOOKS):
+            server.revive()
+
+    threading.Thread(target=keep, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()

@@ -21,7 +21,13 @@ def _follow_parent() -> None:
 def _main(port: str, mode: str) -> None:
     threading.Thread(target=_follow_parent, daemon=True).start()
     import uvicorn
-    from prefect.server.api.server import create_app
+
+    try:
+        # Prefect has no command for a server without the background services, which would act on
+        # the database of the user's own server. This is cpid's only use of its server's modules.
+        from prefect.server.api.server import create_app
+    except ImportError as error:
+        sys.exit(f"cpid cannot start this version of Prefect's server: {error}")
 
     app = create_app(ephemeral=mode == "temporary")
     uvicorn.run(app, host="127.0.0.1", port=int(port), log_level="error", lifespan="on")

@@ -42,7 +42,7 @@ def overview(store: Store, dataset: xr.Dataset) -> dict[str, Any]:
     spec = to_toml(_without_nulls(json.loads(store.attrs["spec"])))
     return {
         "name": store.spec.name,
-        "summary": progress.lines()[: 1 + bool(progress.unconverged) + bool(progress.capped)],
+        "summary": [progress.lines()[0], *progress.cautions()],
         "failed": progress.failed,
         "failures": [[text[: 5 * _LONGEST_NAME] for text in pair] for pair in progress.failures],
         "regimes": [name[:_LONGEST_NAME] for name in problem.names],

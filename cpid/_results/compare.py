@@ -10,6 +10,7 @@ import xarray as xr
 from cpid._errors import InputError
 from cpid._results.dataset import spec_of, swept
 from cpid._results.opening import ResultsLike, as_dataset
+from cpid._results.regions import region_changes, region_lines
 from cpid._spec.axes import value_in
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE
@@ -31,6 +32,12 @@ class Comparison:
     """Of the specs."""
     differences: pd.DataFrame
     """A row for each: coordinates, the `variable`, its values `a` and `b`, the gap `allowed`."""
+    regions: pd.DataFrame | None = None
+    """A row for each configuration whose V or gamma changed at all, as no bound is stored for them.
+
+    It has the coordinates, the largest `V_change`, that over the largest V (`V_relative_change`),
+    and the share of beliefs with another decision (`gamma_change`). None if no belief is in both.
+    """
 
     def _lines(self) -> list[str]:
         lines = [
@@ -43,15 +50,19 @@ class Comparison:
             return [*lines, "Nothing could be compared"]
         counts = self.differences["variable"].value_counts(sort=False)
         listed = ", ".join(f"{name} ({count:,})" for name, count in counts.items())
+        same = (
+            "nothing differs" if self.regions is None or self.regions.empty else "no figure differs"
+        )
         return [
             *lines,
             "Beyond the bounds and the sampling error, "
-            + (f"these differ: {listed}" if listed else "nothing differs"),
+            + (f"these differ: {listed}" if listed else same),
+            *region_lines(self.regions),
         ]
 
     def __repr__(self) -> str:
-        table = [] if self.differences.empty else [self.differences.head(20).to_string(index=False)]
-        return "\n".join([*self._lines(), *table])
+        tables = (t for t in (self.differences, self.regions) if t is not None and len(t))
+        return "\n".join([*self._lines(), *(t.head(20).to_string(index=False) for t in tables)])
 
 
 def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
@@ -59,13 +70,15 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
 
     `risk` differs where the two brackets are disjoint. A simulated value differs where the gap is
     more than four standard errors, or more in a large sweep, to allow for the number of tests.
+    Changes in V and gamma are listed apart, in `regions`.
     """
     first, second = as_dataset(a), as_dataset(b)
     specs = spec_of(first), spec_of(second)
     finished = [int((each.status == DONE).sum()) for each in (first, second)]
-    first, second = (each.drop_dims("point", errors="ignore") for each in (first, second))
     first, second = _narrow(first, second, specs[1], "A"), _narrow(second, first, specs[0], "B")
-    first, second = xr.align(first, second, join="inner")
+    # Beliefs are matched by their values, and a belief's entries by their order.
+    whole = xr.align(first, second, join="inner", exclude=["point", "regime"])
+    first, second = xr.align(*(w.drop_dims("point", errors="ignore") for w in whole), join="inner")
     second = second.transpose(*first.status.dims, ...)
     both = ((first.status.variable == DONE) & (second.status.variable == DONE)).compute()
     for name in set(first.coords) & set(second.coords):
@@ -86,7 +99,8 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     table = table[[column for column in table if column not in _COLUMNS] + _COLUMNS]
     changed = tuple(specs[0].differences(specs[1]))
-    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table)
+    regions = region_changes(*whole, both)
+    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table, regions)
 
 
 def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: str) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """A recurring experiment's folder: one store for each run, named by its scheduled time."""
 
 import re
+from contextlib import suppress
 from datetime import datetime
 from typing import Any
 
@@ -10,16 +11,34 @@ import xarray as xr
 from cpid._errors import InputError
 from cpid._results.dataset import spec_of, swept
 from cpid._results.opening import open_store
-from cpid._spec.variables import VARIABLES
+from cpid._spec.variables import DONE, PENDING, VARIABLES
 from cpid._store.location import Location, PathLike
+from cpid._store.store import Store
 
 RUN_FORMAT = "%Y-%m-%dT%H%M%SZ.zarr"
 
 
 def runs_in(folder: Location) -> list[str]:
     """The names of a recurring experiment's stores, oldest first."""
-    names = [name for name in folder.names() if re.fullmatch(r"\d{4}-\d\d-\d\dT\d{6}Z\.zarr", name)]
-    return [name for name in names if "zarr.json" in (folder / name).names()]
+    names = [
+        name for name in folder.files.names() if re.fullmatch(r"\d{4}-\d\d-\d\dT\d{6}Z\.zarr", name)
+    ]
+    return [name for name in names if folder.files.exists(f"{name}/zarr.json")]
+
+
+def last_finished(folder: Location, before: Location) -> Location | None:
+    """The latest run before this one that ran to its end and has results."""
+    for name in reversed(runs_in(folder)):
+        if (run := folder / name).url < before.url:
+            with suppress(InputError):
+                status = (store := Store(run)).status()
+                if (
+                    "finished" in store.attrs
+                    and (status != PENDING).all()
+                    and (status == DONE).any()
+                ):
+                    return run
+    return None
 
 
 def open_history(folder: PathLike) -> xr.Dataset:

@@ -10,12 +10,19 @@ ResultsLike = PathLike | xr.Dataset
 
 
 def open_store(store: PathLike) -> xr.Dataset:
-    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor."""
+    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor.
+
+    Args:
+        store: A folder, a zip archive of one, or an s3:// URL.
+    """
     return dataset_of(Store(Location.of(store)))
 
 
 def dataset_of(store: Store) -> xr.Dataset:
-    dataset: xr.Dataset = xr.open_zarr(store.location.zarr(read_only=True), zarr_format=3)
+    dataset: xr.Dataset = xr.open_zarr(store.location.files.zarr(), zarr_format=3)
+    # Format 1 reads as NumPy's text type, which cannot hold the NaN that `where` puts in.
+    if "error" in dataset and dataset.error.dtype != object:
+        dataset["error"] = dataset.error.astype(object)
     return dataset
 
 

@@ -1,107 +1,137 @@
-"""One driver at a time for each store, in a way that a dead driver cannot block.
+"""A driver's right to write to a store, which no writer can outlive.
 
-In a folder it is a lock that the system releases when its process ends. In S3 it is a numbered
-file that only one driver can create, and that its owner keeps rewriting.
+Nothing is written in place. Files are first staged in a folder that belongs to the claim, and the
+driver then moves them in. The next driver begins by removing that folder. So a task or a driver
+that wakes up too late has nothing left to move, however long it slept between any two steps.
 """
 
-import json
-import os
-import socket
 import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from pathlib import Path
+import uuid
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from typing import NamedTuple
 
-import psutil
-from filelock import FileLock, Timeout
-
-from cpid._errors import InputError
+from cpid._errors import InputError, SweepError
+from cpid._store import locks
+from cpid._store.files import Folder
 from cpid._store.location import Location
+from cpid._store.retry import impatient
+from cpid._store.s3 import Bucket
 
-CLAIM = ".cpid-claim"
-_HEARTBEAT = 10.0
-_SILENCE = 90.0
+STAGING = ".cpid-staged"
+# In a claim's folder for as long as the claim lasts.
+_MARKER = "held"
 
 
-class Busy(InputError):
-    """Another driver has the store."""
+class ClaimLost(SweepError):
+    def __str__(self) -> str:
+        return f"{self.args[0]}: was removed, or taken over by another run"
+
+
+class Staged(NamedTuple):
+    """Files that wait to be moved into the store."""
+
+    targets: dict[str, str]
+    """By the keys under which they wait. The last one vouches for the others."""
+
+
+def stage(location: Location, token: str, contents: Mapping[str, bytes]) -> Staged:
+    """Workers call this, with the token of their driver's claim."""
+    files, batch = location.files, f"{STAGING}/{token}/{uuid.uuid4().hex}"
+    targets = {f"{batch}-{k}": key for k, key in enumerate(contents)}
+    with _missing_means_lost(location):
+        if not files.exists(f"{STAGING}/{token}/{_MARKER}"):
+            raise ClaimLost(str(location))
+        files.write({source: contents[key] for source, key in targets.items()})
+    return Staged(targets)
+
+
+class Claim:
+    def __init__(self, location: Location, token: str, lock: locks.Lock | locks.Lease) -> None:
+        self.location, self.token, self._lock, self._files = location, token, lock, location.files
+
+    def check(self) -> None:
+        if not (self._files.exists(f"{STAGING}/{self.token}/{_MARKER}") and self._lock.is_held()):
+            raise ClaimLost(str(self.location))
+
+    def commit(self, staged: Staged) -> None:
+        # The files were staged before this check, so a driver that takes over after it finds them.
+        self.check()
+        *others, last = staged.targets.items()
+        with _missing_means_lost(self.location):
+            self._files.move(dict(others))
+            self._files.move(dict([last]))
+        if self.location.remote:
+            self._files.remove(staged.targets)
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        """The last file appears only after all the others."""
+        self.commit(stage(self.location, self.token, contents))
+
+    def remove(self, keys: Iterable[str]) -> None:
+        self.check()
+        self._files.remove(keys)
 
 
 @contextmanager
-def claim(location: Location) -> Iterator[None]:
-    with (_lease if location.remote else _lock)(location):
-        yield
+def claim(location: Location) -> Iterator[Claim]:
+    """Raises `Busy` if another driver has the store."""
+    files, token = location.files, uuid.uuid4().hex
+    if not isinstance(files, Folder | Bucket):
+        raise InputError(f"{location}: a zipped store can only be read; unzip it")
+    lock = locks.Lock(files) if isinstance(files, Folder) else locks.Lease(files, token)
+    held = Claim(location, token, lock)
+    with ExitStack() as stack:
+        # What cannot be cleared away now lapses, or is cleared by the next driver.
+        stack.callback(_attempt, lock.release)
+        stack.callback(_attempt, lambda: _end(held))
+        if isinstance(files, Folder):
+            files.make_folder(f"{STAGING}/{token}")
+        files.write({f"{STAGING}/{token}/{_MARKER}": b""})
+        if not lock.is_held():
+            raise locks.Busy(f"{location}: another run has just started writing to it")
+        for other in set(files.names(STAGING)) - {token}:
+            files.remove_folder(f"{STAGING}/{other}")
+        if isinstance(lock, locks.Lease):
+            stack.enter_context(_renewing(held, lock))
+        yield held
+
+
+def _end(held: Claim) -> None:
+    files = held.location.files
+    files.remove_folder(f"{STAGING}/{held.token}")
+    if isinstance(files, Folder):
+        files.remove_if_empty(STAGING)
+
+
+def _attempt(action: Callable[[], None]) -> None:
+    with suppress(Exception), impatient():
+        action()
 
 
 @contextmanager
-def _lock(location: Location) -> Iterator[None]:
-    lock = FileLock(Path(location.url, CLAIM), timeout=0, thread_local=False)
-    with location.reaching():
-        Path(location.url).mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except Timeout:
-            raise Busy(
-                f"{location}: another run is writing to it; wait for that, or stop it"
-            ) from None
-    try:
-        yield
-    finally:
-        lock.release()
-
-
-@contextmanager
-def _lease(location: Location) -> Iterator[None]:
-    files = location.files
-    me = {"host": socket.gethostname(), "pid": os.getpid(), "born": psutil.Process().create_time()}
-
-    def write(mode: str) -> None:
-        files.pipe_file(mine, json.dumps(me | {"seen": time.time()}).encode(), mode=mode)
-
-    numbers = [int(name.rpartition("-")[2]) for name in location.names() if name.startswith(CLAIM)]
-    older = [f"{location.url}/{CLAIM}-{number}" for number in sorted(numbers)]
-    mine = f"{location.url}/{CLAIM}-{max(numbers, default=0) + 1}"
-    with location.reaching():
-        with suppress(FileNotFoundError):
-            if older and _is_alive(owner := json.loads(files.cat_file(older[-1]))):
-                raise Busy(
-                    f"{location}: another run is writing to it (process {owner['pid']} on "
-                    f"{owner['host']}); if that has died, its claim lapses in {_SILENCE:.0f} s"
-                )
-        try:
-            write("create")
-        except FileExistsError:
-            raise Busy(f"{location}: another run has just started writing to it") from None
-        for path in older:
-            files.rm_file(path)
+def _renewing(held: Claim, lease: locks.Lease) -> Iterator[None]:
     ended = threading.Event()
 
-    def beat() -> None:
-        while not ended.wait(_HEARTBEAT):
-            with suppress(Exception):  # an outage must not end the heartbeat
-                write("overwrite")
+    def renew() -> None:
+        held.check()
+        lease.renew()
 
-    heart = threading.Thread(target=beat, daemon=True)
-    heart.start()
+    def keep() -> None:
+        while not ended.wait(locks.RENEWAL_SECONDS):
+            _attempt(renew)
+
+    (keeper := threading.Thread(target=keep, daemon=True)).start()
     try:
         yield
     finally:
         ended.set()
-        heart.join()
-        with suppress(Exception):  # it lapses by itself
-            files.rm_file(mine)
+        keeper.join(locks.RENEWAL_SECONDS)
 
 
-def _is_alive(owner: dict[str, object]) -> bool:
-    if owner["host"] == socket.gethostname():
-        try:
-            process = psutil.Process(int(str(owner["pid"])))
-            if (
-                process.status() == psutil.STATUS_ZOMBIE
-                or abs(process.create_time() - float(str(owner["born"]))) > 2
-            ):
-                return False
-        except psutil.NoSuchProcess:
-            return False
-    return time.time() - float(str(owner["seen"])) < _SILENCE
+@contextmanager
+def _missing_means_lost(location: Location) -> Iterator[None]:
+    try:
+        yield
+    except FileNotFoundError:
+        raise ClaimLost(str(location)) from None

@@ -1,14 +1,14 @@
-"""Where a store lives: a folder, or an s3:// URL."""
+"""Where a store lives: a folder, a zip archive, or an s3:// URL."""
 
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 from cpid._errors import InputError
+from cpid._store.files import Archive, Files, Folder
+from cpid._store.s3 import Bucket
 
 PathLike = str | os.PathLike[str]
 
@@ -36,56 +36,15 @@ class Location:
         return self.url.startswith("s3://")
 
     @property
-    def files(self) -> Any:
-        """Its fsspec file system."""
-        import fsspec
+    def zipped(self) -> bool:
+        return not self.remote and self.url.lower().endswith(".zip") and Path(self.url).is_file()
 
-        if not self.remote:
-            return fsspec.filesystem("file", auto_mkdir=True)
-        try:
-            return fsspec.filesystem("s3", use_listings_cache=False)
-        except ImportError:
-            raise InputError(
-                "s3:// stores need cpid's `s3` extra; install it with pip install s3fs"
-            ) from None
-
-    def zarr(self, *, read_only: bool) -> Any:
-        from zarr.storage import FsspecStore, LocalStore
-
-        if not self.remote:
-            return LocalStore(self.url, read_only=read_only)
-        return FsspecStore.from_url(self.url, {"use_listings_cache": False}, read_only=read_only)
+    @property
+    def files(self) -> Files:
+        return (Bucket if self.remote else Archive if self.zipped else Folder)(self.url)
 
     def __truediv__(self, name: str) -> "Location":
         return Location(f"{self.url}/{name}")
-
-    def names(self) -> list[str]:
-        """What is directly inside; nothing, if it does not exist."""
-        if not self.remote and Path(self.url).is_file():
-            raise InputError(f"{self}: is a file, not a store")
-        with self.reaching():
-            try:
-                found = self.files.ls(self.url, detail=False)
-            except FileNotFoundError:
-                return []
-        return sorted(name.rstrip("/").rpartition("/")[2] for name in found)
-
-    def keys(self) -> set[str]:
-        """All the files beneath it, by relative path."""
-        start = len(self.files._strip_protocol(self.url)) + 1
-        return {name[start:] for name in self.files.find(self.url)}
-
-    @contextmanager
-    def reaching(self) -> Iterator[None]:
-        """Report a place that cannot be reached, in the storage's own words."""
-        try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:
-            if not self.remote and not isinstance(error, OSError):
-                raise
-            raise InputError(f"{self}: {getattr(error, 'strerror', None) or error}") from None
 
     def __str__(self) -> str:
         inside = not self.remote and Path(self.url).is_relative_to(Path.cwd())

@@ -1,99 +1,65 @@
-"""A sweep's Zarr store: created once by the driver, then filled a block at a time by workers."""
+"""A sweep's Zarr store: reading it, and turning a block's rows into its files."""
 
 import json
-import platform
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime
 from functools import cached_property
-from importlib.metadata import version
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import zarr
-from zarr.codecs import ZstdCodec
+from zarr.storage import MemoryStore, StorePath
 
 from cpid._errors import InputError
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
-from cpid._spec.variables import (
-    DONE,
-    PENDING,
-    RESERVED_NAMES,
-    Row,
-)
-from cpid._store.blocks import Blocks, plan_blocks
-from cpid._store.claim import CLAIM
-from cpid._store.layout import coordinates, further_sizes, stored_variables
+from cpid._spec.variables import DONE, PENDING, RESERVED_NAMES, Row
+from cpid._store.blocks import Blocks
+from cpid._store.claim import Claim
+from cpid._store.files import ROOT
+from cpid._store.layout import stored_variables
 from cpid._store.location import Location
-from cpid._version import __version__, numerics
+from cpid._store.retry import Unreachable
+from cpid._store.seal import RISKS, SEALS, Sealer
 
-FORMAT_VERSION = 1
-_ROOT = "zarr.json"
+FORMAT_VERSION = 2
 # Written first, so that a store whose creation was cut short is known to be cpid's to redo.
-_CREATING = ".cpid-creating"
-_PACKAGES = ("numpy", "scipy", "numba", "zarr", "xarray", "dask", "prefect")
+CREATING = ".cpid-creating"
 
 
 class Damaged(InputError):
-    """A chunk is missing, or fails its checksum."""
+    """A chunk is missing, fails its checksum, or was not written for this store."""
 
 
 def holds_store(location: Location) -> bool:
     """False if one may be created there; raises if something else is in the way."""
-    names = [name for name in location.names() if not name.startswith(CLAIM)]
-    if _ROOT not in names and names and _CREATING not in names:
+    names = location.files.names()
+    if ROOT in names:
+        return True
+    if CREATING not in names and not all(name.startswith(".cpid-") for name in names):
         raise InputError(f"{location}: is not a cpid store, and is not empty")
-    return _ROOT in names
+    return False
 
 
 class Store:
-    def __init__(self, location: Location, *, writable: bool = False) -> None:
-        self.location = location
+    def __init__(self, location: Location) -> None:
+        self.location, self._files = location, location.files
         if not holds_store(location):
             raise InputError(f"{location}: there is no store here")
         try:
-            access = location.zarr(read_only=not writable)
-            self._group = zarr.open_group(access, mode="r+" if writable else "r", zarr_format=3)
+            self._group = self._files.retrying(
+                lambda: zarr.open_group(self._files.zarr(), mode="r", zarr_format=3)
+            )
+        except Unreachable:
+            raise
         except Exception as error:  # whatever a damaged file makes the parser raise
             raise InputError(f"{location}: cannot be opened as a store: {error}") from None
         self.attrs: dict[str, Any] = dict(self._group.attrs)
         check_format(self.attrs, str(location))
-        self._arrays: dict[str, zarr.Array[Any]] = {}
+        self._arrays: dict[str, Any] = {}
         status = self._array("status")
         self.blocks = Blocks(status.shape, status.chunks)
-
-    @classmethod
-    def create(cls, location: Location, spec: Spec, more_attrs: dict[str, Any]) -> Self:
-        """The root's metadata is written last, so a store either opens whole or does not exist."""
-        staged: dict[str, Any] = {}
-        attrs = {
-            "name": spec.name,
-            "spec": json.dumps(spec.table),
-            "format_version": FORMAT_VERSION,
-            "cpid_version": __version__,
-            "numerics": numerics(),
-            "python_version": platform.python_version(),
-            **{f"{package}_version": version(package) for package in _PACKAGES},
-            "created": _now(),
-        }
-        group = zarr.create_group(zarr.storage.MemoryStore(staged), attributes=attrs | more_attrs)
-        _define_arrays(group, spec)
-        with _quietly():
-            zarr.consolidate_metadata(group.store)
-        files, root = location.files, staged.pop(_ROOT).to_bytes()
-        with location.reaching():
-            files.pipe_file((location / _CREATING).url, b"")
-            for key, content in staged.items():
-                files.pipe_file((location / key).url, content.to_bytes())
-            if location.remote:
-                files.pipe_file((location / _ROOT).url, root)
-                files.rm_file((location / _CREATING).url)
-            else:
-                files.pipe_file((location / _CREATING).url, root)
-                files.mv((location / _CREATING).url, (location / _ROOT).url)
-        return cls(location, writable=True)
 
     @cached_property
     def spec(self) -> Spec:
@@ -106,64 +72,65 @@ class Store:
         present = set(self._group.array_keys())
         return [name for name in stored_variables(self.spec) if name in present]
 
+    @cached_property
+    def sealer(self) -> Sealer | None:
+        """None for a store of format 1, and for a copy that xarray made."""
+        if SEALS.partition("/")[0] not in self._group:
+            return None
+        return Sealer(self.attrs, self._array("status").metadata.dimension_names or ())
+
     def _array(self, name: str) -> Any:
         if name not in self._arrays:
-            array = self._group[name]
-            assert isinstance(array, zarr.Array)
-            # With every chunk written, a missing one is known to be lost.
-            self._arrays[name] = array.with_config({"write_empty_chunks": True})
+            self._arrays[name] = self._group[name]
         return self._arrays[name]
 
     def read(self, name: str, region: tuple[slice, ...] = ()) -> np.ndarray:
         try:
-            return np.asarray(self._array(name)[(*region, ...)])
-        except OSError:
+            return self._files.retrying(lambda: np.asarray(self._array(name)[(*region, ...)]))
+        except Unreachable:
             raise
         except Exception as error:  # each codec has its own way of refusing
             raise Damaged(
                 f"{self.location}: {name} is damaged ({error}); see cpid status --verify"
             ) from None
 
+    def _region(self, name: str, block: int) -> tuple[slice, ...]:
+        return (slice(block, block + 1),) if name == SEALS else self.blocks.region(block)
+
+    def _salvage(self, name: str) -> np.ndarray:
+        """A whole array, with its fill value where a chunk cannot be read."""
+        with suppress(Damaged):
+            return self.read(name)
+        array = self._array(name)
+        values = np.full(array.shape, array.fill_value, array.dtype)
+        for block in range(len(self.blocks)):
+            with suppress(Damaged):
+                values[self._region(name, block)] = self.read(name, self._region(name, block))
+        return values
+
     def status(self) -> np.ndarray:
         """A block whose own status cannot be read counts as pending."""
-        try:
-            return self.read("status")
-        except Damaged:
-            status = np.full(self.blocks.shape, PENDING, np.int8)
-            for block in range(len(self.blocks)):
-                region = self.blocks.region(block)
-                try:
-                    status[region] = self.read("status", region)
-                except Damaged:
-                    continue
-            return status
+        return self._salvage("status")
 
-    def write_block(self, block: int, rows: Sequence[Row]) -> None:
-        region, variables = self.blocks.region(block), stored_variables(self.spec)
-        for name in self.variables:
-            array, variable = self._array(name), variables[name]
-            further = array.shape[len(region) :]
-            dtype = np.dtypes.StringDType() if variable.dtype is str else variable.dtype
-            values = np.full((len(rows), *further), variable.fill, dtype)
-            for k, row in enumerate(rows):
-                if name in row:
-                    values[k] = row[name]
-            if name == "status" or not all(
-                _fills(s, step) for s, step in zip(region, self.blocks.chunk, strict=True)
-            ):
-                self._drop_if_damaged(name, block)
-            array[(*region, ...)] = values.reshape(
-                [s.stop - s.start for s in region] + list(further)
-            )
+    def foreign_blocks(self, status: np.ndarray) -> dict[int, str]:
+        """What is wrong with each finished block whose seal does not match its risks."""
+        if not (self.sealer and (finished := self.blocks.having(status != PENDING))):
+            return {}
+        seals, risks = self._salvage(SEALS), {name: self._salvage(name) for name in RISKS}
+        found = {}
+        for block in finished:
+            own = {name: np.asarray(risks[name][self.blocks.region(block)]) for name in RISKS}
+            if fault := self.sealer.fault(block, own, seals[block]):
+                found[block] = self._describe(block, fault)
+        return found
 
-    def _drop_if_damaged(self, name: str, block: int) -> None:
-        """zarr reads a chunk before writing part of it."""
-        try:
-            self.read(name, self.blocks.region(block))
-        except Damaged:
-            self.location.files.rm_file((self.location / self.chunk_key(name, block)).url)
+    def _describe(self, block: int, fault: str) -> str:
+        first = self.spec.grid.describe(self.blocks.indices(block)[0])
+        return f"{self.location}: block {block}{f' (from {first})' if first else ''} {fault}"
 
     def chunk_key(self, name: str, block: int) -> str:
+        if name == SEALS:
+            return f"{SEALS}/c/{block}"
         further = self._array(name).ndim - len(self.blocks.shape)
         return "/".join([name, "c", *map(str, self.blocks.position(block)), *["0"] * further])
 
@@ -175,33 +142,53 @@ class Store:
             return {}
         columns = {}
         for name in self.variables:
+            # Every chunk is written, so one that is missing has been lost.
             key = self.chunk_key(name, block)
-            if not (
-                self.location.files.exists((self.location / key).url)
-                if keys is None
-                else key in keys
-            ):
+            if not (self._files.exists(key) if keys is None else key in keys):
                 raise Damaged(f"{self.location}: {key} is missing")
             values = self.read(name, region)
             columns[name] = values.reshape(len(indices), *values.shape[len(region) :])
+        if self.sealer:
+            seal = self.read(SEALS, self._region(SEALS, block)).item()
+            if fault := self.sealer.fault(block, columns, seal):
+                raise Damaged(self._describe(block, fault))
         done = np.flatnonzero(status == DONE)
         return {indices[k]: {name: values[k] for name, values in columns.items()} for k in done}
 
-    def erase_block(self, block: int) -> None:
-        """Make it pending again; its status goes first."""
-        for name in reversed(self.variables):
-            if self.location.files.exists(url := (self.location / self.chunk_key(name, block)).url):
-                self.location.files.rm_file(url)
+    def encode_block(self, block: int, rows: Sequence[Row]) -> dict[str, bytes]:
+        """The block's files by key, in the order in which they must appear."""
+        region, variables, columns = self.blocks.region(block), stored_variables(self.spec), {}
+        for name in self.variables:
+            array = self._array(name)
+            further = array.shape[len(region) :]
+            values = np.full((len(rows), *further), variables[name].fill, array.dtype)
+            for k, row in enumerate(rows):
+                if name in row:
+                    values[k] = row[name]
+            columns[name] = values.reshape([s.stop - s.start for s in region] + list(further))
+        if self.sealer:
+            seal = np.array([self.sealer.seal(block, columns)], np.dtypes.StringDType())
+            columns = {SEALS: seal} | columns
+        chunks: dict[str, Any] = {}
+        memory = MemoryStore(chunks)
+        for name, values in columns.items():
+            metadata, path = self._array(name).metadata, StorePath(memory, name)
+            target: Any = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
+            target[(*self._region(name, block), ...)] = values
+        return {key: chunk.to_bytes() for key, chunk in chunks.items()}
 
-    def tidy(self) -> None:
-        """Remove the half-written files that a killed worker leaves."""
-        for key in () if self.location.remote else self.location.keys():
-            if key.endswith(".partial"):
-                self.location.files.rm_file((self.location / key).url)
+    def erase_blocks(self, held: Claim, blocks: Collection[int]) -> None:
+        """Make them pending again; their status goes first."""
+        for names in (self.variables[-1:], [*self.variables[:-1], SEALS]):
+            held.remove(self.chunk_key(name, block) for name in names for block in blocks)
+        self.set_attrs(held, finished=None)
 
-    def finish(self) -> None:
-        with _quietly():
-            self._group.attrs["finished"] = self.attrs["finished"] = _now()
+    def set_attrs(self, held: Claim, **changes: str | None) -> None:
+        """None removes an attribute."""
+        root = json.loads(self._files.read(ROOT))
+        merged = root["attributes"] | changes
+        self.attrs = root["attributes"] = {k: v for k, v in merged.items() if v is not None}
+        held.write({ROOT: json.dumps(root, indent=2).encode()})
 
 
 def check_format(attrs: dict[Any, Any], place: str) -> None:
@@ -215,50 +202,5 @@ def check_format(attrs: dict[Any, Any], place: str) -> None:
         )
 
 
-def _fills(side: slice, step: int) -> bool:
-    return bool(side.stop - side.start == step)
-
-
-def _define_arrays(group: zarr.Group, spec: Spec) -> None:
-    codec, blocks = ZstdCodec(level=1, checksum=True), plan_blocks(spec)
-    named = coordinates(spec)
-    for name, (dims, values, long_name) in named.items():
-        array = group.create_array(
-            name,
-            shape=values.shape,
-            chunks=values.shape,
-            dtype=str if values.dtype.kind == "T" else values.dtype,
-            compressors=codec,
-            dimension_names=dims,
-            attributes={"long_name": long_name},
-            config={"write_empty_chunks": True},
-        )
-        array[...] = values
-    sizes = further_sizes(spec)
-    for name, variable in stored_variables(spec).items():
-        dims, further = (*spec.grid.names, *variable.dims), [sizes[d] for d in variable.dims]
-        # This is how xarray learns which arrays are coordinates without being dimensions.
-        others = [key for key, (on, *_) in named.items() if on != (key,) and on[0] in dims]
-        group.create_array(
-            name,
-            shape=(*blocks.shape, *further),
-            chunks=(*blocks.chunk, *further),
-            dtype=variable.dtype,
-            fill_value=variable.fill,
-            compressors=codec,
-            dimension_names=dims,
-            attributes={"long_name": variable.long_name}
-            | ({"coordinates": " ".join(others)} if others else {}),
-        )
-
-
-@contextmanager
-def _quietly() -> Iterator[None]:
-    """zarr warns on writing consolidated metadata, and xarray warns on finding none."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        yield
-
-
-def _now() -> str:
+def timestamp() -> str:
     return datetime.now(UTC).isoformat()

@@ -1,0 +1,31 @@
+"""Users' text in Prefect's names, keys and pages."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+
+def slug(name: str) -> str:
+    """
+    >>> slug("My_sweep #2")
+    'my-sweep-2'
+    """
+    return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] or "sweep"
+
+
+def artifact_key(name: str, kind: str) -> str:
+    return f"{slug(name)}-{kind}"
+
+
+def markdown(paragraphs: Iterable[str], table: Sequence[Sequence[str]]) -> str:
+    """Paragraphs and a table with a heading, in which every character is plain text."""
+
+    def plain(text: str) -> str:
+        return re.sub(
+            r"[\\`*_\[\]<>|&!#~:@]|\s",
+            lambda found: " " if found[0].isspace() else f"&#{ord(found[0])};",
+            text,
+        )
+
+    rows = [f"| {' | '.join(map(plain, row))} |" for row in table]
+    rows[1:1] = ["|" + " --- |" * len(table[0])] if table else []
+    return "\n\n".join([*map(plain, paragraphs), "\n".join(rows)])

@@ -1,0 +1,155 @@
+"""The files of a store on this machine: in a folder, or in a zip archive.
+
+A key is a file's path within the store, with forward slashes.
+"""
+
+import shutil
+import zipfile
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+from cpid._errors import InputError
+from cpid._store.retry import retrying
+
+T = TypeVar("T")
+ROOT = "zarr.json"
+
+
+class Files:
+    """What any place that holds a store can do. Only a `Claim` changes a store."""
+
+    def __init__(self, url: str) -> None:
+        self.url = url
+
+    def zarr(self) -> Any:
+        """A read-only Zarr store."""
+        raise NotImplementedError
+
+    def names(self, folder: str = "") -> list[str]:
+        """What is directly inside; nothing, if it does not exist."""
+        raise NotImplementedError
+
+    def keys(self) -> set[str]:
+        raise NotImplementedError
+
+    def exists(self, key: str) -> bool:
+        raise NotImplementedError
+
+    def read(self, key: str) -> bytes:
+        raise NotImplementedError
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        """Into folders that exist, so that a late writer cannot bring back one that was removed."""
+        raise NotImplementedError
+
+    def move(self, targets: Mapping[str, str]) -> None:
+        """Replace each target whole, in any order. The sources may remain."""
+        raise NotImplementedError
+
+    def remove(self, keys: Iterable[str]) -> None:
+        raise NotImplementedError
+
+    def remove_folder(self, folder: str) -> None:
+        raise NotImplementedError
+
+    def retrying(self, action: Callable[[], T]) -> T:
+        return retrying(self.url, action)
+
+
+class Folder(Files):
+    def zarr(self) -> Any:
+        from zarr.storage import LocalStore
+
+        return LocalStore(self.url, read_only=True)
+
+    def names(self, folder: str = "") -> list[str]:
+        if (path := Path(self.url, folder)).is_file():
+            raise InputError(f"{path}: is a file, not a store")
+        try:
+            return self.retrying(lambda: sorted(entry.name for entry in path.iterdir()))
+        except FileNotFoundError:
+            return []
+
+    def keys(self) -> set[str]:
+        root = Path(self.url)
+        return self.retrying(
+            lambda: {path.relative_to(root).as_posix() for path in root.rglob("*")}
+        )
+
+    def exists(self, key: str) -> bool:
+        return self.retrying(Path(self.url, key).exists)
+
+    def read(self, key: str) -> bytes:
+        return self.retrying(Path(self.url, key).read_bytes)
+
+    def make_folder(self, folder: str = "") -> None:
+        self.retrying(partial(Path(self.url, folder).mkdir, parents=True, exist_ok=True))
+
+    def write(self, contents: Mapping[str, bytes]) -> None:
+        for key, content in contents.items():
+            self.retrying(partial(Path(self.url, key).write_bytes, content))
+
+    def move(self, targets: Mapping[str, str]) -> None:
+        def rename(source: Path, target: Path) -> None:
+            if not target.parent.exists() and source.exists():
+                target.parent.mkdir(parents=True, exist_ok=True)
+            source.replace(target)
+
+        for source, target in targets.items():
+            self.retrying(partial(rename, Path(self.url, source), Path(self.url, target)))
+
+    def remove(self, keys: Iterable[str]) -> None:
+        for key in keys:
+            self.retrying(partial(Path(self.url, key).unlink, missing_ok=True))
+
+    def remove_folder(self, folder: str) -> None:
+        # Once it has another name, nothing can be added to it or moved out of it.
+        path = Path(self.url, folder)
+        doomed = path.with_name(f"{path.name}~")
+        with suppress(FileNotFoundError):
+            self.retrying(partial(path.rename, doomed))
+        shutil.rmtree(doomed, ignore_errors=True)
+
+    def remove_if_empty(self, folder: str) -> None:
+        with suppress(OSError):
+            Path(self.url, folder).rmdir()
+
+
+class Archive(Files):
+    """A zipped store, which can only be read. It may have been zipped with its folder."""
+
+    @cached_property
+    def _members(self) -> dict[str, str]:
+        """Their names in the archive, by key."""
+        try:
+            with self.retrying(lambda: zipfile.ZipFile(self.url)) as archive:
+                names = archive.namelist()
+        except zipfile.BadZipFile as error:
+            raise InputError(f"{self.url}: is not a readable zip archive ({error})") from None
+        roots = [name for name in names if name.rpartition("/")[2] == ROOT]
+        if not roots:
+            raise InputError(f"{self.url}: holds no store")
+        top = min(name.count("/") for name in roots)
+        prefix, *others = {name.removesuffix(ROOT) for name in roots if name.count("/") == top}
+        if others:
+            raise InputError(f"{self.url}: holds several stores; unzip it")
+        return {name.removeprefix(prefix): name for name in names if name.startswith(prefix)}
+
+    def zarr(self) -> Any:
+        import zarr
+
+        # Only opening a group opens the archive.
+        archive, inside = zarr.storage.ZipStore(self.url), self._members[ROOT].removesuffix(ROOT)
+        return zarr.open_group(archive, mode="r", path=inside, zarr_format=3).store_path
+
+    def names(self, folder: str = "") -> list[str]:
+        return sorted({key.partition("/")[0] for key in self._members} - {""})
+
+    def keys(self) -> set[str]:
+        return set(self._members)
+
+    def exists(self, key: str) -> bool:
+        return key in self._members

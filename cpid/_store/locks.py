@@ -1,0 +1,120 @@
+"""One driver at a time for each store, in a way that a dead driver cannot block.
+
+In a folder that is a lock, which the system releases when its process ends. In S3 it is a lease:
+a numbered file that only one driver can create, and that its owner keeps rewriting.
+"""
+
+import json
+import os
+import re
+import socket
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+from filelock import FileLock, Timeout
+
+from cpid._errors import InputError
+from cpid._store.files import Folder
+from cpid._store.s3 import Bucket
+
+CLAIM = ".cpid-claim"
+RENEWAL_SECONDS = 10.0
+LAPSE_SECONDS = 90.0
+
+
+class Busy(InputError):
+    """Another driver has the store."""
+
+
+class Lock:
+    def __init__(self, folder: Folder) -> None:
+        self._lock = FileLock(Path(folder.url, CLAIM), timeout=0, thread_local=False)
+        folder.make_folder()
+        if not folder.retrying(self._acquire):
+            raise Busy(f"{folder.url}: another run is writing to it; wait for that, or stop it")
+
+    def _acquire(self) -> bool:
+        try:
+            self._lock.acquire()
+        except Timeout:
+            return False
+        return True
+
+    def is_held(self) -> bool:
+        return True
+
+    def release(self) -> None:
+        self._lock.release()
+
+
+class Lease:
+    """The highest number holds it."""
+
+    def __init__(self, bucket: Bucket, token: str) -> None:
+        self._bucket = bucket
+        self._owner = {
+            "host": socket.gethostname(),
+            "pid": os.getpid(),
+            "born": psutil.Process().create_time(),
+            "token": token,
+        }
+        older = self._ages()
+        if (last := max(older, default=0)) and older[last] < LAPSE_SECONDS:
+            self._refuse_unless_dead(last, LAPSE_SECONDS - older[last])
+        self._number = last + 1
+        if not bucket.create(_key(self._number), self._content()):
+            raise Busy(f"{bucket.url}: another run has just started writing to it")
+        bucket.remove(map(_key, older))
+
+    def _ages(self) -> dict[int, float]:
+        # A store that was uploaded from a folder brings its lock file, which has no number.
+        ages = self._bucket.ages(CLAIM)
+        numbered = (re.fullmatch(rf"{re.escape(CLAIM)}-([1-9]\d*)", key) for key in ages)
+        return {int(found[1]): ages[found[0]] for found in numbered if found}
+
+    def _content(self) -> bytes:
+        # Drivers of cpid 1.0 judge a lease by `seen`.
+        return json.dumps(self._owner | {"seen": time.time()}).encode()
+
+    def _refuse_unless_dead(self, number: int, seconds_left: float) -> None:
+        try:
+            owner = json.loads(self._bucket.read(_key(number)))
+            who = f" (process {owner['pid']} on {owner['host']})"
+            if _is_known_dead(owner):
+                return
+        except FileNotFoundError:
+            return
+        except (ValueError, KeyError, TypeError):
+            who = ""
+        raise Busy(
+            f"{self._bucket.url}: another run is writing to it{who}; if that has died, its claim "
+            f"lapses in {seconds_left:.0f} s"
+        )
+
+    def is_held(self) -> bool:
+        return max(self._ages(), default=0) == self._number
+
+    def renew(self) -> None:
+        self._bucket.write({_key(self._number): self._content()})
+
+    def release(self) -> None:
+        # Numbers start again once all are deleted, so this one may be another driver's by now.
+        if json.loads(self._bucket.read(_key(self._number))).get("token") == self._owner["token"]:
+            self._bucket.remove([_key(self._number)])
+
+
+def _key(number: int) -> str:
+    return f"{CLAIM}-{number}"
+
+
+def _is_known_dead(owner: dict[str, Any]) -> bool:
+    if owner["host"] != socket.gethostname():
+        return False
+    try:
+        process = psutil.Process(int(owner["pid"]))
+        reused = abs(process.create_time() - float(owner["born"])) > 2
+        return bool(reused or process.status() == psutil.STATUS_ZOMBIE)
+    except psutil.NoSuchProcess:
+        return True
