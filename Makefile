@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start Python some hundred times, and import a small part of what is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint benchmark
+.PHONY: run test acceptance lint benchmark
 
 run: .venv/run.installed
 	$(BIN)/cpid run sweeps/cost_prior.toml --store results/cost_prior.zarr
@@ -11,6 +11,9 @@ run: .venv/run.installed
 
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile
+
+acceptance: .venv/dev.installed
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m acceptance
 
 lint: .venv/dev.installed
 	$(BIN)/ruff check
