@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from datetime import UTC, timedelta
+from datetime import timedelta
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,7 +21,14 @@ from cpid._errors import InputError
 from cpid._interrupts import shielded
 from cpid._prefect.recording import followed_by
 from cpid._prefect.replay import replay, run_name
-from cpid._prefect.runs import Attempt, crash_those_signed_in, signed_in, this_attempt
+from cpid._prefect.runs import (
+    Attempt,
+    crash_those_signed_in,
+    outermost_run,
+    scheduled_time,
+    signed_in,
+    this_attempt,
+)
 from cpid._results.compare import compare
 from cpid._results.history import RUN_FORMAT, last_finished, runs_in
 from cpid._spec.file import read_spec
@@ -53,7 +60,7 @@ def _sweep_name() -> str:
 
 
 def _recurring_name() -> str:
-    return run_name(_experiment(), f"{flow_run.scheduled_start_time.astimezone(UTC):%Y-%m-%d %H%M}")
+    return run_name(_experiment(), f"{scheduled_time(outermost_run()):%Y-%m-%d %H%M}")
 
 
 @flow(name="cpid-sweep", flow_run_name=_sweep_name, persist_result=False)

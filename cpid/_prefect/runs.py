@@ -36,17 +36,27 @@ def current_run() -> FlowRun:
     return context.flow_run
 
 
+def outermost_run() -> FlowRun:
+    run = current_run()
+    with suppress(Exception), get_client(sync_client=True) as client:
+        while parent := _parent(client, run):
+            run = parent
+    return run
+
+
+def scheduled_time(outermost: FlowRun) -> datetime:
+    """In UTC. Only a deployment's run has a schedule; any other is due when it is called."""
+    timed = outermost if outermost.deployment_id else current_run()
+    return (timed.expected_start_time or datetime.now(UTC)).astimezone(UTC)
+
+
 def this_attempt(place: str) -> Attempt:
     """A subflow is made anew when its parent is retried, so it goes by its outermost parent."""
-    own = outermost = current_run()
-    with suppress(Exception), get_client(sync_client=True) as client:
-        while parent := _parent(client, outermost):
-            outermost = parent
+    own, outermost = current_run(), outermost_run()
     # A parent may call a subflow several times for the same place.
     _calls[outermost.id, outermost.run_count, place] += 1
     call = 1 if own is outermost else _calls[outermost.id, outermost.run_count, place]
-    timed = outermost if outermost.deployment_id and call == 1 else own
-    scheduled = (timed.expected_start_time or datetime.now(UTC)).astimezone(UTC)
+    scheduled = scheduled_time(outermost if call == 1 else own)
     return Attempt(f"{outermost.id}/{call}", outermost.run_count > 1, scheduled)
 
 
