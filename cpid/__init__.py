@@ -7,7 +7,7 @@ The method is that of Dayanik, Goulding and Poor (2007), arXiv:0705.0043. The pu
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from cpid._errors import ConvergenceWarning, InputError, ModelWarning, SweepError
+from cpid._errors import ConvergenceWarning, DataWarning, InputError, ModelWarning, SweepError
 from cpid._version import __version__
 
 if _TYPE_CHECKING:
@@ -55,6 +55,7 @@ __all__ = [
     "Calibration",
     "Comparison",
     "ConvergenceWarning",
+    "DataWarning",
     "InputError",
     "ModelWarning",
     "Monitor",

@@ -14,10 +14,9 @@ import pytest
 
 import cpid
 from cpid._data import source
-from cpid._errors import DataWarning
 from tests.reading import from_file, from_pipe
 
-pytestmark = pytest.mark.filterwarnings("ignore::cpid._errors.DataWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::cpid.DataWarning")
 
 DAYS = [datetime.date(2020, 1, 30) + datetime.timedelta(k) for k in range(5)]
 VALUES = [1.5, -2.25, 1234.5, np.nan, 7.0]
@@ -255,6 +254,12 @@ def test_workbooks(tmp_path):
         ("year,x\n1871,\n1872,1160\n1873,963\n", 2, [np.nan, 1160, 963]),
         ('// made today\n{"x": 1}\n{"x": 2}\n', "x", [1, 2]),
         ("x\n(m3)\n1\n2\n", "x", [1, 2]),
+        ("time,x\nLunch,2\nDinner,1\n", "x", [2, 1]),
+        ("site,x\na,1\nb,2\n=====\nFootnotes\n", "x", [1, 2]),
+        ("#YY MM DD x\n#yr mo dy m/s\n2024 01 02 5.5\n2024 01 01 6.5\n", "x", [6.5, 5.5]),
+        ("# x,y\n1,5\n2,6\n", "y", [5, 6]),
+        ("created_at,x\n1700000060,5\n1700000000,6\n", "x", [6, 5]),
+        ('[["t","x"],[1,2],[2,3]]', "x", [2, 3]),
         ("flag,n\nTRUE,1\nFALSE,2\n", "flag", [1, 0]),
     ],
 )
@@ -320,6 +325,9 @@ def test_what_is_ambiguous_is_refused_with_the_option_that_settles_it(
         ('{"x": 1}\n{"x": 2}\n{"x": \n', 1, "line 3 is not valid JSON"),
         ('{"x": [1, 2}', 1, "is not valid JSON"),
         ("a,b\n5,1.5,x\n7,2.5,y\n", "b", "--row-names if .* or --no-row-names"),
+        ('ok\n"fail\nok\nfail"\nok\n', 1, "line 2: a quote"),
+        ("date\tx\n01.03.2024\t1.200\n02.03.2024\t1.350\n", "x", "give --decimal"),
+        ("date,x\n2024-01-01,1,5\n2024-01-02,2,25\n", "x", "a comma in it needs quotes"),
         ("a b c\n1 2 3\n4 6\n7 8 9\n", "b", "line 3 has 2 cells"),
         ("x\n10%\n0.1\n", 1, "line 3, x: '0.1' is not in the units of '10%'"),
         ("x,y\n#DIV/0!,1\n2,2\n3,3\n", 1, "line 2, x: '#DIV/0!'"),
@@ -406,7 +414,7 @@ LONG = "time,sensor,x\n" + "".join(
 
 
 def test_a_long_table(tmp_path):
-    with pytest.warns(DataWarning, match="repeated in 3 rows.*--where sensor=A"):
+    with pytest.warns(cpid.DataWarning, match="repeated in 3 rows.*--where sensor=A"):
         read(tmp_path, LONG, "x")
     assert read(tmp_path, LONG, where={"sensor": "b"}).x.tolist() == [10, 20, 30]
     wide = read(tmp_path, LONG.replace("2024-03-02,A,2\n", ""), wide="sensor")
@@ -415,9 +423,21 @@ def test_a_long_table(tmp_path):
         read(tmp_path, LONG, where="sensor=C")
 
 
+def test_sensors_are_noticed_though_their_times_differ(tmp_path):
+    with pytest.warns(cpid.DataWarning, match="one stream.*--where 'Device ID'=a"):
+        read(tmp_path, "t,Device ID,x\n1,a,5\n2,b,50\n3,a,6\n", "x")
+
+
+def test_more_than_a_year_of_months_settles_the_order_of_dates(tmp_path):
+    months = pd.date_range("1985-01-01", periods=14, freq="MS")
+    for spelling in ("%m/%d/%y", "%d/%m/%y"):
+        content = "date,x\n" + "".join(f"{month:{spelling}},1\n" for month in months)
+        assert read(tmp_path, content).index.tolist() == months.tolist()
+
+
 def test_codes_for_missing_values(tmp_path):
     content = "x\n10.5\n-999.0\n11\n"
-    with pytest.warns(DataWarning, match="line 3, x: -999 .* --missing=-999"):
+    with pytest.warns(cpid.DataWarning, match="line 3, x: -999 .* --missing=-999"):
         read(tmp_path, content)
     assert read(tmp_path, content, missing=-999).x.isna().tolist() == [False, True, False]
     assert not from_file(tmp_path, "x\n900\n999\n950\n").account.warnings

@@ -10,7 +10,6 @@ import pytest
 import xarray as xr
 
 import cpid
-from cpid._errors import DataWarning
 from tests.cases import normal, table
 from tests.helpers import invoke, saved
 
@@ -80,6 +79,9 @@ def test_a_count_that_starts_again_is_new_and_a_bad_file_changes_no_state(spec, 
     invoke("monitor", spec, written(data, "t,x\n0,10\n1,10\n"), "--state", state)
     done = invoke("monitor", spec, written(data, "t,x\n0,9\n1,9\n"), "--state", state)
     assert "no alarm in 2 rows" in done.stdout and "every row counts as new" in done.stderr
+    for warned in (False, True):
+        done = invoke("monitor", spec, written(data, "x\n9.25\n"), "--state", tmp_path / "b.json")
+        assert ("already seen" in done.stderr) == warned
     before = state.read_text()
     with pytest.raises(cpid.InputError, match=r"row 1 \(line 3\): inf is impossible"):
         invoke("monitor", spec, written(data, "t,x\n5,9\n6,inf\n"), "--state", state)
@@ -126,20 +128,20 @@ def test_fit_counts_rows_with_no_label_and_names_odd_cells(tmp_path):
     data = written(tmp_path / "a.csv", "state,x\n" + rows)
     done = invoke("fit", data, "--label", "state")
     assert "dropped 4 rows with no label, so the first regime is '0'" in done.stderr
-    with pytest.warns(DataWarning, match="dropped 4 rows"):
+    with pytest.warns(cpid.DataWarning, match="dropped 4 rows"):
         assert cpid.fit(data, label="state").names == ("0", "1")
     written(data, "state,x\n" + rows + "1,<9\n")
     for given, place in ((data, "line 24"), (pd.read_csv(data), "row 22")):
         with pytest.raises(cpid.InputError, match=f"{place}, x: '<9' is not a number"):
             cpid.fit(given, label="state")
     assert '"<9"' in invoke("fit", data, "--label", "state", "--family", "categorical").stdout
-    with pytest.warns(DataWarning, match="row 2, the values: -999 lies far"):
+    with pytest.warns(cpid.DataWarning, match="row 2, the values: -999 lies far"):
         cpid.fit([10.5, 11, -999, 10], shift={"up": 2})
 
 
 def test_a_label_that_is_misspelt_once_is_no_regime():
     frame = pd.DataFrame({"state": ["OK."] + ["ok"] * 5 + ["bad"] * 6, "x": np.arange(12.0)})
-    with pytest.warns(DataWarning, match="took the label 'OK.', in 1 row, for 'ok'"):
+    with pytest.warns(cpid.DataWarning, match="took the label 'OK.', in 1 row, for 'ok'"):
         problem = cpid.fit(frame, label="state", family="normal")
     assert (problem.names, problem.regimes[0].mean) == (("ok", "bad"), 2.5)
 

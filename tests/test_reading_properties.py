@@ -17,7 +17,7 @@ from cpid._data.text import Splitter
 from cpid._monitor.observations import plain_label
 from tests.reading import from_file, from_pipe
 
-QUICK_AND_LONG = [range(100), pytest.param(range(100, 1500), marks=pytest.mark.acceptance)]
+QUICK_AND_LONG = [range(80), pytest.param(range(80, 1500), marks=pytest.mark.acceptance)]
 CLOCKS = {
     "time": ["%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M", "%d.%m.%Y %H:%M", "%m/%d/%Y %I:%M %p"],
     "Timestamp": ["%d/%m/%y %H:%M", "%d %b %Y %H:%M", "%B %d, %Y %H:%M", "%Y%m%d%H%M%S"],

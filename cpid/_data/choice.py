@@ -1,5 +1,7 @@
 """Which columns are observed, and which rows are kept."""
 
+import re
+import shlex
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
@@ -9,11 +11,15 @@ from cpid._data.account import Account
 from cpid._data.cells import Cells, distinct, fold, is_time, is_typed, parse_number, top
 from cpid._data.header import Header
 from cpid._data.options import ReadOptions, Wanted
+from cpid._data.source import Source
 from cpid._data.words import is_text
 from cpid._errors import InputError
 from cpid._monitor.observations import match_columns
 
 _MOST_SENSORS = 200
+_SENSOR = re.compile(
+    r"(?:sensor|device|channel|tag|metric|variable|series|host|station) ?(?:id|name)?"
+)
 
 
 def named_columns(header: Header, wanted: Wanted) -> list[int]:
@@ -25,12 +31,16 @@ def named_columns(header: Header, wanted: Wanted) -> list[int]:
 
 
 def other_columns(
-    header: Header, first: Cells, taken: Collection[int], wanted: Wanted, options: ReadOptions
+    source: Source, first: Cells, taken: Collection[int], wanted: Wanted, options: ReadOptions
 ) -> list[int]:
     """All that are left. If they are too many, without those that cannot be observed."""
-    left = [k for k in range(header.row_names, header.width) if k not in taken]
+    header = source.header
+    # A text file's row names may be of use to someone who only wants the table.
+    keep = wanted == Wanted() and source.delimiter and options.row_names is None
+    left = [k for k in range(header.row_names and not keep, header.width) if k not in taken]
     filled = [k for k in left if top(first.columns[k], 1) or top(first.columns[k], 10**4)]
-    if options.row_names is None and len(filled) > 1 and _is_index(header, first, filled[0]):
+    guess = options.row_names is None and not keep
+    if guess and len(filled) > 1 and _is_index(header, first, filled[0]):
         left.remove(filled.pop(0))
     named = [k for k in left if k in filled or (header.names and header.names[k])]
     if wanted.width is None or options.wide is not None:
@@ -97,18 +107,26 @@ def _key(cell: str) -> str | float:
 def sensor_advice(
     header: Header, first: Cells, clock: Sequence[int], taken: Collection[int]
 ) -> str:
-    """If a column tells apart the rows that share a time, how to choose among its values."""
+    """If a column seems to name each row's sensor, how to choose among them.
+
+    Such a column has few values, and either is called so or tells apart rows that share a time.
+    """
     count = min(len(first.lines), 5000)
-    times = np.column_stack([distinct(first.columns[k][:count])[1] for k in clock])
-    times = np.unique(times, axis=0, return_inverse=True)[1].ravel()
-    for k in range(header.width) if times.max() + 1 < count else ():
+    times = np.arange(count)
+    if clock:
+        parts = np.column_stack([distinct(first.columns[k][:count])[1] for k in clock])
+        times = np.unique(parts, axis=0, return_inverse=True)[1].ravel()
+    shared = times.max() + 1 < 0.9 * count
+    for k in sorted({*range(header.width)} - {*clock, *taken}):
+        if not (called := _SENSOR.fullmatch(fold(header.name(k)))) and not shared:
+            continue
         different, which = distinct(first.columns[k][:count])
-        few = 1 < len(different) <= min(_MOST_SENSORS, count - 1) and k not in (*clock, *taken)
-        names = few and not (is_typed(different[0]) and "." in different[0])
-        if names and len(np.unique(times * len(different) + which)) > 0.9 * count:
-            name = header.name(k) if header.names and header.names[k] else k + 1
+        few = 1 < len(different) <= min(_MOST_SENSORS, count - 1)
+        few = few and not (is_typed(different[0]) and "." in different[0])
+        if few and (called or len(np.unique(times * len(different) + which)) > 0.9 * count):
+            name = shlex.quote(header.name(k)) if header.names and header.names[k] else k + 1
             return (
                 f"; if {header.name(k)} names a sensor, choose one with --where "
-                f"{name}={different[0]}, or give each a column with --wide {name}"
+                f"{name}={shlex.quote(different[0])}, or give each a column with --wide {name}"
             )
     return ""

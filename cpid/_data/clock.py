@@ -21,6 +21,7 @@ _SURE = re.compile(
 )
 # These may as well be observed, or go round: T is often a temperature.
 _UNSURE = re.compile(rf"(?:t|day|month|week|period){_UNIT}")
+_STAMP = re.compile(r"time|date|stamp|epoch|unix|created|\b(?:at|ts)$")
 _PARTS = (
     r"year|yr|yy|yyyy|jahr|ann[ée]e|año",
     r"month|mon|mo|mm|monat|mois|mes",
@@ -75,13 +76,15 @@ def find_clock(
     daytimes = [k for k in spelt if mostly(is_daytime, free[k][:20])]
     dates = [k for k in spelt if k not in daytimes]
     named = [k for k in free if k not in spelt and _SURE.fullmatch(fold(names[k]))]
+    named = [k for k in named if any(map(str.isdigit, "".join(free[k])))]  # not "lunch", "dinner"
     hours = [k for k in daytimes if _DAYTIME_NAME.search(fold(names[k]))][:1]
-    parts = _parts(names, {k: free[k] for k in free if k not in spelt})
+    others = {k: free[k] for k in free if k not in spelt}
+    parts = _parts(names, others)
     if dates:
         date = max(dates, key=lambda k: (is_time_name(names[k]), _has_daytime(free[k])))
         if _has_daytime(free[date]):
             return [date]
-        return [date, *(hours or _parts(names, {k: free[k] for k in free if k not in spelt}, 3))]
+        return [date, *(hours or _parts(names, others, 3))]
     if len(parts) > 1:
         return parts + hours * (len(parts) == 3)
     for k in named:
@@ -91,6 +94,8 @@ def find_clock(
         if k in named or (k in daytimes and (k in hours or cells == sorted(cells))):
             return [k]
     for k, cells in free.items():
+        if _STAMP.search(fold(names[k])) and epoch_unit(numbers_in(cells)):
+            return [k]
         if (_UNSURE.fullmatch(fold(names[k])) or k == 0) and _keeps_time(names[k], cells, k):
             return [k]
     return []

@@ -53,6 +53,7 @@ def find_delimiter(
     lines = [line for line in lines if line.strip()]
     if lines and (hint := HINT.fullmatch(lines[0])) and hint[1] != options.quote_mark:
         return hint[1]
+    comments = [line for line in lines if line.startswith(options.comment_marks)]
     plain = [line for line in lines if not line.startswith(options.comment_marks)]
     if len(plain) > 1 or lines[-1:] == plain[-1:]:  # or else the rows themselves begin with #
         lines = plain
@@ -71,7 +72,8 @@ def find_delimiter(
         del fits[ONE_COLUMN]
     both = [fits[mark][1:] for mark in (",", ONE_COLUMN) if mark in fits and fits[mark].even > 0.9]
     if len(both) == 2 and both[0][1] == both[1][1] and both[1][0] > 0.9 and not found:
-        return _comma_or_decimal(lines[-1], wanted, options)
+        headed = comments and re.fullmatch(r"[^,]*,[^\s,][^,]*", comments[-1])  # "# x,y"
+        return "," if headed else _comma_or_decimal(lines[-1], wanted, options)
 
     def score(mark: str) -> float:
         fit = fits[mark]
@@ -83,7 +85,7 @@ def find_delimiter(
 
 def _fit(rows: list[list[str]], mark: str) -> _Fit | None:
     digits = [row for row in rows if any(map(str.isdigit, "".join(row)))]
-    body = digits if 2 * len(digits) >= len(rows) else [row for row in rows if any(row)]
+    body = digits if 3 * len(digits) >= len(rows) else [row for row in rows if any(row)]
     body = body[min(len(body) // 2, 50) :][:40]
     if not body or (mark != ONE_COLUMN and sum(len(row) > 1 for row in body) < 0.5 * len(body)):
         return None

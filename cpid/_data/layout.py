@@ -95,7 +95,9 @@ def find_layout(sample: Sequence[Row], clues: Clues, options: ReadOptions) -> La
         start = start - 1 if not telling or _recurs(table, start - 1) else start
         if start >= len(rows):
             return None
-        if options.header is False or not (heading := _commented_heading(sample, table, options)):
+        if options.header is False or not (
+            heading := _commented_heading(sample, table, clues, options)
+        ):
             header = Header(None, width, bool(options.row_names))
             return Layout(header, None, rows[start].line, typed, bool(dated))
     below = [row for row in rows if row.line > heading.line]
@@ -228,13 +230,22 @@ def _are_row_names(rows: list[Row], above: str) -> bool:
     return len(set(first)) == len(first) and (quoted or words)
 
 
-def _commented_heading(sample: Sequence[Row], table: _Table, options: ReadOptions) -> Row | None:
+def _commented_heading(
+    sample: Sequence[Row], table: _Table, clues: Clues, options: ReadOptions
+) -> Row | None:
     """NumPy and gnuplot write the header as the last comment above the data."""
     first = table.rows[min(table.start, len(table.rows) - 1)].line
     above = [row for row in sample if row.line < first and re.search(r"\w", "".join(row.cells))]
-    if not above or not is_marked(above[-1].cells[0], options) or "`" in above[-1].cells[0]:
+    found = [_as_heading(row, table, options) for row in above[-3:]]
+    # Units may follow, in a comment of their own.
+    named = [row for row in found if row and set(map(fold, row.cells)) & set(clues.names)]
+    return (named or found or [None])[-1]
+
+
+def _as_heading(comment: Row, table: _Table, options: ReadOptions) -> Row | None:
+    line, (cell, *others), text = comment
+    if not is_marked(cell, options) or "`" in cell:
         return None
-    line, (cell, *others), text = above[-1]
     mark = options.comment or "#"
     bare, first_name = text.strip().lstrip(mark), cell.lstrip(mark).strip()
     spaced = split_line(bare, WHITESPACE, options.quote_mark)
@@ -269,19 +280,23 @@ def _lacks_first_name(heading: Row, data: list[Row], clues: Clues) -> bool:
     name, first = heading.cells[0], [row.cells[0] for row in data]
     if mostly(is_time, first) and mostly(is_time, [[*row.cells, ""][1] for row in data]):
         return True  # one name for a date and a time
-    if len(set(first)) < len(first):
-        return False
-    quoted = all(row.text.startswith('"') for row in (heading, *data))
+    unique = len(set(first)) == len(first)
+    quoted = unique and all(row.text.startswith('"') for row in (heading, *data))
     if quoted and not (is_time_name(name) and mostly(is_time, first)):
         return True
-    if is_time_name(name) or _ID.fullmatch(fold(name)):
-        second = [[*row.cells, ""][1] for row in data]
-        return mostly(is_time, second) and not mostly(is_time, first)
-    if _are_row_names(data, "") and mostly(is_typed, [row.cells[-1] for row in data]):
+    last = [row.cells[-1] for row in data]
+    if is_time_name(name) or _ID.fullmatch(fold(name)) or not unique:
+        if unique and mostly(is_time, [[*row.cells, ""][1] for row in data]):
+            return True
+        # Digits at the end may be the decimals or the thousands of the number before them.
+        if not (mostly(str.isdigit, last) and "," in data[0].text):
+            return False
+    elif _are_row_names(data, "") and mostly(is_typed, last):
         return True
-    if clues.numbered:
+    elif clues.numbered:
         return False
     raise InputError(
         f"line {heading.line} has one name fewer than the rows have cells; give --row-names if "
-        "the first column has no name, or --no-row-names if the last has none"
+        "the first column has no name, or --no-row-names if the last has none (a number with a "
+        "comma in it needs quotes)"
     )

@@ -6,6 +6,7 @@
 
 import lzma
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -64,6 +65,7 @@ class Reader:
         self.account = Account()
         self.timing = "no clock"
         """The clock and its order, in words."""
+        self._advice = ""
         self._told: set[str] = set()
 
     def blocks(self, *, as_they_come: bool = False) -> Generator[Block, None, None]:
@@ -124,7 +126,7 @@ class Reader:
         if sensor and (label or not clock):
             raise InputError("--wide needs a clock (see --time), and cannot go with --label")
         taken = {*label, *sensor, *clock, *kept}
-        chosen = chosen or choice.other_columns(header, first, taken, wanted, options)
+        chosen = chosen or choice.other_columns(source, first, taken, wanted, options)
         if not chosen:
             raise InputError("has no column of values; see --column and --time")
         if not sensor:
@@ -136,6 +138,9 @@ class Reader:
         texts |= {*chosen} if wanted.categories else set()
         others = (top(first.columns[k], 50) for k in (*chosen, *range(min(header.width, 50))))
         hint = decimal_mark(cell for cells in others for cell in cells if source.delimiter)
+        # Where semicolons part the columns, or dots the dates, 1.234 is often a whole number.
+        dotted = clock and re.match(r"\d\d?\.\d\d?\.", "".join(top(first.columns[clock[0]], 1)))
+        grouping = source.delimiter == ";" or bool(dotted and source.delimiter not in ",")
         self.columns = []
         for k, name in zip(self.positions, self.names, strict=True):
             if wanted.symbols and k in chosen:
@@ -146,13 +151,14 @@ class Reader:
             ):
                 self.columns.append(Words(name, options))
             else:
-                grouping = source.delimiter == ";"
                 numbers = Numbers(name, options, hint, dots_may_group=grouping)
                 self.columns.append(numbers)
         if clock:
             name = " + ".join(map(header.name, clock))
             self.clock = Clock(name, clock, first, options, live=self.live)
-            self._advice = lambda: choice.sensor_advice(header, first, clock, self.positions)
+        pairs = zip(self.positions, self.columns, strict=True)
+        used = {*label, *sensor, *kept, *(k for k, own in pairs if isinstance(own, Numbers))}
+        self._advice = "" if sensor else choice.sensor_advice(header, first, clock, used)
 
     def _converted(self, blocks: Iterable[Cells]) -> Iterator[tuple[Block, Readings]]:
         for cells in blocks:
@@ -204,7 +210,7 @@ class Reader:
                     "as they come"
                 )
             if timeline.repeats.count and "repeats" not in self._told:
-                clock.report(timeline, self.account, self._advice())
+                clock.report(timeline, self.account, self._advice)
 
     def _checked(
         self, converted: Iterable[tuple[Block, Readings]], spool: Spool
@@ -246,7 +252,7 @@ class Reader:
             raise InputError(
                 f"line {timeline.odd_line} is out of time order; give --order time to sort, "
                 f"--order file to take the rows as they come, or --time if {clock.name} is not "
-                f"the clock{self._advice()}"
+                f"the clock{self._advice}"
             )
         self.timing = f"clock {clock.describe(order)}, {how}" if clock else f"no clock, {how}"
         return way if self._options.wide is None else 0
@@ -269,15 +275,15 @@ class Reader:
         timeline.add(block.times.ticks, block.lines)
         self.account.remarks.pop("gaps", None)
         self.account.warnings.pop("repeats", None)
-        self.clock.report(timeline, self.account, self._advice() if timeline.repeats.count else "")
+        self.clock.report(timeline, self.account, self._advice)
         return block
 
     def _conclude(self, order: str | None) -> None:
         """Add to the account what only the last row could settle."""
         if self.clock and (timeline := self.clock.timelines.get(order)):
-            self.clock.report(
-                timeline, self.account, self._advice() if timeline.repeats.count else ""
-            )
+            self.clock.report(timeline, self.account, self._advice)
+        if self._advice and "repeats" not in self.account.warnings and self._wanted != Wanted():
+            self.account.warnings["sensors"] = f"all the rows are taken as one stream{self._advice}"
         signs = set()
         for column in self.columns:
             if isinstance(column, Numbers):

@@ -18,7 +18,7 @@ class Seen:
     def __init__(self, saved: Mapping[str, Any] | None = None) -> None:
         try:
             self._kind = saved and str(saved["kind"])
-            self._last = float(saved["last"]) if saved else -np.inf
+            self._last = float(saved["last"]) if saved and saved["last"] is not None else -np.inf
             self._ties = [int(mark) for mark in saved["ties"]] if saved else []
             """A mark for each row that was taken at the last time."""
             self._first = saved and (float(saved["first"][0]), int(saved["first"][1]))
@@ -28,9 +28,10 @@ class Seen:
         self._unmatched, self._skipping, self._begun = list(self._ties), bool(saved), False
 
     def state(self) -> dict[str, Any] | None:
-        if not self._kind or not self._first or not np.isfinite(self._last):
+        if not self._first:
             return None
-        return {"kind": self._kind, "first": self._first, "last": self._last, "ties": self._ties}
+        last = self._last if np.isfinite(self._last) else None
+        return {"kind": self._kind, "first": self._first, "last": last, "ties": self._ties}
 
     def unseen(self, block: Block) -> Block:
         """The block from its first new row on. Once one row is new, so are all the later ones."""
@@ -51,20 +52,25 @@ class Seen:
         return block.take(slice(count, None))
 
     def _begin(self, block: Block) -> None:
-        self._begun, times = True, block.times
-        kind = (
-            times.kind + "+zone" * (times.offsets is not None or bool(times.zone)) if times else ""
-        )
-        first = (float(times.ticks[0]), _mark(block, 0)) if times else (np.nan, 0)
-        if np.isnan(first[0]) and not kind.startswith("date"):
-            kind = ""
-        # Dates never start again, but a count or a time of day may in each file.
-        anew = not kind.startswith("date") and self._first and first != self._first
-        anew = anew and self._first and first[0] <= self._first[0]
-        if self._skipping and (kind != self._kind or anew):
-            self.remark = "the clock does not carry on from the state's, so every row counts as new"
-            self._skipping, self._last, self._ties = False, -np.inf, []
-        self._kind, self._first = kind, (float(np.nan_to_num(first[0])), first[1])
+        self._begun, times, kind = True, block.times, ""
+        if times and times.kind != "text":
+            kind = times.kind + "+zone" * (times.offsets is not None or bool(times.zone))
+        first = float(np.nan_to_num(times.ticks[0])) if times else 0.0, _mark(block, 0)
+        if before := self._first:
+            # Dates never start again, but a count or a time of day may in each file.
+            anew = not kind.startswith("date") and first != before and first[0] <= before[0]
+            if not kind or kind != self._kind or anew:
+                self._skipping, self._last, self._ties = False, -np.inf, []
+                if kind or self._kind:
+                    self.remark = (
+                        "the clock does not follow the state's, so every row counts as new"
+                    )
+                elif first == before:
+                    self.remark = (
+                        "the input begins as the last one did, but has no clock to tell which rows "
+                        "were already seen, so every row counts as new"
+                    )
+        self._kind, self._first = kind, first
 
     def add(self, block: Block) -> None:
         """Record that the monitor has taken these rows."""

@@ -133,8 +133,11 @@ class Sieve:
         several = len(layout.typed) > 1 and any(k in layout.typed for k in words)
         if self._names and not self._begun and (bracketed or several):
             return kinds.UNITS, True
-        if undated or _PROSE.search(first):
-            return kinds.NOTE, len(words) == 1 and (undated or len(cells) == 1)
+        alone = list(words) == [0] and (len(cells) == 1 or len(layout.typed) > 1)
+        if undated or _PROSE.search(first) or (alone and 0 not in layout.typed):
+            return kinds.NOTE, len(words) == 1 and bool(
+                undated or (len(cells) == 1 and " " in first)
+            )
         return None
 
     def _is_id_alone(self, cells: list[str]) -> bool:

@@ -7,6 +7,7 @@ import re
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from itertools import chain, zip_longest
@@ -50,7 +51,7 @@ _JSON = re.compile(
     rb'\s*(?:(?:```|//|#).*\n\s*)*+(?:\{\s*(?:"|\}|$)|\[\s*(?:[-\d"{\[\]]|null|true|false|NaN|$))'
 )
 # A log whose lines begin with a time in brackets is no JSON.
-_BRACKETED = re.compile(rb"\s*\[[^\]\n]*\][ ,;\t]+\S")
+_BRACKETED = re.compile(rb"\s*\[[^\[\]{\"\n]*\][ ,;\t]+\S")
 
 
 class Source(NamedTuple):
@@ -68,6 +69,7 @@ class Opener:
         self._account, self._closing = account, closing
         self.live = False
         """Whether rows are read as they come."""
+        self._on_disk = False
         chosen = [*wanted.columns, wanted.label]
         names = names_in([*chosen, *(each.partition("=")[0] for each in options.where)])
         symbols = {fold(str(symbol)) for symbol in wanted.symbols or ()}
@@ -88,7 +90,7 @@ class Opener:
                 raise InputError(f"is {what}; save the table as CSV, Parquet or .xlsx")
         packer = next((m for magic, m in _COMPRESSED.items() if re.match(magic, start)), None)
         if not packer and not start.startswith((_ZIP, _OLD_EXCEL, _PARQUET, _ARROW)):
-            self.live = live
+            self.live, self._on_disk = live, not depth and file.seekable()
             rest = iter(read, b"")
             return self._text(read_lines(start, rest, self._options.encoding, self._account))
         if depth > _MOST_WRAPPINGS:
@@ -180,6 +182,7 @@ class Opener:
                 raise splitter.open_quote(row.line)
         body = head.split(b"\n", layout.first_line - line)[-1]
         cells = splitter.cells(chain([body], blocks), layout.header.width, layout.first_line)
+        cells = _one_ahead(cells) if self._on_disk else cells
         return self._sifted(layout, cells, splitter.delimiter)
 
     def _sample(self, head: bytes) -> list[str]:
@@ -270,6 +273,15 @@ class Opener:
         spaced = delimiter == WHITESPACE
         sieve = Sieve(layout, self._clues, self._options, self._account, spaced=spaced)
         return Source(layout.header, sieve.data(cells), delimiter)
+
+
+def _one_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:
+    """Arrow lets go of the interpreter, so the next block is split while this one is converted."""
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, blocks, None)
+        while cells := coming.result():
+            coming = pool.submit(next, blocks, None)
+            yield cells
 
 
 def _whole(chunks: Iterable[bytes], what: str) -> bytes:

@@ -1,6 +1,7 @@
 """Columns in the wrong order, where a problem has no names to match them by."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -13,8 +14,7 @@ _NEAR, _FAR = 3, 6
 
 def refuse_swapped(problem: Problem, columns: Sequence[np.ndarray], names: Sequence[str]) -> None:
     """If the columns fit no regime as they stand, and fit well in another order."""
-    laws = [getattr(regime, "states", None) or [regime] for regime in problem.regimes]
-    normal = [getattr(state, "law", state) for states in laws for state in states]
+    normal: Sequence[Any] = problem.regimes
     if len(columns) < 2 or not all(hasattr(law, "cov") for law in normal):
         return
     rows = np.column_stack([column[:50] for column in columns])
@@ -38,5 +38,5 @@ def refuse_swapped(problem: Problem, columns: Sequence[np.ndarray], names: Seque
         better, given = (",".join(names[k] for k in each) for each in (order, places))
         raise InputError(
             f"the columns fit the problem in the order {better}, but come as {given}; say which "
-            f"is meant with --column, or list them as `columns` in the spec"
+            "is meant with --column, or list them as `columns` in the spec"
         )

@@ -55,6 +55,8 @@ class Splitter:
             bad = next((row for row in spanning if self.swallows_rows(row, width)), None)
             for row in spanning:
                 if row is not opened:
+                    remark = f"a quoted cell spans lines from line {row.line}; see --quote"
+                    self._account.remarks.setdefault("quote", remark)
                     self._account.count(kinds.CONTINUED, row.line + 1, row.text.count("\n") - 1)
             if rows := [row for row in rows if not bad or row.line < bad.line]:
                 yield Cells.of(rows, width)
@@ -71,7 +73,8 @@ class Splitter:
         typed = [is_typed(cell.strip(self._quote)) for cell in first[:width]]
         for cells in others:
             own = [is_typed(cell.strip(self._quote)) for cell in cells[:width]]
-            if len(own) == width and any(own) and (len(others) > 2 or len(typed) == width):
+            alike = len(own) == width and (any(own) or not any(typed))
+            if alike and (len(others) > 2 or len(typed) == width):
                 return True
         return False
 

@@ -40,6 +40,11 @@ class Timeline:
         """The first that goes against the order of most."""
         return (self.falls if self.falls.count <= self.rises.count else self.rises).line
 
+    @property
+    def is_even(self) -> bool:
+        """Whether there are more than twelve steps, and no gap."""
+        return len(self._steps) > 12 and self._longest[0] < 1.2 * self._usual()
+
     def add(self, ticks: Floats, lines: Ints) -> None:
         if (absent := np.isnan(ticks)).any():
             ticks, lines = ticks[~absent], lines[~absent]

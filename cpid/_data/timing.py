@@ -146,6 +146,9 @@ class Clock:
     def settle(self) -> str | None:
         """The order of dates that the rows so far leave, or `WRITTEN` if it need not be known."""
         fitting = {order: t for order, t in self.timelines.items() if t.direction} or self.timelines
+        # Thirteen even steps, such as months, are not the first days of two Januaries.
+        even = {o: t for o, t in fitting.items() if t.is_even} if len(fitting) > 1 else {}
+        fitting = even or fitting
         if len({(t.ends, t.rises.count, t.falls.count) for t in fitting.values()}) == 1:
             return next(iter(fitting))
         if self._lenient:

@@ -97,7 +97,9 @@ def aligned(frame: pd.DataFrame, model: pd.DataFrame, name: str, model_name: str
         raise InputError(
             f"{name}: has {frame.shape[1]} observed columns, and {model_name} has {model.shape[1]}"
         )
-    if model.columns.is_unique and (column_names(model) or set(frame) == set(model)):
+    moved = any(own != its and own in model for own, its in zip(frame, model, strict=True))
+    moved = moved or {*map(fold, map(str, frame))} == {*map(fold, map(str, model))}
+    if moved and model.columns.is_unique and (column_names(model) or set(frame) == set(model)):
         try:
             order = match_columns(list(frame), list(map(str, model)), strict=True)
         except InputError:
