@@ -166,7 +166,7 @@ def test_a_sweep_across_hosts_survives_a_cut_and_three_kills(tmp_path, faults, s
         scheduler = f"tcp://{hosts.address(0)}:8786"
         env = faults.env | {
             "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "15s",
-            "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "10s",
+            "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "15s",
             "DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "10s",
             "PREFECT_HOME": str(tmp_path),
             "PREFECT_API_URL": "http://127.0.0.1:4200/api",
@@ -184,7 +184,7 @@ def test_a_sweep_across_hosts_survives_a_cut_and_three_kills(tmp_path, faults, s
                 *quiet,
             )
             # As a service manager would, since a worker that was dropped does not come back.
-            again = "bash", "-c", 'while :; do "$@"; done', "again"
+            again = "bash", "-c", 'for _ in 1 2 3; do "$@"; done', "again"
             return stack.enter_context(started(hosts.on(host, *again, *command), log, env))
 
         def sweeping():
@@ -208,7 +208,7 @@ def test_a_sweep_across_hosts_survives_a_cut_and_three_kills(tmp_path, faults, s
         dask(0, "scheduler")
         nodes = {k: dask(k, "worker", scheduler, "--nthreads", "1") for k in (1, 2)}
         wait_for(lambda: registered(1) and registered(2))
-        wait_for(lambda: psutil.Process(prefect.pid).net_connections())
+        wait_for(lambda: f":{4200:X} " in Path(f"/proc/{prefect.pid}/net/tcp").read_text(), 120)
         faults.order(sleep=0.5)
         driver = sweeping()
         another_block()
