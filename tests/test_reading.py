@@ -260,6 +260,7 @@ def test_workbooks(tmp_path):
         ("# x,y\n1,5\n2,6\n", "y", [5, 6]),
         ("created_at,x\n1700000060,5\n1700000000,6\n", "x", [6, 5]),
         ('[["t","x"],[1,2],[2,3]]', "x", [2, 3]),
+        ("remark,x\nok,1\nok,2\nvalve stuck,NA\n", "x", [1, 2, np.nan]),
         ("flag,n\nTRUE,1\nFALSE,2\n", "flag", [1, 0]),
     ],
 )

@@ -38,7 +38,9 @@ def random_table(rng):
     # The 13th leaves one order of day and month.
     times = [datetime.datetime(2024, 3, 13) + datetime.timedelta(hours=k) for k in range(count)]
     values = [round(rng.uniform(-3000, 3000), 2) + 0.0 for _ in times]
-    values = [np.nan if k and rng.random() < 0.1 else v for k, v in enumerate(values)]
+    # A last row of words and empty cells cannot be told from a note.
+    gaps = range(1, count - (missing == ""))
+    values = [np.nan if k and rng.random() < 0.1 and k in gaps else v for k, v in enumerate(values)]
 
     def spell(value):
         text = f"{value:{',' * grouped}.2f}".translate(

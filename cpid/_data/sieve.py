@@ -133,6 +133,8 @@ class Sieve:
         several = len(layout.typed) > 1 and any(k in layout.typed for k in words)
         if self._names and not self._begun and (bracketed or several):
             return kinds.UNITS, True
+        if not undated and any(cells[k] for k in layout.typed if k < len(cells) and k not in words):
+            return None  # no note spells out a missing value
         alone = list(words) == [0] and (len(cells) == 1 or len(layout.typed) > 1)
         if undated or _PROSE.search(first) or (alone and 0 not in layout.typed):
             return kinds.NOTE, len(words) == 1 and bool(
