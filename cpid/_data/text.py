@@ -69,7 +69,11 @@ class Splitter:
         """Whether the further lines of a quoted cell look like rows: two stray quotes pair up."""
         if self._options.quote:
             return False
-        first, *others = (split_line(text, self.delimiter, "") for text in row.text.split("\n"))
+        top, *rest = row.text.split("\n")
+        first = split_line(top, self.delimiter, self._quote)
+        # Each line is split as it would be without the quote that closes the cell.
+        rest = [text.replace(self._quote, "", text.count(self._quote) % 2) for text in rest]
+        others = [split_line(text, self.delimiter, self._quote) for text in rest]
         typed = [is_typed(cell.strip(self._quote)) for cell in first[:width]]
         for cells in others:
             own = [is_typed(cell.strip(self._quote)) for cell in cells[:width]]
