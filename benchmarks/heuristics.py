@@ -1,6 +1,5 @@
 """What each of the solver's heuristics earns: the time of some solves with it switched off."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 from unittest.mock import patch
@@ -11,7 +10,6 @@ import cpid
 from benchmarks.timing import heading, row, seconds
 from cpid._model.lattice import lattice
 from cpid._solver import constants
-from cpid._solver.mesh.seed import _seed
 from tests.cases import PAPER, REFERENCE, spiked
 
 OFF: dict[str, dict[str, Any]] = {
@@ -54,13 +52,12 @@ def heuristics() -> None:
         with patch.multiple(constants, **changes):
             cpid.solve(problem, rtol, progress=False).value(points[problem.M])
 
-    def timed(cases: list[tuple[cpid.Problem, float]], changes: dict[str, Any]) -> float:
-        _seed.cache_clear()
-        runs: list[Callable[[], None]] = [partial(work, *case, changes) for case in cases]
-        return float(np.exp(np.log(seconds(*runs, repeats=3)).mean()))
+    def ratios(case: tuple[cpid.Problem, float]) -> Any:
+        times = np.array(seconds(*(partial(work, *case, off) for off in settings), repeats=4))
+        return times[1:] / times[0]
 
+    settings = [{"REUSE": constants.REUSE}, *OFF.values()]
+    columns = [np.exp(np.log(list(map(ratios, cases))).mean(0)) for cases in _RUNS.values()]
     heading("Switched off", *_RUNS)
-    usual = [timed(cases, next(iter(OFF.values()))) for cases in _RUNS.values()]
-    for name, changes in OFF.items():
-        times = [timed(cases, changes) for cases in _RUNS.values()]
-        row(name, *(f"{ratio:.2f}" for ratio in np.divide(times, usual)))
+    for name, *cells in zip(OFF, *columns, strict=True):
+        row(name, *(f"{ratio:.2f}" for ratio in cells))

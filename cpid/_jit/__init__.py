@@ -5,7 +5,7 @@ called, so a spec can be checked without it. With NUMBA_DISABLE_JIT=1 kernels ru
 """
 
 from collections.abc import Callable, Sized
-from functools import update_wrapper
+from functools import cached_property, update_wrapper
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -57,13 +57,12 @@ class _Kernel:
         # The source is hashed now, as it may be edited while this process runs.
         self._recipe = function, source_hash(function.__module__, "cpid._jit.compiler"), options
 
-    @property
+    @cached_property
     def compiled(self) -> Any:
-        if "_compiled" not in vars(self):
-            from cpid._jit.compiler import dispatcher
+        from cpid._jit.compiler import dispatcher
 
-            vars(self).setdefault("_compiled", dispatcher(*self._recipe))
-        return vars(self)["_compiled"]
+        # Two threads may get here at once, and both must end up with the same dispatcher.
+        return vars(self).setdefault("compiled", dispatcher(*self._recipe))
 
     def __call__(self, *arguments: Any) -> Any:
         return self.compiled(*arguments)

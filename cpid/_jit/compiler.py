@@ -11,6 +11,10 @@ from cpid._jit.cache import Cache, cache_root
 
 numba: Any = import_module("numba")  # Its annotations leave out options that are used here.
 INTERPRETED = bool(numba.config.DISABLE_JIT)
+_FEATURES = numba.config.CPU_FEATURES
+if _FEATURES is None:
+    _FEATURES = import_module("numba.core.codegen").get_host_cpu_features()
+HAS_AVX512 = "+avx512f" in _FEATURES
 
 
 def dispatcher(function: Callable[..., Any], digest: str, options: dict[str, Any]) -> Any:

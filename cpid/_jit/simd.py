@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 from cpid._jit import interpreted, intrinsics
-from cpid._jit.compiler import INTERPRETED
+from cpid._jit.compiler import HAS_AVX512, INTERPRETED
 from cpid._types import Floats
 
 Lanes = tuple[int, ...]
+REGISTER = 8 if HAS_AVX512 else 4
+"""The floats that one vector register holds."""
 
 _in: Any = interpreted if INTERPRETED else intrinsics
 load, store, gather, prefetch, full = _in.load, _in.store, _in.gather, _in.prefetch, _in.full

@@ -16,8 +16,9 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from cpid._model.hidden import HiddenChain, hidden_chain
 from cpid._model.space import Space
-from cpid._types import Floats, Ints, Sparse
+from cpid._types import Floats, Ints
 
 Function = Callable[[Floats], Floats]
 """From rows of beliefs to a number for each."""
@@ -102,56 +103,20 @@ class Model:
         """j where pi is in Gamma^(j), so that the rule stops and announces j; otherwise 0."""
         return np.where(self.V(planes, pi) < self.h(pi), 0, 1 + (pi @ self.stopping).argmin(-1))
 
-    # The rest follows from the fields.
+    def by_regime(self, pi: Floats) -> Floats:
+        """The probability of each regime."""
+        return np.add.reduceat(pi, self.hidden.first_states, axis=-1)
 
     @property
     def size(self) -> int:
         return len(self.regime)
 
     @cached_property
-    def first_states(self) -> Ints:
-        """Of each regime."""
-        return self.regime.searchsorted(np.arange(self.regime[-1] + 1))
-
-    @property
-    def states_before(self) -> int:
-        """The number of states of regime 0."""
-        return int(self.first_states[1])
-
-    @cached_property
-    def unchanged(self) -> Floats:
-        """1 for each state of regime 0, and 0 for the others."""
-        return np.asarray(self.regime == 0, float)
-
-    @cached_property
-    def wait(self) -> Floats:
-        """The mean number of steps from each state to the change: 1 / p for the paper's state 0."""
-        count, wait = self.states_before, np.zeros(self.size)
-        # Each diagonal entry of I - transitions is found as a sum, as 1 - (1 - p) would round.
-        equations = np.diag(self.jumps.sum(1)) - self.jumps
-        wait[:count] = np.linalg.solve(equations[:count, :count], np.ones(count))
-        return wait
-
-    @cached_property
-    def hazard(self) -> float:
-        """The paper's p; in general, one over the longest mean wait for the change."""
-        return float(1 / self.wait.max())
+    def hidden(self) -> HiddenChain:
+        """What follows from the transitions, such as the mean wait for the change."""
+        return hidden_chain(self.transitions, self.regime)
 
     @property
     def wait_ahead(self) -> float:
-        """1 / hazard, or 0 if the change has surely come before the start."""
-        return float(self.start[: self.states_before].any()) / self.hazard
-
-    @cached_property
-    def jumps(self) -> Floats:
-        """The transitions to another state."""
-        return np.asarray(self.transitions * (1 - np.eye(self.size)))
-
-    @cached_property
-    def arrivals(self) -> Sparse:
-        """The transitions as kernels read them: for each state, those that lead to it."""
-        return Sparse.of(self.transitions.T)
-
-    def by_regime(self, pi: Floats) -> Floats:
-        """The probability of each regime."""
-        return np.add.reduceat(pi, self.first_states, axis=-1)
+        """The paper's 1 / p, or 0 if the change has surely come before the start."""
+        return float(self.start @ self.hidden.unchanged > 0) / self.hidden.hazard

@@ -245,7 +245,7 @@ class Problem:
             .clip(0)
         )
         largest = float((self.a @ mixed).max() / mixed.sum())
-        return (largest**2 / self.c + largest / self._model.hazard) / steps
+        return (largest**2 / self.c + largest / self._model.hidden.hazard) / steps
 
     def _log_likelihood(self, x: Any) -> Floats:
         try:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
+from cpid._jit.simd import total
 from cpid._model.kernels.belief import ONE, predict, update
 from cpid._model.kernels.likelihood import FLOOR, Laws, weigh
 from cpid._model.kernels.rule import Rules, decide, stage_at
@@ -75,23 +76,27 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
 def _observe(own: Watch, k: int, step: int) -> bool:
     """Update the belief by column k of the ratios, and the change times by Viterbi's recursion."""
     memory, arrivals, size = own.memory, own.arrivals, own.memory.shape[1]
-    predicted, D = memory[SAVED + PI], 0.0
-    predict(arrivals, (memory, 0, 1), predicted, ONE)
-    for i in range(size):
-        D += predicted[i] * own.ratios[i, k]
-    if np.isinf(1 / D):
-        return False
     for i in range(own.states_before, size):
         now, earlier, when = 0.0, 0.0, memory[WHEN, i]
         for entry in range(arrivals.first[i], arrivals.first[i + 1]):
             source, chance = arrivals.column[entry], arrivals.value[entry]
             if source < own.states_before:
                 now += memory[PI, source] * chance
-            elif memory[BEST, source] * chance >= earlier:
-                earlier, when = memory[BEST, source] * chance, memory[WHEN, source]
+            else:
+                staying = memory[BEST, source] * chance
+                when = memory[WHEN, source] if staying >= earlier else when
+                earlier = max(earlier, staying)
         memory[SAVED + WHEN, i] = step if now > earlier else when
-        memory[SAVED + BEST, i] = max(now, earlier) * own.ratios[i, k] * (1 / D)
+        memory[SAVED + BEST, i] = max(now, earlier) * own.ratios[i, k]
+    predict(arrivals, (memory, 0, 1), memory[SAVED + PI], ONE)
+    # It is enough that state 0 can give the observation, as it usually can.
+    possible = memory[SAVED + PI, 0] * own.ratios[0, k] > 1e-305
+    for i in range(0 if possible else size):
+        possible |= memory[SAVED + PI, i] * own.ratios[i, k] > 1e-305
+    if not possible:
+        return False
+    f, after = (own.ratios, k, CHUNK), (memory, 0, 1)
+    scale = 1 / total(update(size, memory[SAVED + PI], f, after, FLOOR, ONE))
     for i in range(own.states_before, size):
-        memory[BEST, i], memory[WHEN, i] = memory[SAVED + BEST, i], memory[SAVED + WHEN, i]
-    update(size, predicted, (own.ratios, k, CHUNK), (memory, 0, 1), FLOOR, ONE)
+        memory[BEST, i], memory[WHEN, i] = memory[SAVED + BEST, i] * scale, memory[SAVED + WHEN, i]
     return True

@@ -73,8 +73,8 @@ class Monitor:
         self._memory, self._counters = np.zeros((2 * SAVED, size)), np.zeros(5, np.int64)
         self._watch = kernel.Watch(
             solution._rule,
-            self._model.arrivals,
-            self._model.states_before,
+            self._model.hidden.arrivals,
+            self._model.hidden.states_before,
             laws or NO_LAWS,
             self._memory,
             self._counters,
@@ -169,7 +169,9 @@ class Monitor:
                 raise batch.refusal(done, before, ruled_out=verdict == kernel.RULED_OUT)
             if batch.index is not None:
                 steps = set(
-                    map(self._change_step, range(self._model.states_before, self._model.size))
+                    map(
+                        self._change_step, range(self._model.hidden.states_before, self._model.size)
+                    )
                 )
                 known = {step: batch.index[step - before - 1] for step in steps if step > before}
                 self._change_times = {

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._jit.simd import as_bits, call_back, fma, full, load, store, where
+from cpid._jit.simd import REGISTER, as_bits, call_back, fma, full, load, store, where
 from cpid._model.kernels.belief import predict, update
 from cpid._model.kernels.likelihood import FLOOR, Laws, draw, weigh
 from cpid._model.kernels.random import bits, scramble, uniform
 from cpid._types import Floats, Ints, Sparse, Unsigned
 
 NEVER = 2**62
-LANES = (0,) * 16
+# Four registers at a time spread the cost of looping over states. No result depends on the width.
+LANES = (0,) * (4 * REGISTER)
 # Observations come from a table, from the families' kernels, or from SciPy.
 TABLE, COMPILED, SCIPY = range(3)
 
@@ -114,24 +115,32 @@ def begin(source: Source, paths: Paths) -> None:
             paths.pi[i, n] = source.start[i]
             paths.after[n] += drawn[n] > passed
     for n in range(count):
-        paths.theta[n] = 0 if source.changed[np.uint64(paths.after[n])] else NEVER
-        _next_jump(source, paths, n)
+        paths.theta[n] = 0 if drawn[n] > unchanged else NEVER
+    _next_jumps(source, paths, 0, count)
 
 
-@inline
-def _next_jump(source: Source, paths: Paths, n: int) -> None:
-    """Draw when and where a path goes from the state that it last jumped to."""
-    now, state, targets = paths.jump[n], np.uint64(paths.after[n]), source.jumps.targets
-    # Observations take a stream's positive positions, so jumps take the negative ones.
-    stay = math.log(uniform(bits(paths.key[n], -1 - 4 * now))) * source.jumps.stay[state]
-    drawn = uniform(bits(paths.key[n], -3 - 4 * now - int(source.changed[state])))
-    entry = np.uint64(targets.first[state])
-    for other in range(targets.first[state], targets.first[state + np.uint64(1)]):
-        entry += np.uint64(drawn > targets.value[other])
-    paths.before[n], paths.after[n] = state, targets.column[entry]
-    paths.jump[n] = now + 1 + int(min(stay, NEVER))
-    if source.changed[targets.column[entry]]:
-        paths.theta[n] = min(paths.theta[n], paths.jump[n])
+@leaf
+def _next_jumps(source: Source, paths: Paths, first: int, stop: int) -> None:
+    """Draw when and where some paths go, from the states that they last jumped to.
+
+    Observations take the positive positions of a path's random stream, and jumps the negative.
+    """
+    places, targets = range(np.uint64(first), np.uint64(stop)), source.jumps.targets
+    # Apart from the rest, the first loop runs in vector lanes, and the logs overlap.
+    for n in places:
+        paths.total[n] = uniform(bits(paths.key[n], -1 - 4 * paths.jump[n]))
+        paths.word[n] = bits(paths.key[n], -3 - 4 * paths.jump[n] - (paths.theta[n] < NEVER))
+    for n in places:
+        paths.total[n] = math.log(paths.total[n])
+    for n in places:
+        state, drawn = np.uint64(paths.after[n]), uniform(paths.word[n])
+        entry = np.uint64(targets.first[state])
+        for other in range(entry, np.uint64(targets.first[state + np.uint64(1)] - 1)):
+            entry += np.uint64(drawn > targets.value[other])
+        paths.before[n], paths.after[n] = state, targets.column[entry]
+        paths.jump[n] += 1 + int(min(paths.total[n] * source.jumps.stay[state], NEVER))
+        if source.changed[targets.column[entry]]:
+            paths.theta[n] = min(paths.theta[n], paths.jump[n])
 
 
 @inline
@@ -147,7 +156,7 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
     if source.jumps.repeated:
         for n in range(count):
             if paths.jump[n] < step:
-                _next_jump(source, paths, n)
+                _next_jumps(source, paths, n, n + 1)
     if source.kind == TABLE and len(source.table.cuts):
         _compare(source, paths, count, step)
     elif not _observe(source, paths, count, step):

@@ -56,8 +56,8 @@ class Sampler:
             key=int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]) >> 1,
             jumps=_jumps(model, regime),
             start=model.start,
-            arrivals=model.arrivals,
-            changed=1 - model.unchanged,
+            arrivals=model.hidden.arrivals,
+            changed=1 - model.hidden.unchanged,
             kind=kind,
             table=table,
             samplers=samplers or NO_LAWS,
@@ -127,11 +127,11 @@ class Sampler:
 
 
 def _jumps(model: Model, regime: int | None) -> Jumps:
-    start, jumps = model.start, model.jumps
+    start, jumps = model.start, model.hidden.jumps
     if regime is not None:
         # The regime is entered as a change would enter it, and is then never left.
         inside = model.regime == regime
-        entering = model.unchanged @ jumps if regime else start
+        entering = model.hidden.unchanged @ jumps if regime else start
         start = inside * (entering if entering @ inside else 1.0)
         kept = (model.transitions * inside).sum(1, keepdims=True)
         jumps = jumps * inside * inside[:, None] / np.where(kept > 0, kept, 1)

@@ -257,7 +257,7 @@ def _unseen(solution: Solution, paths: int) -> float:
         # The planes are the first step's, so they misjudge what the horizon will force.
         model = problem._model
         ahead = model.start @ np.linalg.matrix_power(model.transitions, solution.horizon)
-        unchanged = float(ahead @ model.unchanged)
+        unchanged = float(ahead @ model.hidden.unchanged)
         found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
         # With fewer stages, the horizon is too far off to matter, or else the budget ran out.
         if solution._stage(None) == solution.horizon:

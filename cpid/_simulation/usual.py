@@ -84,7 +84,7 @@ def tune_threshold(
     ticker: Ticker,
 ) -> float:
     """The threshold with the least posterior cost (Proposition 1) on the sampler's paths."""
-    kind, hazard = _KINDS[name], problem._model.hazard
+    kind, hazard = _KINDS[name], problem._model.hidden.hazard
     top = math.log1p(problem.a.max() / problem.c) + 4
     if kind.code in (SHIRYAEV_ROBERTS, CUSUM):
         top -= math.log(hazard)

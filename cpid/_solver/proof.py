@@ -96,7 +96,7 @@ def cut_off_loss(model: Model, horizon: int) -> float:
     outlasts each span of twice that length with a chance of at most one half.
     """
     largest = float(model.stopping.max())
-    span = 2 * (1 / model.hazard + largest / model.running[-1]) + 1
+    span = 2 * (1 / model.hidden.hazard + largest / model.running[-1]) + 1
     return float(largest * 0.5 ** ((horizon - constants.LONG_HORIZON - 1) // span))
 
 
@@ -104,7 +104,7 @@ def is_free(model: Model) -> bool:
     """Whether R* is 0 because the first observation after the change always shows it."""
     if model.start @ model.running or not model.space.discrete:
         return False
-    f, before = bins(model.space, 0).richer, model.unchanged / model.states_before
+    f, before = bins(model.space, 0).richer, model.hidden.unchanged / model.hidden.states_before
     return not model.T(
         lambda pi: model.h(pi) * (pi @ model.running > 0), before, Outcomes(f[f.any(1)])
     )

@@ -140,5 +140,5 @@ def _solve_truncated(
 def _facets(model: Model, planes: list[Floats], budget: Budget) -> list[Floats]:
     """Of the planes for each decision, those that bound its stopping region."""
     budget.spend(10 * sum(map(np.size, planes)))
-    corners = model.first_states[1:].tolist()
+    corners = model.hidden.first_states[1:].tolist()
     return [facets(planes[j], model.stopping, j, corner) for j, corner in enumerate(corners)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpid._jit import inline
-from cpid._jit.simd import Lanes, full, load, maximum, minimum, store
+from cpid._jit.simd import Lanes, full, load, maximum, store, where
 from cpid._types import Floats, Sparse
 
 ONE = (0,)
@@ -45,8 +45,7 @@ def update(
     for i in range(size):
         after = load(predicted, i, lanes) * load(f[0], f[1] + i * f[2], lanes) * scale
         if floor:
-            # The second term is 0 where the probability is, and otherwise large.
-            after = minimum(maximum(after, floor), 1e300 * after)
+            after = where(after > 0.0, maximum(after, floor), 0.0)
         store(out[0], out[1] + i * out[2], after)
     return D
 

@@ -7,7 +7,7 @@ import numpy as np
 from cpid._model.bins import Signals
 from cpid._model.model import Model
 from cpid._solver import constants
-from cpid._solver.kernels.chain import Costs, Hidden, arrange, fill_moves, sweep_keys
+from cpid._solver.kernels.chain import Costs, ModelArrays, arrange, fill_moves, sweep_keys
 from cpid._solver.kernels.moves import (
     AHEAD,
     JUMPS,
@@ -40,8 +40,8 @@ class Chain:
         step, stopping = np.zeros((2, rows, lanes))
         decision = np.empty(rows, np.int8)
         self.costs = Costs(step, stopping, decision, np.full(rows, quitting), np.empty(rows))
-        hidden = Hidden(model.arrivals, model.running, model.stopping)
-        arrange(hidden, mesh.nodes, self.order, self.rank, self.nodes, self.costs)
+        arrays = ModelArrays(model.hidden.arrivals, model.running, model.stopping)
+        arrange(arrays, mesh.nodes, self.order, self.rank, self.nodes, self.costs)
         moves = len(mesh) * count
         self.successors = Places(np.empty(moves, np.uint32), np.empty((moves, size)))
         self.moves = Moves(
@@ -54,7 +54,7 @@ class Chain:
         )
         self.stay = np.zeros((len(mesh), lanes))
         """T's diagonal, within each lane."""
-        given = mesh.tree, self.rank, self.nodes, self.costs, model.arrivals, signals[:2]
+        given = mesh.tree, self.rank, self.nodes, self.costs, model.hidden.arrivals, signals[:2]
         in_ranges(
             lambda a, b: fill_moves(*given, self.successors, self.moves, self.stay, a, b),
             len(mesh),
@@ -86,10 +86,13 @@ class Chain:
 
 def _vectors(poorer: Floats, model: Model, lanes: int) -> tuple[Floats, Floats]:
     """The `laws` and `constants` of `Moves`."""
-    (count, size), leaving = poorer.shape, np.flatnonzero(model.jumps.any(1))
+    (count, size), leaving = poorer.shape, model.hidden.leaving.tolist()
     laws, vectors = np.zeros((count, lanes)), np.zeros((JUMPS + 2 * len(leaving), lanes))
     laws[:, :size], vectors[STAY, :size] = poorer, model.transitions.diagonal()
     vectors[LOWER, size] = vectors[STAY, size] = 1
     for k, state in enumerate(leaving):
-        vectors[JUMPS + 2 * k, state], vectors[JUMPS + 2 * k + 1, :size] = 1, model.jumps[state]
+        vectors[JUMPS + 2 * k, state], vectors[JUMPS + 2 * k + 1, :size] = (
+            1,
+            model.hidden.jumps[state],
+        )
     return laws, vectors

@@ -36,8 +36,8 @@ class Stationary:
         model, (count, lanes) = chain.model, guess.shape
         self._chain, self._budget, self._risk = chain, budget, accuracy.risk
         given, by_state = (chain.moves, chain.costs, chain.stay), np.zeros((2, lanes))
-        by_state[:, : model.size] = model.unchanged, model.running
-        slacks = chain.rounding, accuracy.slack, accuracy.risk * model.hazard
+        by_state[:, : model.size] = model.hidden.unchanged, model.running
+        slacks = chain.rounding, accuracy.slack, accuracy.risk * model.hidden.hazard
         self._terms = Terms(*given, *slacks, by_state, constants.DISAGREEMENT)
         block = aligned(VECTORS + 3, count, lanes)
         block[0], self._vectors = guess, block[3:]
@@ -68,7 +68,7 @@ class Stationary:
     def prove(self) -> None:
         """Make the values bounds."""
         chain, state, size = self._chain, self._state, self._chain.model.size
-        before = chain.model.states_before
+        before = chain.model.hidden.states_before
         for _ in range(constants.POLICY_ROUNDS):
             changes = self._review(improve=True)
             if (not changes and state.excess.max() <= 1) or self._spare_work() < 0:
@@ -112,7 +112,10 @@ class Stationary:
         values[stops, :size] = stopping[stops, :size]
         self._review(improve=False)
         # A step lowers `waiting` . pi by the hazard, times the probability of regime 0.
-        before, waiting = chain.model.states_before, chain.model.wait * chain.model.hazard
+        before, waiting = (
+            chain.model.hidden.states_before,
+            chain.model.hidden.wait * chain.model.hidden.hazard,
+        )
         missed = min(shortfall[size], 1)
         values[:, size] = (1 - missed) * values[:, size] - missed * self._risk * (
             chain.nodes @ waiting

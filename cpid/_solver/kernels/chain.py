@@ -33,7 +33,7 @@ class Costs(NamedTuple):
     """The probability of regime 0."""
 
 
-class Hidden(NamedTuple):
+class ModelArrays(NamedTuple):
     """The parts of a `Model` that kernels read."""
 
     arrivals: Sparse
@@ -69,7 +69,7 @@ def sweep_keys(nodes: Floats, fits_cache: int) -> Ints:
 
 @leaf
 def arrange(
-    hidden: Hidden, unsorted: Floats, order: Ints, rank: Ints, nodes: Floats, costs: Costs
+    model: ModelArrays, unsorted: Floats, order: Ints, rank: Ints, nodes: Floats, costs: Costs
 ) -> None:
     """Strip sorted keys to nodes' numbers. Write nodes' rows, and rows' beliefs and costs."""
     count, size = unsorted.shape
@@ -78,18 +78,18 @@ def arrange(
         rank[node], running, unchanged = n, 0.0, 0.0
         for i in range(size):
             nodes[n, i] = unsorted[node, i]
-            running += nodes[n, i] * hidden.running[i]
-            unchanged += nodes[n, i] * (hidden.running[i] == 0)
-        decision, h = best_decision(hidden.stopping, nodes[n])
+            running += nodes[n, i] * model.running[i]
+            unchanged += nodes[n, i] * (model.running[i] == 0)
+        decision, h = best_decision(model.stopping, nodes[n])
         # A state that the belief rules out might otherwise keep the controller busy for ever.
-        predict(hidden.arrivals, (nodes, n * size, 1), costs.step[n], ONE)
+        predict(model.arrivals, (nodes, n * size, 1), costs.step[n], ONE)
         rules_out = False
         for i in range(size):
-            rules_out |= (costs.step[n, i] == 0) & (hidden.running[i] > 0)
+            rules_out |= (costs.step[n, i] == 0) & (model.running[i] > 0)
         quits = costs.quitting[n] = costs.quitting[n] * rules_out
         for i in range(size):
-            costs.stopping[n, i] = stopping = hidden.stopping[i, decision]
-            costs.step[n, i] = (1 - quits) * hidden.running[i] + quits * stopping
+            costs.stopping[n, i] = stopping = model.stopping[i, decision]
+            costs.step[n, i] = (1 - quits) * model.running[i] + quits * stopping
         costs.step[n, size], costs.stopping[n, size] = running, h
         costs.decision[n], costs.unchanged[n] = decision, unchanged
 

@@ -27,7 +27,7 @@ def histories(
     """Follow paths until any sensible rule would have stopped; `risk` is at least R*."""
     sampler = Sampler(_affordable(problem, allowance.work)._model, 0, stream=stream)
     model, c, a_step = sampler.model, problem.c, 20 + observing_work(problem._space)
-    quiet = 0.1 * min(1, model.hazard * model.stopping[0].min() / c)
+    quiet = 0.1 * min(1, model.hidden.hazard * model.stopping[0].min() / c)
     limits = Limits(model.stopping, c, quiet, 1 + int(risk / c / 100), 8 * risk + 20 * c)
     most = constants.MOST_BELIEFS_KEPT
     numbers, decisions = np.empty((2, most), int)

@@ -43,7 +43,13 @@ def solve_many(
         finer = _raise_lower(refinement, _with_planes(model, bracket, pool, pool.own), pool, 0)
         rule = make_shared_rule(model.stopping, pool.own, ends, horizon)
         return _with_planes(model, finer, pool, pool.own), rule, False
-    _grow(pool, beliefs, bracket, rtol * model.hazard**0.25, constants.POOL_SHARE * budget.max_work)
+    _grow(
+        pool,
+        beliefs,
+        bracket,
+        rtol * model.hidden.hazard**0.25,
+        constants.POOL_SHARE * budget.max_work,
+    )
     bracket = _with_planes(model, bracket, pool, pool.planes)
     finer = _raise_lower(refinement, bracket, pool, tuner.choosing_work)
     if finer.upper < bracket.upper:

@@ -36,7 +36,7 @@ class Tuner:
             Allowance(0.65 * work, 0, 1.5 * constants.FIT_STEPS * self._step_work + 300),
         )
         own = (model.regime == np.arange(1, problem.M + 1)[:, None]).astype(float)
-        unchanged = np.tile(model.unchanged, (problem.M, 1))
+        unchanged = np.tile(model.hidden.unchanged, (problem.M, 1))
         costs = np.ascontiguousarray(model.stopping.T / model.stopping.max())
         shapes = (own, 1 - own), (own, costs), (1 - unchanged, unchanged)
         ranked = sorted((self._shifted(HalfSpaces(*shape)) for shape in shapes), key=lambda x: x[0])

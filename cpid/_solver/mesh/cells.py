@@ -55,6 +55,11 @@ class Mesh:
         size = self.tree.nodes.shape[1]
         return 2 * (self.cells * (24 + 4 * size) + len(self) * (40 + 24 * size))
 
+    def copy(self) -> "Mesh":
+        mesh = Mesh.__new__(Mesh)
+        mesh.tree = Tree(self.tree.size, *(np.array(array) for array in self.tree[1:]))
+        return mesh
+
     def snapshot(self) -> Cells:
         """The mesh as it is now. Later halving only adds to these arrays' links."""
         return Cells(self.nodes, self.tree.corners[: self.cells], self.tree.link[: self.cells])

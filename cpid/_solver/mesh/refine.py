@@ -55,7 +55,7 @@ class Refinement:
         """What the last round's bounds allowed for the sampling of the laws."""
         self.sweeps = 0
         """The most that any round's rough values took."""
-        floor = max(1e-12, min(model.hazard, self.c / max(self.largest_cost, self.c)))
+        floor = max(1e-12, min(model.hidden.hazard, self.c / max(self.largest_cost, self.c)))
         many = model.size > constants.FEW_STATES
         self.growth = constants.GROWTH[many]
         choices = constants.CLOSING[many], constants.REUSE, constants.FAR_CORNER

@@ -1,7 +1,6 @@
 """A mesh to start from, which saves the first rounds: they cost as much as ones far larger."""
 
 import math
-from copy import deepcopy
 from functools import lru_cache
 
 import numpy as np
@@ -16,26 +15,23 @@ from cpid._solver.mesh.probes import others
 
 def seed(problem: Problem, floor: float) -> Mesh:
     """`floor` is the smallest probability that is worth telling from 0."""
-    return deepcopy(
-        _seed(problem._model.size, problem.is_hypothesis_test, 2.0 ** round(math.log2(floor)))
-    )
+    rounded, nodes = 2.0 ** round(math.log2(floor)), constants.SEED_NODES
+    return _seed(problem._model.size, problem.is_hypothesis_test, rounded, nodes).copy()
 
 
 @lru_cache(maxsize=64)
-def _seed(size: int, changed: bool, floor: float) -> Mesh:
+def _seed(size: int, changed: bool, floor: float, nodes: int) -> Mesh:
     """Refined as if V were the sum of the square roots of pi, and met most near e_0."""
     mesh, points = Mesh(size), others(size, changed)[:2000]
     passes, marking = (
         (points[:, 0] + 0.02) ** 0.4,
         Marking(1.0, floor, constants.CLOSING[0], constants.REUSE, constants.FAR_CORNER),
     )
-    while len(mesh) < constants.SEED_NODES / 1.2:
+    while len(mesh) < nodes / 1.2:
         places = mesh.locate(points)
         estimate = ErrorEstimate(
             mesh, -np.sqrt(mesh.nodes + floor), ((places, passes), (places, passes[:0]))
         )
-        if not estimate.halve_worst(
-            0.5, min(2, max(1, (constants.SEED_NODES - 8) / len(mesh))), marking
-        ):
+        if not estimate.halve_worst(0.5, min(2, max(1, (nodes - 8) / len(mesh))), marking):
             break
     return mesh
