@@ -8,7 +8,7 @@ for _library in ("NUMBA", "OMP", "OPENBLAS"):
 
 
 def main() -> None:
-    from benchmarks import heuristics, kernels, ratios, solver, sweeps
+    from benchmarks import heuristics, kernels, ratios, reading, solver, sweeps
 
     known = {
         "solves": ratios.solves,
@@ -22,6 +22,7 @@ def main() -> None:
         "simulation": solver.simulation,
         "monitor": kernels.monitor,
         "loops": kernels.loops,
+        "reading": reading.reading,
         "scale": sweeps.scale,
         "startup": sweeps.startup,
     }

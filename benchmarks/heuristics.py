@@ -15,7 +15,6 @@ from tests.cases import PAPER, REFERENCE, spiked
 OFF: dict[str, dict[str, Any]] = {
     "nothing, which shows the noise": {"REUSE": constants.REUSE},
     "rough rounds": {"ROUGH_ROUNDS": 0},
-    "more slack in early rounds": {"EARLY_SLACK": 1},
     "a seeded mesh": {"SEED_NODES": 0},
     "quick growth of a tiny mesh": {"TINY_MESH": 0},
     "aiming inside rtol": {"AIM": 1, "AIM_WITH_SIGNALS": 1},
@@ -25,7 +24,6 @@ OFF: dict[str, dict[str, Any]] = {
     "pooling the errors of neighbours": {"PRIOR_COUNT": (0.0, 0.0)},
     "closing at existing nodes": {"CLOSING": (1.0, 1.0), "SIGNAL_CLOSING": 1.0},
     "preferring split edges": {"REUSE": 1.0},
-    "discounting far corners": {"FAR_CORNER": 1e9},
     "the start before the probes": {"START_FIRST_WORK": 1e9},
     "leaving the last disagreements": {"DISAGREEMENT": 0.0},
     "ordering rows for the cache": {"FITS_CACHE": 10**9},

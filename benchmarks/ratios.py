@@ -13,7 +13,8 @@ import numpy as np
 import cpid
 from benchmarks import baseline
 from benchmarks.timing import heading, row, seconds
-from cpid._cluster.job import Job, Options
+from cpid._cluster.job import Job
+from cpid._cluster.options import Options
 from cpid._run import execute
 from cpid._spec.spec import Spec
 from tests.cases import PAPER, REFERENCE, table
@@ -119,9 +120,7 @@ def sweep() -> None:
         job = Job(spec, f"{folder}/store", Options(workers=1, progress=False))
         start = time.perf_counter()
         with job:
-            job.start_workers(warm=True)
-            job.plan()
-            job.compute()
+            job.run()
         whole = time.perf_counter() - start
     theirs = np.mean([before, list(map(each, _scripts()))], 0).tolist()
     heading("Sweep of 1,000, for each configuration", *_columns())

@@ -181,7 +181,8 @@ def test_many_alternatives_do_as_well_as_any_threshold(m, rtol, width):
     assert solution.risk_lower > (1 - width) * solution.risk_upper and solution.verify()
     outcome = cpid.simulate(solution, 10_000)
     assert_in_bracket(solution, outcome)
-    print("WIDTH", m, solution, outcome.reduced_risk)
+    # With 20 alternatives the lower bound is far off, so the upper is held close to a real rule.
+    assert solution.risk_upper < 1.06 * outcome.reduced_risk
     found = cpid.compare_rules(solution, ["posterior", "shiryaev"], 10_000)
     assert found.risk[0] <= found.risk[1:].min() + found.risk_se[0]
 

@@ -65,7 +65,13 @@ def _stream(given):
     return np.vstack([law.mean + stats.norm.ppf(u[i]) @ root.T for i, law in enumerate(laws)])
 
 
-@pytest.mark.parametrize("family", LAWS)
+# A shift or a change of units makes SciPy laws of these, which are slow to draw.
+_SLOW = ("beta", "gamma", "scipy")
+
+
+@pytest.mark.parametrize(
+    "family", [pytest.param(f, marks=[pytest.mark.acceptance] * (f in _SLOW)) for f in LAWS]
+)
 def test_units_a_shift_the_order_of_alternatives_and_batching_change_nothing(family):
     solution = cpid.solve(_problem(family), RTOL)
     data = _stream(solution.problem)

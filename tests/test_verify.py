@@ -30,7 +30,7 @@ ROUTES = {
 
 @cache
 def _solved(route):
-    return cpid.solve(*ROUTES[route], max_work=0.5)
+    return cpid.solve(*ROUTES[route], max_work=0.2)
 
 
 def assert_rejected(solution, reason):

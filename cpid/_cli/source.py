@@ -37,7 +37,7 @@ def pairs(given: Iterable[str], flag: str) -> dict[str, str]:
 def is_store(source: str) -> bool:
     from pathlib import Path
 
-    return "://" in source or Path(source).expanduser().is_dir()
+    return "://" in source or source.lower().endswith(".zip") or Path(source).expanduser().is_dir()
 
 
 def selected(store: str, select: Iterable[str]) -> "xr.Dataset":

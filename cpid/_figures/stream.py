@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from cpid._errors import InputError
 from cpid._figures.style import INK, colour, literal
 from cpid._monitor.monitor import Monitor
+from cpid._monitor.observations import native
 from cpid._solver.solution import Solution
 
 _MOST_LABELS = 6
@@ -20,6 +21,7 @@ def stream(
 ) -> list[Axes]:
     """Run a monitor on `data`; draw the data above, the posteriors below, and alarms on both."""
     monitor, problem = Monitor(solution, restart=restart), solution.problem
+    data = native(data)
     observed, trace = monitor._read(data).x, monitor.trace(data)
     if axes is None:
         import matplotlib.pyplot as plt
@@ -33,7 +35,8 @@ def stream(
     x = index if drawable else np.arange(len(index))
     names = [
         literal(name)
-        for name in getattr(data, "columns", [getattr(data, "name", None) or "observation"])
+        for name in problem.columns
+        or getattr(data, "columns", [getattr(data, "name", None) or "observation"])
     ]
     if symbols := problem._space.symbols:
         top.plot(x, observed[:, 0], ".", color=INK, ms=3)

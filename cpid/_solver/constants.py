@@ -10,8 +10,6 @@ MOST_ROUNDS = 80
 """A guard: the budget ends a solve long before this."""
 SLACK = 0.006
 """The share of `rtol` that each bound gives up so that its inequality can be checked outright."""
-EARLY_SLACK = 3
-"""A round that is not expected to be the last gives up this many times more."""
 AIM, AIM_WITH_SIGNALS = 0.95, 0.85
 """Aim at this share of `rtol`, as a near miss costs a round. Two meshes are less predictable."""
 LEAST_STEP = 1.12
@@ -51,8 +49,6 @@ CLOSING = 0.3, 0.5
 """Cells are halved at an existing node down to this share of the error that earns a new one."""
 REUSE = 1.3
 """An edge that already has a node costs nothing to split, so it counts as this much longer."""
-FAR_CORNER = 4.0
-"""Edges count for less at a corner that has under 1 / FAR_CORNER of its share of the weight."""
 
 # V away from the start
 

@@ -34,8 +34,7 @@ class Marking(NamedTuple):
     """The smallest probability that is worth telling from 0."""
     closing: float
     reuse: float
-    far_corner: float
-    """The last three are as in `constants`."""
+    """The last two are as in `constants`."""
 
 
 class Errors(NamedTuple):
@@ -164,9 +163,7 @@ def group_points(
 
 
 @leaf
-def halve_all(
-    tree: Tree, errors: Errors, bar: float, closing: bool, marking: Marking, relevance: Floats
-) -> bool:
+def halve_all(tree: Tree, errors: Errors, bar: float, closing: bool, marking: Marking) -> bool:
     """Halve each cell whose error passes `bar`, and its halves; False if out of room for cells."""
     shrink, tangents, lanes = _half_error(len(tree.size)), errors.tangents, errors.lanes
     newest = old = tree.counts[1]
@@ -184,8 +181,7 @@ def halve_all(
             continue
         if tree.counts[1] + 2 > len(errors.error):
             return False
-        _weigh_corners(len(tree.size), errors, cell, marking, relevance)
-        low, high = _longest_edge(tree, errors, cell, marking.reuse, relevance)
+        low, high = _longest_edge(tree, errors, cell, marking.reuse)
         u, v = tree.corners[cell, low], tree.corners[cell, high]
         node = node_between(tree, u, v) if may_be_split(tree, u, v) else 0
         if not node:
@@ -211,30 +207,8 @@ def _has_split_edge(tree: Tree, cell: Unsigned) -> bool:
 
 
 @inline
-def _weigh_corners(
-    size: int, errors: Errors, cell: Unsigned, marking: Marking, out: Floats
-) -> None:
-    """1 for each corner, or less where the cell's points keep well away from it."""
-    first, stop = errors.span[cell, 0], errors.span[cell, 1]
-    count, mass, prior_count = stop - first, 0.0, marking.prior_count
-    if marking.far_corner * prior_count >= count + prior_count:
-        for k in range(size):
-            out[k] = 1.0
-        return
-    for k in range(size):
-        out[k] = 0.0
-    for n in range(first, stop):
-        mass += errors.passes[n]
-        for k in range(size):
-            out[k] += errors.passes[n] * errors.weight[n, k]
-    for k in range(size):
-        share = (out[k] / mass * size * count + prior_count) / (count + prior_count)
-        out[k] = min(1.0, marking.far_corner * share)
-
-
-@inline
 def _longest_edge(
-    tree: Tree, errors: Errors, cell: Unsigned, reuse: float, relevance: Floats
+    tree: Tree, errors: Errors, cell: Unsigned, reuse: float
 ) -> tuple[Unsigned, Unsigned]:
     """Its slots, the older node's first; they are the same if no edge has any length."""
     best = np.uint64(0)
@@ -242,7 +216,7 @@ def _longest_edge(
         for b in range(a):
             u, v = tree.corners[cell, a], tree.corners[cell, b]
             step, fall = _edge(errors, u, v)
-            score = abs(total(step * fall)) * relevance[a] * relevance[b]
+            score = abs(total(step * fall))
             score *= 1 + (reuse - 1) * may_be_split(tree, u, v)
             # The slots ride in the score's last bits, so that choosing needs no branch.
             marked = np.float64(score).view(np.uint64) & ~np.uint64(1023) | np.uint64(a << 5 | b)

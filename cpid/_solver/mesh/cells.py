@@ -57,7 +57,8 @@ class Mesh:
 
     def copy(self) -> "Mesh":
         mesh = Mesh.__new__(Mesh)
-        mesh.tree = Tree(self.tree.size, *(np.array(array) for array in self.tree[1:]))
+        arrays = {key: getattr(self.tree, key).copy() for key in ("counts", *_OF_NODES, *_OF_CELLS)}
+        mesh.tree = self.tree._replace(**arrays)
         return mesh
 
     def snapshot(self) -> Cells:

@@ -53,11 +53,10 @@ class ErrorEstimate:
         mesh.reserve(most_nodes, 0)
         tangents = longer(errors.tangents, most_nodes)
         errors = errors._replace(tangents=tangents, weight=weight, passes=passes)
-        relevance = np.empty(weight.shape[1])
         for closing in (False, True):
             least = bar * (marking.closing if closing else 1)
             while mesh.cells + 2 > len(errors.error) or not halve_all(
-                mesh.tree, errors, least, closing, marking, relevance
+                mesh.tree, errors, least, closing, marking
             ):
                 room = mesh.cells + max(int(4 * halvings), mesh.cells // 4) + 64
                 mesh.reserve(0, room)

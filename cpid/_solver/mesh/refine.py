@@ -58,7 +58,7 @@ class Refinement:
         floor = max(1e-12, min(model.hidden.hazard, self.c / max(self.largest_cost, self.c)))
         many = model.size > constants.FEW_STATES
         self.growth = constants.GROWTH[many]
-        choices = constants.CLOSING[many], constants.REUSE, constants.FAR_CORNER
+        choices = constants.CLOSING[many], constants.REUSE
         self.marking = Marking(constants.PRIOR_COUNT[many], floor, *choices)
         self.mesh = Mesh(model.size) if many or self.quantiser.refinable else seed(problem, floor)
         self.values = np.zeros((len(self.mesh), width(model.size)))
@@ -129,8 +129,7 @@ class Refinement:
 
     def _solve(self, *, rough: bool) -> _Round:
         problem, mesh = self.problem, self.mesh
-        aim = self.expected * (1 if rough or self.expected <= self.rtol else constants.EARLY_SLACK)
-        accuracy = Accuracy(constants.SLACK * max(self.rtol, aim), self.risk)
+        accuracy = Accuracy(constants.SLACK * max(self.rtol, self.expected), self.risk)
         largest = max(self.largest_cost, self.risk)
         quitting = accuracy.slack * min(1, self.c / largest) * self.risk / largest
         chain = Chain(self.model, mesh, self.quantiser.signals, max(quitting, 1e-10))

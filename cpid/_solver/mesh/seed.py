@@ -25,7 +25,7 @@ def _seed(size: int, changed: bool, floor: float, nodes: int) -> Mesh:
     mesh, points = Mesh(size), others(size, changed)[:2000]
     passes, marking = (
         (points[:, 0] + 0.02) ** 0.4,
-        Marking(1.0, floor, constants.CLOSING[0], constants.REUSE, constants.FAR_CORNER),
+        Marking(1.0, floor, constants.CLOSING[0], constants.REUSE),
     )
     while len(mesh) < nodes / 1.2:
         places = mesh.locate(points)

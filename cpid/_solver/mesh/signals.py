@@ -100,7 +100,7 @@ class Quantiser:
         finer = by_bins > constants.BINS_MATTER * max(goal, estimate.total) and self._add_bins()
         wanted = 0.9 * goal / estimate.total if estimate.total > 0 else 1
         floor, closing = constants.SIGNAL_FLOOR, constants.SIGNAL_CLOSING
-        marking = Marking(0.0, floor, closing, constants.REUSE, constants.FAR_CORNER)
+        marking = Marking(0.0, floor, closing, constants.REUSE)
         halved = wanted < 1 and estimate.halve_worst(wanted, growth, marking)
         self._budget.spend(self._passing_work)
         if finer or halved:
