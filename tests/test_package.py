@@ -84,7 +84,8 @@ def test_imports_run_one_way_and_make_no_circle():
         assert "cpid" not in imported, name
         for part in {each.split(".")[1] for each in imported if each.startswith("cpid.")}:
             assert part == own or depth[part] < depth[own], f"{name} imports {part}"
-    graphlib.TopologicalSorter(imports).prepare()
+    # A function that is sent to a worker may import its own module there.
+    graphlib.TopologicalSorter({name: imports[name] - {name} for name in imports}).prepare()
 
 
 def test_compiled_code_keeps_to_its_place():
