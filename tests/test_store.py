@@ -133,7 +133,7 @@ def test_a_user_may_mark_a_configuration_failed_or_copy_the_store(sweep, cluster
     assert (sweep(SPEC, retry_failed=True).status == 1).all() and cluster.faults.solved() == [(0,)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        xr.open_zarr(store).to_zarr(tmp_path / "copy", write_empty_chunks=True)
+        xr.open_zarr(store).to_zarr(tmp_path / "copy")
     verified = invoke("status", tmp_path / "copy", "--verify").stdout
     assert "has no seals" in verified and "3 of 3 configurations done" in verified
 

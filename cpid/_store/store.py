@@ -140,11 +140,11 @@ class Store:
         status = self.read("status", region).ravel()
         if not status.any():
             return {}
-        columns = {}
+        # cpid writes every chunk, but a copy that xarray made lacks those that hold only fill.
+        whole, columns = self.sealer or self.attrs["format_version"] == 1, {}
         for name in self.variables:
-            # Every chunk is written, so one that is missing has been lost.
             key = self.chunk_key(name, block)
-            if not (self._files.exists(key) if keys is None else key in keys):
+            if whole and not (self._files.exists(key) if keys is None else key in keys):
                 raise Damaged(f"{self.location}: {key} is missing")
             values = self.read(name, region)
             columns[name] = values.reshape(len(indices), *values.shape[len(region) :])
