@@ -39,10 +39,9 @@ settings.load_profile("seeded")
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of public data sets with known changes, which is not part of the repository."""
-    folder = ROOT.parent / "shared" / "data"
-    if not folder.is_dir():
-        pytest.skip("the public data sets are not in ../shared/data")
-    return folder
+    if not ((folder := os.environ.get("CPID_DATA")) and Path(folder).is_dir()):
+        pytest.skip("CPID_DATA does not name a folder of the public data sets")
+    return Path(folder).resolve()
 
 
 class Faults:
