@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from cpid._run import run_sweep
     from cpid._simulation.compare import compare_rules
     from cpid._simulation.simulate import Outcome, simulate
+    from cpid._solver.loading import load_solution
     from cpid._solver.solution import Solution
     from cpid._solver.solve import solve
     from cpid._spec.spec import read_problem
@@ -40,6 +41,7 @@ _HOMES = {
     "compare": "_results.compare",
     "compare_rules": "_simulation.compare",
     "fit": "_fitting.fit",
+    "load_solution": "_solver.loading",
     "open_history": "_results.history",
     "open_store": "_results.opening",
     "read_data": "_data.table",
@@ -68,6 +70,7 @@ __all__ = [
     "compare",
     "compare_rules",
     "fit",
+    "load_solution",
     "open_history",
     "open_store",
     "read_data",

@@ -17,11 +17,12 @@ from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._model.validation import number, whole_number
 from cpid._progress import Ticker
-from cpid._simulation.plan import DEFAULT_PATHS, MOST_PATHS, MOST_SEED, Plan
+from cpid._simulation.plan import DEFAULT_PATHS, MOST_PATHS, Plan
 from cpid._simulation.simulate import Outcome, simulate_together
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
+from cpid._solver.method import MOST_SEED, Method
 from cpid._solver.solution import Solution
-from cpid._solver.solve import check_arguments, solve_quietly
+from cpid._solver.solve import check_arguments, check_method, solve_quietly
 from cpid._types import Floats
 
 _COSTS = ("false_alarm", "misidentification")
@@ -66,6 +67,7 @@ def calibrate(
     misidentification_rate: float | None = None,
     rtol: float = 1e-3,
     horizon: int | None = None,
+    method: str = "auto",
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
     paths: int = DEFAULT_PATHS,
@@ -82,8 +84,8 @@ def calibrate(
         problem: Its laws, priors and c are kept.
         false_alarm_rate: The most that P(sigma < theta) may be.
         misidentification_rate: The most that P(theta <= sigma, d* != mu) may be.
-        rtol, horizon, max_memory, max_work, progress: As for `cpid.solve`.
-        paths, seed: As for `cpid.simulate`.
+        rtol, horizon, method, max_memory, max_work, progress: As for `cpid.solve`.
+        paths, seed: As for `cpid.simulate`. The sampled method uses this seed too.
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     given = zip(_RATES, (false_alarm_rate, misidentification_rate), strict=True)
@@ -97,7 +99,7 @@ def calibrate(
         whole_number(seed, "seed", 0, MOST_SEED - 9),
     )
     with Ticker(progress) as ticker:
-        search = _Search(problem, limits, horizon, budget, ticker)
+        search = _Search(problem, limits, (horizon, check_method(method, seed)), budget, ticker)
         search.run(max(rtol, _ROUGH_RTOL), Plan(max(100, paths // 10), seed), 0, 30)
         for attempt in range(1, _ATTEMPTS + 1):
             settings = rtol, Plan(paths, seed), _MARGIN * attempt
@@ -137,10 +139,15 @@ class _Trial(NamedTuple):
 
 class _Search:
     def __init__(
-        self, problem: Problem, limits: Floats, horizon: int | None, budget: Budget, ticker: Ticker
+        self,
+        problem: Problem,
+        limits: Floats,
+        how: tuple[int | None, Method],
+        budget: Budget,
+        ticker: Ticker,
     ) -> None:
-        self._budget = budget
-        self._problem, self._limits, self._horizon, self._ticker = problem, limits, horizon, ticker
+        self._budget, (self._horizon, self._method) = budget, how
+        self._problem, self._limits, self._ticker = problem, limits, ticker
         self._free = ~np.isnan(limits) & [problem.p0 < 1, problem.M > 1]
         self._logs = np.log(np.where(self._free, 1 / limits, 1)).clip(_LEAST, _MOST)
         self._slopes = -np.eye(2)
@@ -155,7 +162,7 @@ class _Search:
 
     def _try(self, logs: Floats, rtol: float, plan: Plan, margin: float) -> _Trial:
         budget = replace(self._budget, ticker=self._ticker)
-        solution = solve_quietly(self._priced(logs), rtol, self._horizon, budget)
+        solution = solve_quietly(self._priced(logs), rtol, self._horizon, budget, self._method)
         (outcome,) = simulate_together([solution], plan, self._ticker)
         rates, errors = _rates(outcome)
         self._ticker.show(f"false alarms {rates[0]:.3g}, wrong diagnoses {rates[1]:.3g}")

@@ -1,5 +1,7 @@
 """Problems with known answers, for the tests and the benchmarks."""
 
+import numpy as np
+
 import cpid
 
 
@@ -73,3 +75,49 @@ def spiked(m):
     """m alternatives, each of which favours a symbol of its own."""
     laws = [[0.7 / m + 0.3 * (k == j) for k in range(m)] for j in range(m)]
     return problem(regimes=[categorical(*[1 / m] * m), *(categorical(*law) for law in laws)], p0=0)
+
+
+def dirichlet(m, symbols, seed=0, **more):
+    """m random alternatives to a flat law."""
+    laws = np.random.default_rng(seed).dirichlet([2] * symbols, m)
+    return problem(regimes=[categorical(*f) for f in [[1 / symbols] * symbols, *laws]], **more)
+
+
+def sensors(count, **more):
+    """Any one of so many independent sensors may rise by its standard deviation."""
+    cov = np.eye(count).tolist()
+    means = np.eye(count + 1, count, -1).tolist()
+    laws = [{"family": "multivariate_normal", "mean": mean, "cov": cov} for mean in means]
+    return problem(100, 50, laws, **{"p0": 0, "p": 0.02} | more)
+
+
+def normals(*means, **more):
+    return {"family": "normal", "sd": 1, "states": {"mean": list(means)}} | more
+
+
+_FIVE = [FLAT, LOW, HIGH, ENDS, categorical(0.2, 0.3, 0.3, 0.2), categorical(0.1, 0.4, 0.1, 0.4)]
+_WORN = FLAT | {"states": {"p": [0, 0, 0.1]}, "advance": 0.1}
+_SIZES = [normal(0), normals(0.5, 1, 2), normals(-0.5, -1, -2)]
+_ONSET = [normal(0), normals(0.3, 0.8, 1.5, advance=0.1), normal(0, 2)]
+
+# Each with a confidence bracket that was computed independently.
+MANY = {
+    "m5_symbols": (problem(40, 20, _FIVE), 25.3454, 25.4059),
+    "m20_symbols": (dirichlet(20, 8), 27.7155, 27.9668),
+    "m5_normal": (
+        problem(regimes=[*map(normal, (0, 1, -1, 2, -2)), normal(0, 2)], p=0.01),
+        11.9676,
+        12.1303,
+    ),
+    "m20_normal": (
+        problem(regimes=[normal((k + 1) // 2 * (-1) ** k / 2) for k in range(21)], p=0.01),
+        19.2664,
+        19.5557,
+    ),
+    "ten_sensors": (sensors(10), 16.2405, 16.4182),
+}
+HIDDEN = {
+    "unknown_size": (problem(regimes=_SIZES, p0=0, p=0.02), 15.424, 15.6056),
+    "wear_out": (problem(regimes=[_WORN, LOW, HIGH], p0=0), 19.721, 19.7822),
+    "gradual": (problem(regimes=_ONSET, p0=0, p=0.02), 14.2739, 14.532),
+}

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import cpid
 from cpid._cli.main import cli
-from tests.cases import REFERENCE, categorical, table
+from tests.cases import HIDDEN, MANY, REFERENCE, categorical, table
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "cpid"]
@@ -24,6 +24,12 @@ COMMAND = [sys.executable, "-m", "cpid"]
 @cache
 def solved(name):
     return cpid.solve(REFERENCE[name][0])
+
+
+@cache
+def sampled(name, horizon=None):
+    given = (REFERENCE | MANY | HIDDEN)[name][0]
+    return cpid.solve(given, 0.03, horizon, method="sampled", progress=False)
 
 
 def assert_in_bracket(solution, outcome):
@@ -62,7 +68,7 @@ def problems(draw, most_alternatives=3):
 
 
 def beliefs(problem, count=300):
-    return np.random.default_rng(1).dirichlet(np.full(problem.M + 1, 0.7), count)
+    return np.random.default_rng(1).dirichlet(np.full(len(problem.start), 0.7), count)
 
 
 def small_spec(**more):

@@ -1,18 +1,14 @@
 """Problems unlike the paper's examples: each must converge, and its rule must have the risk."""
 
 import pickle
-import warnings
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import cpid
-from cpid._model.space import Space
 from cpid._solver.budget import Budget
-from cpid._solver.many import histories
 from cpid._solver.mesh.refine import Refinement
-from cpid._solver.solve import solve_quietly
 from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
 from tests.helpers import assert_in_bracket, beliefs, overlap, solved
 
@@ -167,62 +163,10 @@ def test_work_does_not_grow_as_the_change_gets_rarer():
 def test_a_spent_budget_leaves_a_valid_bracket_and_says_so(budget):
     given, lower, upper = REFERENCE["fig2b"]
     with pytest.warns(cpid.ConvergenceWarning, match="raise max_work"):
-        solution = cpid.solve(given, 1e-5, **budget)
+        solution = cpid.solve(given, 1e-5, method="mesh", **budget)
     assert not solution.converged and "NOT converged" in repr(solution)
     assert solution.risk_lower <= lower and upper <= solution.risk_upper and solution.verify()
     assert_in_bracket(solution, cpid.simulate(solution, 20_000))
-
-
-@pytest.mark.parametrize(("m", "rtol", "below"), [(4, 0.1, 0.06), (5, 0.2, 0.17), (20, 1e-3, 0.28)])
-def test_many_alternatives_do_as_well_as_any_threshold(m, rtol, below):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if m == 20 else "error", cpid.ConvergenceWarning)
-        solution = cpid.solve(spiked(m), rtol, max_work=3)
-    assert solution.verify()
-    outcome = cpid.simulate(solution, 10_000)
-    assert_in_bracket(solution, outcome)
-    assert solution.risk_lower > (1 - below) * outcome.reduced_risk
-    # With 20 alternatives and so little work, the planes are far above the tuned rule's risk.
-    assert solution.risk_upper < (1.65 if m == 20 else 1.06) * outcome.reduced_risk
-    found = cpid.compare_rules(solution, ["posterior", "shiryaev"], 10_000)
-    assert found.risk[0] <= found.risk[1:].min() + found.risk_se[0]
-
-
-def test_copies_of_an_alternative_change_nothing():
-    """Eight alternatives that are two in disguise, so that their true risk is known."""
-    kinds, (given, lower, upper) = np.arange(8) % 2, REFERENCE["fig3a"]
-    copies = given.replace(
-        regimes=[FLAT, *[LOW, HIGH] * 4],
-        false_alarm=10,
-        misidentification=10.0 * (kinds[:, None] != kinds),
-    )
-    solution = cpid.solve(copies, 0.2, max_work=3)
-    assert solution.risk_lower <= upper and lower <= solution.risk_upper <= 1.03 * upper
-    assert cpid.simulate(solution).reduced_risk < 1.02 * upper
-
-
-def _shifted(columns, m):
-    means = 3 * np.eye(m + 1, columns, -1)
-    return [stats.multivariate_normal(mean, 1 + i / 50) for i, mean in enumerate(means)]
-
-
-@pytest.mark.filterwarnings("ignore::cpid.ConvergenceWarning")
-@pytest.mark.parametrize(
-    "laws", [[plane(0, 0), plane(10, 0)], _shifted(52, 3), _shifted(52, 6)], ids=len
-)
-def test_sampling_and_tuning_keep_to_the_budget(laws, monkeypatch):
-    """Counted apart from the solver's own accounts: each density takes a pass over a matrix."""
-    drawn, given = [], problem(1000, 100, laws, p0=0, p=0.01)
-    weigh, follow = Space.log_likelihood, histories.follow
-    monkeypatch.setattr(
-        Space, "log_likelihood", lambda self, x: drawn.append(len(x)) or weigh(self, x)
-    )
-    monkeypatch.setattr(
-        histories, "follow", lambda *a: drawn.append((found := follow(*a))[1]) or found
-    )
-    solve_quietly(given, 0.02, None, budget := Budget(max_work=0.5))
-    operations = sum(drawn) * len(laws) * (25 + given._space.dimension**2 / 2)
-    assert 0 < operations < 1e9 * budget.work < 1.3 * 0.5e9
 
 
 def test_a_solution_can_be_pickled_and_refuses_bad_beliefs():
@@ -244,6 +188,6 @@ def test_long_work_shows_progress(monkeypatch, capsys):
     assert capsys.readouterr() == ("", "")
     cpid.solve(REFERENCE["fig2a"][0])
     assert "the bracket is" in capsys.readouterr().err
-    cpid.solve(spiked(5), 0.5, max_work=0.5)
+    cpid.solve(spiked(5), 0.05, method="sampled")
     shown = capsys.readouterr().err
-    assert "fitting a rule" in shown and "backing up planes" in shown
+    assert "fitting the cost of going on" in shown and "on fresh paths" in shown

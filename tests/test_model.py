@@ -30,7 +30,7 @@ from tests.helpers import ROOT, beliefs, problems, python
         ({"false_alarm": [1, -2]}, r"false_alarm\[1\]: must be from 0"),
         ({"misidentification": [[0, 1], [1, 2]]}, r"misidentification\[1\]\[1\]: must be 0"),
         ({"misidentification": [1, 1]}, "misidentification: must be one number, or 2 rows"),
-        ({"regimes": [FLAT]}, "regimes: must list from 2 to 21"),
+        ({"regimes": [FLAT]}, "regimes: must list from 2 to 251"),
         ({"regimes": [FLAT, categorical(0.5, 0.6)]}, r"regimes\[1\].probs: must sum to 1"),
         ({"regimes": [FLAT, categorical(0.5, 0.5)]}, r"regimes\[1\].probs: has 2 entries"),
         ({"regimes": [FLAT, normal(0)]}, "cannot be mixed"),

@@ -4,39 +4,35 @@ import numpy as np
 import pytest
 
 import cpid
-from cpid._model.families import to_regime
-from cpid._model.model import Model
-from cpid._model.space import Space
 from cpid._paths.kernels import advance_all
 from cpid._paths.sampler import Sampler
-from tests.cases import FLAT, HIGH, LOW, REFERENCE, problem
+from tests.cases import FLAT, HIDDEN, HIGH, LOW, REFERENCE, categorical, problem
 from tests.helpers import assert_in_bracket
 
-
-def with_states(given, regime, laws, start, transitions):
-    """The problem's costs, with this hidden chain in place of the paper's."""
-    regime, space = np.array(regime), Space([to_regime(law, "law") for law in laws])
-    chain = np.array(start, float), np.array(transitions, float)
-    model = Model(*chain, np.where(regime > 0, given.c, 0.0), given.a[regime], regime, space)
-    vars(changed := given.replace()).update(_model=model, _space=space)
-    return changed
-
-
 # A part wears, and only then can fail. The fault comes and goes in strength.
-WEARING = with_states(
-    problem(30, 0, [FLAT, LOW]),
-    [0, 0, 1, 1],
-    [FLAT, HIGH, LOW, {"family": "categorical", "probs": [0.7, 0.1, 0.1, 0.1]}],
-    [1, 0, 0, 0],
-    [[0.9, 0.1, 0, 0], [0.05, 0.85, 0.1, 0], [0, 0, 0.8, 0.2], [0, 0, 0.3, 0.7]],
+WEARING = problem(
+    30,
+    0,
+    [
+        {
+            "states": [FLAT | {"p": 0}, HIGH | {"p": 0.1}],
+            "start": [1, 0],
+            "transitions": [[0.9, 0.1], ["1/18", "17/18"]],
+        },
+        {
+            "states": [LOW, categorical(0.7, 0.1, 0.1, 0.1)],
+            "start": [1, 0],
+            "transitions": [[0.8, 0.2], [0.3, 0.7]],
+        },
+    ],
+    p0=0,
 )
 
 
 def test_states_that_are_copies_change_nothing():
     given, lower, upper = REFERENCE["fig3b"]
-    start = [0.49, 0.49, 0.01, 0.01]
-    rows = [[0.9, 0.05, 0.025, 0.025], [0.35, 0.6, 0.025, 0.025], [0, 0, 1, 0], [0, 0, 0, 1]]
-    copies = with_states(given, [0, 0, 1, 2], [FLAT, FLAT, LOW, HIGH], start, rows)
+    twice = {"states": [FLAT, FLAT], "transitions": [[0.9, 0.1], [0.4, 0.6]]}
+    copies = given.replace(regimes=[twice, LOW, HIGH])
     solution = cpid.solve(copies, 0.01)
     assert solution.risk_lower <= upper and lower <= solution.risk_upper and solution.verify()
     assert_in_bracket(solution, cpid.simulate(solution, 20_000))
@@ -77,8 +73,5 @@ def test_the_usual_rules_do_no_better():
 
 @pytest.mark.acceptance
 def test_a_change_time_that_is_not_geometric_matches_an_independent_bracket():
-    rows = np.diag([0.9, 0.9, 0.9, 1, 1]) + np.diag([0.1, 0.1, 0, 0], 1)
-    rows[2, 3:] = 0.05
-    laws = [FLAT, FLAT, FLAT, LOW, HIGH]
-    solution = cpid.solve(with_states(problem(), [0, 0, 0, 1, 2], laws, np.eye(5)[0], rows), 0.01)
+    solution = cpid.solve(HIDDEN["wear_out"][0], 0.01, method="mesh")
     assert solution.risk_lower <= 19.7822 and solution.risk_upper >= 19.721 and solution.verify()

@@ -145,7 +145,10 @@ def test_the_mesh_brackets_brute_force_too(problem):
     ],
 )
 def test_truncated_regions_are_nested_and_their_rule_has_the_risk(problem, horizon, rtol):
-    solution, points = cpid.solve(problem, rtol, horizon, max_work=4), beliefs(problem, 3000)
+    solution, points = (
+        cpid.solve(problem, rtol, horizon, method="mesh", max_work=1),
+        beliefs(problem, 3000),
+    )
     assert solution.verify()
     regions = np.array([solution.decide(points, n) for n in range(horizon + 1)])
     assert regions[0].all() and not regions[-1].all()

@@ -23,14 +23,14 @@ ROUTES = {
     "listed histories": (REFERENCE["fig2b"][0], 1e-2, 4),
     "horizon": (REFERENCE["zero_probabilities"][0], 0.02, 20),
     "long horizon": (REFERENCE["fig2a"][0], 0.02, 10**9),
-    "planes and groups": (spiked(8), 0.02, None),
-    "staged planes": (spiked(5), 0.02, 12),
+    "many states": (spiked(8), 0.02, None),
+    "many states and stages": (spiked(5), 0.02, 12),
 }
 
 
 @cache
 def _solved(route):
-    return cpid.solve(*ROUTES[route], max_work=0.2)
+    return cpid.solve(*ROUTES[route], method="mesh", max_work=0.2)
 
 
 def assert_rejected(solution, reason):
@@ -48,7 +48,7 @@ def test_it_proves_the_bracket_with_no_kernel_and_no_narrower_one(route, monkeyp
     assert_rejected(replace(solution, risk_upper=solution.risk_upper - width / 2), "risk_upper")
 
 
-@pytest.mark.parametrize("route", ["mesh", "bins", "horizon", "planes and groups"])
+@pytest.mark.parametrize("route", ["mesh", "bins", "horizon", "many states"])
 @pytest.mark.parametrize("factor", [0.7, 1.4])
 def test_a_proof_for_other_costs_is_rejected(route, factor):
     solution = _solved(route)
@@ -89,7 +89,7 @@ def test_a_wrong_mesh_value_or_rule_is_found():
     assert_rejected(replace(solution, _proofs=(moved,) * 3), "not the mean of its corners")
     assert_rejected(replace(solution, _values=solution._values * 1.001), "value_lower")
     assert_rejected(replace(solution, _planes=solution._planes * 0.999), "value is below")
-    assert_rejected(replace(solution, _rule=solved("fig2a")._rule), "the rule")
+    assert_rejected(replace(solution, _planes_rule=solved("fig2a")._rule), "the rule")
 
 
 def test_it_runs_the_page_that_states_the_equations(monkeypatch):

@@ -8,7 +8,7 @@ import click
 from cpid._cli.output import say, say_json, say_table
 from cpid._cli.source import choose, select_option
 from cpid._errors import InputError
-from cpid._text import write_text
+from cpid._text import refuse_existing, write_text
 
 if TYPE_CHECKING:
     from cpid._simulation.simulate import Outcome
@@ -37,6 +37,11 @@ def init(path: str, force: bool) -> None:
 @click.option("--rtol", type=float, help="Replace the spec's.")
 @click.option("--horizon", type=int, help="Replace the spec's.")
 @click.option(
+    "--method", type=click.Choice(["auto", "mesh", "sampled"]), help="Replace the spec's."
+)
+@click.option("--output", "-o", metavar="FILE", help="Save the rule, to use with no further solve.")
+@force_option
+@click.option(
     "--simulate", "with_simulation", is_flag=True, help="Also simulate the rule, as the spec says."
 )
 @click.option("--verify", is_flag=True, help="Check the bounds again; exit with 1 if that fails.")
@@ -46,13 +51,20 @@ def solve(
     select: tuple[str, ...],
     rtol: float | None,
     horizon: int | None,
+    method: str | None,
+    output: str | None,
+    force: bool,
     with_simulation: bool,
     verify: bool,
     as_json: bool,
 ) -> int:
-    """Solve one problem of a spec or a store, and print the answer."""
+    """Solve one problem of a spec or a store, and print the answer. Or show a rule file's."""
+    if output and not force:
+        refuse_existing(output)
     chosen = choose(source, select)
-    solution, outcome = chosen.solve(rtol=rtol, horizon=horizon), None
+    solution, outcome = chosen.solve(rtol=rtol, horizon=horizon, method=method), None
+    if output:
+        solution.save(output)
     if with_simulation:
         from cpid._simulation.simulate import simulate
 
@@ -68,6 +80,8 @@ def solve(
     else:
         rows = _answer(solution) + ([["second check", verdict]] if verify else [])
         say_table(rows + (_rates(outcome) if outcome else []))
+        if output:
+            say(f"Wrote {output}. Next: cpid monitor {shlex.quote(output)} DATA")
     return 1 if flaw else 0
 
 
@@ -94,7 +108,6 @@ def calibrate(
     from cpid._model.validation import number
     from cpid._simulation.plan import DEFAULT_PATHS
     from cpid._spec.file import write_spec
-    from cpid._text import refuse_existing
 
     rates: dict[str, Any] = {
         key: number(text.removesuffix("%"), key) / (100 if text.endswith("%") else 1)
@@ -105,9 +118,11 @@ def calibrate(
         raise InputError("give --false-alarm-rate, --misidentification-rate or both")
     if output and not force:
         refuse_existing(output)
-    problem, spec, _ = choose(source, select)
+    problem, spec, *_ = choose(source, select)
     paths, seed = spec.simulate.paths or DEFAULT_PATHS, spec.simulate.seed
-    found = calibrate(problem, **rates, **spec.solve.model_dump(), paths=paths, seed=seed)
+    found = calibrate(
+        problem, **rates, **spec.solve.model_dump(exclude={"seed"}), paths=paths, seed=seed
+    )
     costs = {
         key: _compact(getattr(found.problem, key)) for key in ("false_alarm", "misidentification")
     }
@@ -148,7 +163,7 @@ def _compact(costs: Any) -> Any:
 
 
 def _fields(solution: "Solution", outcome: "Outcome | None") -> dict[str, Any]:
-    names = "risk", "risk_lower", "risk_upper", "converged", "certified", "thresholds"
+    names = "risk", "risk_lower", "risk_upper", "converged", "certified", "method", "thresholds"
     fields = {name: getattr(solution, name) for name in names}
     for name, value in vars(outcome).items() if outcome else ():
         fields[f"empirical_{name}" if name.startswith("risk") else name] = (
@@ -161,6 +176,8 @@ def _answer(solution: "Solution") -> list[list[str]]:
     problem = solution.problem
     state = f"{'converged' if solution.converged else 'NOT converged'} at rtol={solution.rtol:g}"
     proof = "proven" if solution.certified else "estimated"
+    if solution.method == "sampled":
+        proof = "a confidence bracket: 4 standard errors each side"
     rows = [
         ["Bayes risk R*", f"{solution.risk:.6g}"],
         ["bounds", f"{solution.risk_lower:.8g} to {solution.risk_upper:.8g} ({proof}, {state})"],
@@ -174,10 +191,10 @@ def _answer(solution: "Solution") -> list[list[str]]:
             ]
         )
     if solution.tuned:
-        rows.append(["rule", "chosen by simulation; the upper bound is not proven for it"])
+        rows.append(["rule", "fitted on sampled paths; the upper bound is its risk on fresh ones"])
     if first := solution.decide(problem.start):
         rows.append(["at the start", f"stop at once and announce {problem.names[first]}"])
-    whole = problem.M == 1 or (problem.M == 2 and problem.p0 == 1)
+    whole = len(problem.start) - (problem.p0 == 1) <= 2
     for name, level in zip(problem.names[1:], solution.thresholds, strict=True):
         digits = 4 + sum(1 - level < 10.0**-k for k in range(2, 9))
         rows.append(

@@ -1,4 +1,4 @@
-"""A command's SOURCE: a spec or a store, narrowed by --select."""
+"""A command's SOURCE: a rule file, or a spec or a store narrowed by --select."""
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -40,6 +40,22 @@ def is_store(source: str) -> bool:
     return "://" in source or source.lower().endswith(".zip") or Path(source).expanduser().is_dir()
 
 
+def is_rule_file(source: str) -> bool:
+    """By its name or its first bytes, so that a damaged one is not taken for a spec."""
+    from pathlib import Path
+
+    from cpid._solver.archive import looks_like_archive
+
+    path = Path(source).expanduser()
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return looks_like_archive(file.read(4)) or path.suffix == ".cpid"
+    except OSError:
+        return False  # Reading it as a spec will say why.
+
+
 def selected(store: str, select: Iterable[str]) -> "xr.Dataset":
     from cpid._results.dataset import select as narrow
     from cpid._results.opening import open_store
@@ -53,11 +69,15 @@ class Chosen(NamedTuple):
     problem: "Problem"
     spec: "Spec"
     stored_risk: float | None = None
+    saved: "Solution | None" = None
+    """The solution itself, if the source holds it."""
 
     def solve(self, **changes: Any) -> "Solution":
         from cpid._solver.solve import solve
 
         given = {key: value for key, value in changes.items() if value is not None}
+        if self.saved and not given:
+            return self.saved
         solution = solve(self.problem, **self.spec.solve.model_dump() | given)
         if not given and self.stored_risk not in (None, solution.risk):
             note(
@@ -67,7 +87,23 @@ class Chosen(NamedTuple):
         return solution
 
 
+def _from_rule_file(source: str, select: Iterable[str]) -> Chosen:
+    from pathlib import Path
+
+    from cpid._solver.loading import load_solution
+    from cpid._spec.spec import Spec
+
+    if pairs(select, "--select"):
+        raise InputError(f"--select: {source} is a rule file, which holds one solved problem")
+    saved = load_solution(source)
+    solve = {"rtol": saved.rtol} | ({} if saved.horizon is None else {"horizon": saved.horizon})
+    table = {"name": Path(source).stem[:200], "problem": saved.problem.to_dict(), "solve": solve}
+    return Chosen(saved.problem, Spec.load(table), saved=saved)
+
+
 def choose(source: str, select: Iterable[str]) -> Chosen:
+    if is_rule_file(source):
+        return _from_rule_file(source, select)
     if is_store(source):
         from cpid._results import dataset as results
         from cpid._spec.variables import DONE
@@ -95,6 +131,9 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
 
 def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solution]":
     """Every configuration that the selection leaves, solved, by its description."""
+    if is_rule_file(source):
+        chosen = _from_rule_file(source, select)
+        return {chosen.spec.name: chosen.solve()}
     if is_store(source):
         from cpid._results.dataset import solutions_of
 

@@ -9,6 +9,7 @@ from cpid._simulation.compare import compare_on_paths
 from cpid._simulation.screen import MOST_RULES
 from cpid._simulation.simulate import simulate_together
 from cpid._solver.budget import Budget
+from cpid._solver.method import Method
 from cpid._solver.solution import Solution
 from cpid._solver.solve import solve_quietly
 from cpid._spec.grid import Index
@@ -24,7 +25,8 @@ _lattice = lru_cache(maxsize=1)(lattice)
 def solve_configuration(spec: Spec, index: Index) -> Solution:
     options = spec.solve
     budget = Budget(options.max_memory, options.max_work)
-    return solve_quietly(spec.grid.problem(index), options.rtol, options.horizon, budget)
+    method = Method(options.method, options.seed)
+    return solve_quietly(spec.grid.problem(index), options.rtol, options.horizon, budget, method)
 
 
 def evaluate(
@@ -50,10 +52,7 @@ def evaluate(
             waiting[index] = solve_configuration(spec, index)
         except Exception as error:
             fail(index, error)
-        if (
-            len(waiting) == MOST_RULES
-            or sum(s._mesh.memory for s in waiting.values()) > _MOST_WAITING
-        ):
+        if len(waiting) == MOST_RULES or sum(s._memory for s in waiting.values()) > _MOST_WAITING:
             finish(waiting)
             waiting = {}
     finish(waiting)
@@ -70,6 +69,10 @@ def _rows(spec: Spec, solutions: list[Solution]) -> list[Row]:
             if plan and spec.rules
             else {}
         )
-        v, gamma = solution._value_and_gamma(points) if spec.resolution else (None, None)
+        v, gamma = (
+            solution._value_and_gamma(points @ solution.problem._entries)
+            if spec.resolution
+            else (None, None)
+        )
         rows.append(to_row(spec, Found(solution, v, gamma, outcome, rules)))
     return rows

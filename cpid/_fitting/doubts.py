@@ -19,7 +19,7 @@ _MOST_ROWS = 200_000
 
 def doubts(problem: Problem, samples: Samples) -> Iterator[str]:
     for name, x in samples.items():
-        yield from _of_sample(name, problem.regimes[problem.names.index(name)].family, x)
+        yield from _of_sample(name, problem._space._given[problem.names.index(name)].family, x)
     roots = np.sqrt(coarse_laws(problem._space))
     distance = -np.log((roots.T @ roots).clip(1e-300, 1))
     for (i, one), (j, other) in itertools.combinations(enumerate(problem.names), 2):

@@ -42,7 +42,7 @@ def entry_point(function: F, *example: Any) -> F:
     return cast(F, compiler.entry_point(cast(_Kernel, function).compiled, example))
 
 
-def address_of(function: Callable[..., None], *example: Any) -> int:
+def address_of(function: Callable[..., Any], *example: Any) -> int:
     """A number by which `simd.call` can call a kernel, in this process, like `example`."""
     from cpid._jit import compiler
 

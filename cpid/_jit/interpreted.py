@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-_KERNELS: dict[int, Callable[..., None]] = {}
+_KERNELS: dict[int, Callable[..., Any]] = {}
 
-absolute, where = np.abs, np.where
+absolute, sqrt, where = np.abs, np.sqrt, np.where
 
 
 def load(array: np.ndarray, row: int, lanes: Sized) -> np.ndarray:
@@ -30,7 +30,8 @@ def prefetch(array: np.ndarray, index: int) -> None:
 
 def full(number: float, lanes: Sized) -> np.ndarray:
     """A float gives floats, and an integer unsigned integers."""
-    return np.full(len(lanes), number, type(number) if isinstance(number, float) else np.uint64)
+    floating = isinstance(number, float | np.floating)
+    return np.full(len(lanes), number, type(number) if floating else np.uint64)
 
 
 def fma(left: Any, right: Any, addend: Any) -> Any:
@@ -55,6 +56,11 @@ def as_floats(words: np.ndarray) -> np.ndarray:
     return words.view(np.float64)
 
 
+def as_singles(vector: np.ndarray) -> np.ndarray:
+    """Rounded to single precision."""
+    return vector.astype(np.float32)
+
+
 def as_bits(truths: np.ndarray) -> np.uint64:
     """One word, with a bit for each lane."""
     return np.uint64(sum(1 << int(lane) for lane in np.flatnonzero(truths)))
@@ -68,7 +74,7 @@ def trailing_zeros(word: Any) -> Any:
     return type(word)((int(word) & -int(word)).bit_length() - 1)
 
 
-def address_of(kernel: Callable[..., None]) -> int:
+def address_of(kernel: Callable[..., Any]) -> int:
     _KERNELS[id(kernel)] = kernel
     return id(kernel)
 
@@ -76,6 +82,11 @@ def address_of(kernel: Callable[..., None]) -> int:
 def call(address: int, arguments: tuple[Any, ...]) -> None:
     """Call a kernel that is chosen at run time, so that its callers need not be compiled again."""
     _KERNELS[int(address)](*arguments)
+
+
+def ask(address: int, arguments: tuple[Any, ...]) -> bool:
+    """`call` for a kernel that returns a truth."""
+    return bool(_KERNELS[int(address)](*arguments))
 
 
 def call_back(address: int, count: int) -> int:

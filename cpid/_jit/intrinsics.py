@@ -139,6 +139,17 @@ def absolute(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    return _typed((vector,), lambda builder, value: _call(builder, "sqrt", value))
+
+
+@intrinsic
+def as_singles(_: Any, vector: Any) -> Any:
+    singles = ir.VectorType(ir.FloatType(), vector.width)
+    return _typed((vector,), lambda builder, value: builder.fptrunc(value, singles), types.float32)
+
+
+@intrinsic
 def minimum(_: Any, left: Any, right: Any) -> Any:
     return _typed((left, right), lambda b, *args: b.select(b.fcmp_ordered("<", *args), *args))
 
@@ -199,16 +210,25 @@ def total(_: Any, vector: Any) -> Any:
     return vector.dtype(vector), generate
 
 
-@intrinsic
-def call(_: Any, address: Any, arguments: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _by_address(result: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         convention, kinds = context.call_conv, tuple(arguments)
-        shape = convention.get_function_type(types.none, kinds)
+        shape = convention.get_function_type(result, kinds)
         function = builder.inttoptr(args[0], shape.as_pointer())
         values = cgutils.unpack_tuple(builder, args[1])
-        convention.call_function(builder, function, types.none, kinds, values)
+        return convention.call_function(builder, function, result, kinds, values)[1]
 
-    return types.void(types.int64, arguments), generate
+    return result(types.int64, arguments), generate
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    return _by_address(types.none, arguments)
+
+
+@intrinsic
+def ask(_: Any, address: Any, arguments: Any) -> Any:
+    return _by_address(types.boolean, arguments)
 
 
 @intrinsic

@@ -25,7 +25,8 @@ load, store, gather, prefetch, full = _in.load, _in.store, _in.gather, _in.prefe
 fma, absolute, minimum, maximum = _in.fma, _in.absolute, _in.minimum, _in.maximum
 where, total, trailing_zeros = _in.where, _in.total, _in.trailing_zeros
 as_floats, as_bits, as_truths = _in.as_floats, _in.as_bits, _in.as_truths
-call, call_back = _in.call, _in.call_back
+sqrt, as_singles = _in.sqrt, _in.as_singles
+call, ask, call_back = _in.call, _in.ask, _in.call_back
 
 
 def aligned(*shape: int) -> Floats:

@@ -16,10 +16,12 @@ def lattice_size(m: int, resolution: int) -> int:
 def default_resolution(m: int) -> int:
     """The finest resolution, up to 100, whose lattice has at most 6,000 points.
 
-    >>> [default_resolution(m) for m in (1, 2, 3, 5, 20)]
-    [100, 100, 31, 11, 3]
+    Beyond 20 alternatives that would be little more than the corners, so it is 0: no lattice.
+
+    >>> [default_resolution(m) for m in (1, 2, 3, 5, 20, 21)]
+    [100, 100, 31, 11, 3, 0]
     """
-    return max(n for n in range(1, 101) if lattice_size(m, n) <= _DEFAULT_POINTS)
+    return max(n for n in range(101) if lattice_size(m, n) <= _DEFAULT_POINTS) * (m <= 20)
 
 
 def lattice(m: int, resolution: int) -> Floats:

@@ -2,14 +2,14 @@
 
 A Markov chain of *states* is hidden. Each state has a law for the observation, and belongs to a
 *regime*: 0 before the change, and j after a change to alternative j. A *belief* pi gives each
-state a probability. In the paper each regime is one state; see `Model.of_paper`.
+state a probability. In the paper each regime is one state; see `Model.of_regimes`.
 
 The methods take one belief or an array of them. `kernels.belief` has the compiled `predict`,
 `update` and `h` that the solver, the simulation and the monitor run. `Solution.verify` checks the
 solver with this page alone.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Any, NamedTuple, Self
@@ -33,6 +33,22 @@ class Outcomes(NamedTuple):
     """The measure m(x) against which the f_i are densities."""
 
 
+class Prior(NamedTuple):
+    """When the change comes, and to which alternative."""
+
+    p0: float
+    p: Floats
+    """From each state of regime 0."""
+    nu: Floats
+
+
+class InnerChain(NamedTuple):
+    """How a regime is entered, and how its states follow one another."""
+
+    start: Floats
+    transitions: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Model:
     """States are listed in the order of their regimes. The change is certain, and final."""
@@ -50,12 +66,23 @@ class Model:
     """The law of the observation in each state."""
 
     @classmethod
-    def of_paper(cls, p0: float, p: float, nu: Floats, c: float, a: Floats, space: Space) -> Self:
-        """Section 2: the chain leaves state 0 with chance p, for state j with chance nu_j."""
-        regime, transitions = np.arange(len(a)), np.eye(len(a))
-        transitions[0, 0], transitions[0, 1:] = 1 - p, p * nu
-        start = np.concatenate(([1 - p0], p0 * nu))
-        return cls(start, transitions, np.where(regime > 0, c, 0.0), np.array(a), regime, space)
+    def of_regimes(
+        cls, prior: Prior, inner: Sequence[InnerChain], c: float, a: Floats, space: Space
+    ) -> Self:
+        """Section 2: the chain leaves regime 0 with chance p, for regime j with chance nu_j.
+
+        Otherwise it moves within its regime.
+        """
+        (p0, p, nu), sizes = prior, [len(chain.start) for chain in inner]
+        regime, before = np.repeat(np.arange(len(a)), sizes), sizes[0]
+        transitions = np.zeros((len(regime), len(regime)))
+        for r, chain in enumerate(inner):
+            transitions[np.ix_(regime == r, regime == r)] = chain.transitions
+        entry = np.concatenate([w * chain.start for w, chain in zip(nu, inner[1:], strict=True)])
+        transitions[:before] *= 1 - p[:, None]
+        transitions[:before, before:] = p[:, None] * entry
+        start = np.concatenate([(1 - p0) * inner[0].start, p0 * entry])
+        return cls(start, transitions, np.where(regime > 0, c, 0.0), a[regime], regime, space)
 
     def predict(self, pi: Floats) -> Any:
         """The chances of the next state, before its observation."""

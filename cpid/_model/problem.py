@@ -10,8 +10,18 @@ from pydantic import Field, StrictStr
 
 from cpid._errors import InputError
 from cpid._model.bins import bins
-from cpid._model.families import Law, to_regime
-from cpid._model.model import Model, Outcomes
+from cpid._model.families import Law
+from cpid._model.model import InnerChain, Model, Outcomes, Prior
+from cpid._model.regimes import (
+    MOST_STATES,
+    HiddenRegime,
+    Regime,
+    hazards,
+    inner_chain,
+    read_regime,
+    state_places,
+    states_of,
+)
 from cpid._model.space import Space
 from cpid._model.validation import (
     Distribution,
@@ -25,7 +35,7 @@ from cpid._model.validation import (
 )
 from cpid._types import Floats
 
-MOST_ALTERNATIVES = 20
+MOST_ALTERNATIVES = 250
 _LARGEST_COST = 1e100
 
 
@@ -46,7 +56,8 @@ class Problem:
 
     Args:
         regimes: f_0, ..., f_M, as tables such as ``{"family": "normal", "mean": 0, "sd": 1}``
-            or as frozen `scipy.stats` distributions.
+            or as frozen `scipy.stats` distributions. A table with `states` is a hidden Markov
+            chain of such laws; see docs/spec.md.
         p: The chance of the change at each step, given that it has not yet come.
         c: The cost of each step of delay.
         false_alarm: a_0j, the cost of announcing j before the change: one number, or M.
@@ -58,6 +69,7 @@ class Problem:
         columns: The names of the observed variables, by which a monitor finds them in a table.
 
     A belief `pi` is a vector of M + 1 probabilities: no change yet, then each alternative.
+    Where regimes have several states it has an entry for each state, in the order written.
 
     >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8, 0.2)]
     >>> problem = Problem(p=0.1, c=1, false_alarm=10, misidentification=3, regimes=coins)
@@ -73,7 +85,7 @@ class Problem:
     c: float
     a: Floats
     """The terminal costs: a row for each regime in force, a column for each decision."""
-    regimes: tuple[Law, ...]
+    regimes: tuple[Regime, ...]
     names: tuple[str, ...]
     M: int
     start: Floats
@@ -82,6 +94,8 @@ class Problem:
     """Whether it was given by `hypotheses`, so that f_0 and p are mere placeholders."""
     columns: tuple[str, ...] | None
     _space: Space
+    _prior: Prior
+    _inner: list[InnerChain]
 
     def __init__(
         self,
@@ -132,10 +146,9 @@ class Problem:
         if is_test and table.p0 not in (None, 1):
             raise InputError("p0: is always 1 with `hypotheses`; leave it out")
         p0 = 1.0 if is_test else table.p0 or 0.0
-        for key in ("p", "false_alarm"):
-            if p0 < 1 and getattr(table, key) is None:
-                raise InputError(f"{key}: is required")
-        p = table.p or 0.5
+        p = hazards(regimes[0], table.p or (0.5 if p0 == 1 else None))
+        if p0 < 1 and table.false_alarm is None:
+            raise InputError("false_alarm: is required")
         nu = np.ones(m) if table.nu is None else np.array(table.nu)
         if len(nu) != m:
             raise InputError(f"nu: must have {m} entries, one for each alternative, not {len(nu)}")
@@ -143,11 +156,9 @@ class Problem:
             raise InputError("nu: every entry must be above 0; leave out a regime that cannot be")
         nu /= nu.sum()
         a = np.vstack([_false_alarm(table.false_alarm, m), _misnaming(table.misidentification, m)])
-        arrays = {
-            "nu": nu,
-            "a": a,
-            "start": np.concatenate(([1 - p0], p0 * nu)),
-        }
+        inner = [inner_chain(regime) for regime in regimes]
+        weights = zip([1 - p0, *(p0 * nu)], inner, strict=True)
+        arrays = {"nu": nu, "a": a, "start": np.concatenate([w * own.start for w, own in weights])}
         for array in arrays.values():
             array.flags.writeable = False
         names = tuple(regime.name or f"f{i}" for i, regime in enumerate(regimes))
@@ -158,12 +169,20 @@ class Problem:
         if columns is not None and not len(columns) == len(set(columns)) == space.dimension:
             raise InputError(f"columns: must list {space.dimension} different name(s)")
         vars(self).update(columns=columns)
-        vars(self).update(arrays, p0=p0, p=p, c=table.c, regimes=regimes, names=names, M=m)
+        vars(self).update(arrays, p0=p0, c=table.c, regimes=regimes, names=names, M=m)
+        # Where every state has its own chance of the change, `p` plays no part.
+        vars(self).update(p=table.p or 0.5, _prior=Prior(p0, p, nu), _inner=inner)
         vars(self).update(is_hypothesis_test=is_test, _space=space, _given_nu=table.nu)
 
     @cached_property
     def _model(self) -> Model:
-        return Model.of_paper(self.p0, self.p, self.nu, self.c, self.a, self._space)
+        return Model.of_regimes(self._prior, self._inner, self.c, self.a, self._space)
+
+    @cached_property
+    def _entries(self) -> Floats:
+        """For each regime, the belief that is sure of it and has its states as it starts."""
+        own = self._model.regime == np.arange(self.M + 1)[:, None]
+        return np.asarray(own * np.concatenate([chain.start for chain in self._inner]))
 
     @property
     def false_alarm(self) -> Floats:
@@ -263,7 +282,7 @@ class Problem:
             beliefs = np.asarray(pi, float)
         except (TypeError, ValueError):
             raise InputError("pi: must be numbers") from None
-        if self.is_hypothesis_test and beliefs.shape[-1:] == (self.M,):
+        if self.is_hypothesis_test and beliefs.shape[-1:] == (self._model.size - 1,):
             beliefs = np.insert(beliefs, 0, 0.0, axis=-1)
         if beliefs.shape[-1:] != (size := self._model.size,):
             raise InputError(f"pi: a belief has {size} entries; the shape is {beliefs.shape}")
@@ -294,7 +313,7 @@ class Problem:
         return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
 
 
-def _read_regimes(table: _ProblemTable) -> tuple[tuple[Law, ...], Space]:
+def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
     if table.regimes is not None and table.hypotheses is not None:
         raise InputError("regimes: give either `regimes` or `hypotheses`, not both")
     key = "regimes" if table.hypotheses is None else "hypotheses"
@@ -303,11 +322,25 @@ def _read_regimes(table: _ProblemTable) -> tuple[tuple[Law, ...], Space]:
     most = MOST_ALTERNATIVES + (key == "regimes")
     if not 2 <= len(given) <= most:
         raise InputError(f"{key}: must list from 2 to {most} laws, not {len(given)}")
-    regimes = tuple(to_regime(law, f"{key}[{i}]") for i, law in enumerate(given))
+    regimes: list[Regime] = []
+    laws: list[Law] = []
+    for i, each in enumerate(given):
+        regimes.append(regime := read_regime(each, f"{key}[{i}]"))
+        laws += states_of(regime)
+        if len(laws) > MOST_STATES:
+            raise InputError(
+                f"{key}: have more than {MOST_STATES} states in all, which is the limit"
+            )
+        own = regime.p if isinstance(regime, HiddenRegime) and (i or key == "hypotheses") else ()
+        if given_p := [k for k, p in enumerate(own) if p is not None]:
+            raise InputError(
+                f"{key}[{i}].states[{given_p[0]}].p: only a state before the change can have one"
+            )
+    if key == "hypotheses" or len(laws) > len(regimes):
+        Space(laws, key, state_places(regimes, key))  # refuse a bad mix in the user's own numbering
     if key == "hypotheses":
-        Space(regimes, key)  # refuse a bad mix in the user's own numbering
-        regimes = (regimes[0].model_copy(update={"name": None}), *regimes)
-    return regimes, _shared_space(regimes)
+        regimes.insert(0, laws[0].model_copy(update={"name": None}))
+    return tuple(regimes), _shared_space(tuple(law for r in regimes for law in states_of(r)))
 
 
 @lru_cache(maxsize=16)

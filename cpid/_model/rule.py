@@ -20,7 +20,7 @@ def make_rule(a: Floats, stages: Sequence[Sequence[Floats]], horizon: int | None
     parts = [planes for stage in stages for planes in stage]
     ends = np.cumsum([len(planes) for planes in parts])
     spans = np.column_stack([np.concatenate([[0], ends[:-1]]), ends])
-    return _rule(a, np.concatenate(parts), spans.reshape(len(stages), -1, 2), horizon)
+    return rule_of(a, np.concatenate(parts), spans.reshape(len(stages), -1, 2), horizon)
 
 
 def make_shared_rule(
@@ -29,26 +29,28 @@ def make_shared_rule(
     """Build one rule in which every decision has the first counts[stage] of the planes."""
     spans = np.zeros((len(counts), a.shape[1], 2), int)
     spans[:, :, 1] = np.array(counts)[:, None]
-    return _rule(a, planes, spans, horizon)
+    return rule_of(a, planes, spans, horizon)
 
 
-def _rule(a: Floats, planes: Floats, spans: Ints, horizon: int | None) -> Rules:
+def rule_of(a: Floats, planes: Floats, spans: Ints, horizon: int | None) -> Rules:
+    """Build one rule in which each stage and decision has a span of the rows of `planes`."""
     columns = np.zeros((max(len(a), NARROW), len(planes)))
     columns[: len(a)] = planes.T
     limit = np.array([NO_HORIZON if horizon is None else horizon])
-    rule = Rules(
-        np.array(a[None], order="C"), columns, spans[None], np.zeros((1, len(spans))), limit
-    )
+    ceiling, no_network = np.zeros((1, len(spans))), np.empty(0, np.uint32)
+    rule = Rules(np.array(a[None], order="C"), columns, spans[None], ceiling, limit, no_network, 0)
     find_ceilings(rule)
     return rule
 
 
 def stack(rules: Sequence[Rules]) -> Rules:
-    """Single rules as one, to be tested on the same paths."""
+    """Single rules as one, to be tested on the same paths. A rule with a network stays alone."""
+    if len(rules) == 1:
+        return rules[0]
     stages = np.arange(max(rule.spans.shape[1] for rule in rules))
     offsets = np.cumsum([0] + [rule.planes.shape[1] for rule in rules[:-1]])
     spans = [r.spans.take(stages, 1, mode="clip") + k for r, k in zip(rules, offsets, strict=True)]
-    return Rules(
+    return rules[0]._replace(
         a=np.concatenate([rule.a for rule in rules]),
         planes=np.concatenate([rule.planes for rule in rules], axis=1),
         spans=np.concatenate(spans),

@@ -26,7 +26,10 @@ class Space:
     observation is its symbol's index; otherwise `symbols` is None and it is the number itself.
     """
 
-    def __init__(self, given: Sequence[Law], place: str = "regimes") -> None:
+    def __init__(
+        self, given: Sequence[Law], place: str = "regimes", places: Sequence[str] = ()
+    ) -> None:
+        """Errors name `place`, or a law's own among `places`."""
         self._given = tuple(given)
         self.discrete, self.dimension = given[0].discrete, given[0].dimension
         for law in given[1:]:
@@ -36,7 +39,7 @@ class Space:
             if law.dimension != self.dimension:
                 sizes = f"{self.dimension} and {law.dimension}"
                 raise InputError(f"{place}: laws of {sizes} variables cannot be mixed")
-        laws = with_symbols(given, place)
+        laws = with_symbols(given, place, places)
         listed = [law.symbols or () for law in laws if isinstance(law, Categorical)]
         union = tuple(dict.fromkeys(symbol for symbols in listed for symbol in symbols))
         self.symbols = union if any(isinstance(symbol, str) for symbol in union) else None
@@ -174,7 +177,7 @@ def between(frozen: Any, edges: Floats) -> Floats:
     return np.where(below[1:] < 0.5, np.diff(below), -np.diff(above))
 
 
-def with_symbols(laws: Sequence[Law], place: str) -> list[Law]:
+def with_symbols(laws: Sequence[Law], place: str, places: Sequence[str] = ()) -> list[Law]:
     """A categorical law that lists no symbols gets those of the first that does, or 0, 1, ...."""
     found, named = (
         {i: law for i, law in enumerate(laws) if isinstance(law, Categorical)},
@@ -185,8 +188,9 @@ def with_symbols(laws: Sequence[Law], place: str) -> list[Law]:
         if law.symbols is None:
             default = default or tuple(range(len(law.probs)))
             if len(default) != len(law.probs):
+                own = places[i] if places else f"{place}[{i}]"
                 raise InputError(
-                    f"{place}[{i}].probs: has {len(law.probs)} entries where another regime has "
+                    f"{own}.probs: has {len(law.probs)} entries where another regime has "
                     f"{len(default)}; give every symbol a probability, or list `symbols`"
                 )
             named[i] = law.model_copy(update={"symbols": default})

@@ -120,6 +120,20 @@ def begin(source: Source, paths: Paths) -> None:
 
 
 @leaf
+def begin_from(source: Source, paths: Paths, starts: Floats) -> None:
+    """Begin the first paths again, each from a belief of its own."""
+    for n in range(len(starts)):
+        left, state = uniform(bits(paths.key[n], -2)), 0
+        for i in range(starts.shape[1]):
+            paths.pi[i, n] = starts[n, i]
+            state = i if left > 0 and starts[n, i] > 0 else state
+            left -= starts[n, i]
+        paths.after[n], paths.jump[n] = state, 0
+        paths.theta[n] = 0 if source.changed[state] else NEVER
+    _next_jumps(source, paths, 0, len(starts))
+
+
+@leaf
 def _next_jumps(source: Source, paths: Paths, first: int, stop: int) -> None:
     """Draw when and where some paths go, from the states that they last jumped to.
 

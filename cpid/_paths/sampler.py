@@ -22,6 +22,7 @@ from cpid._paths.kernels import (
     Source,
     Table,
     begin,
+    begin_from,
     pair_up,
 )
 from cpid._types import Floats, Sparse
@@ -43,8 +44,12 @@ class Sampler:
         *,
         stream: int = 0,
         regime: int | None = None,
+        chain: Model | None = None,
     ) -> None:
-        """Each `stream` has its own paths. A `regime`, if given, holds from the start."""
+        """Each `stream` has its own paths. A `regime`, if given, holds from the start.
+
+        Hidden states follow the transitions of `chain`, if given, which the beliefs do not know.
+        """
         self.model, self._assumed, self._true = model, model.space, truth or model.space
         samplers = densities = None
         if table := _table(self._true, self._assumed):
@@ -54,7 +59,7 @@ class Sampler:
             kind, table = COMPILED if samplers and densities else SCIPY, _no_table()
         self.source = Source(
             key=int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]) >> 1,
-            jumps=_jumps(model, regime),
+            jumps=_jumps(chain or model, regime),
             start=model.start,
             arrivals=model.hidden.arrivals,
             changed=1 - model.hidden.unchanged,
@@ -67,8 +72,10 @@ class Sampler:
         # Few enough to stay in the cache; but each of SciPy's calls should have plenty to do.
         self.batch = 16_384 if kind == SCIPY else 4096
 
-    def paths(self, first: int, count: int, *, keep_x: bool = False) -> Paths:
-        """A batch at step 0."""
+    def paths(
+        self, first: int, count: int, *, keep_x: bool = False, starts: Floats | None = None
+    ) -> Paths:
+        """A batch at step 0. Its first paths begin from the rows of `starts`, if there are any."""
         size = self.model.size
         # Rows a multiple of 4 kB apart would compete in the cache.
         block = aligned(8 + 2 * size, count // 64 * 64 + 64 + len(LANES))
@@ -95,6 +102,8 @@ class Sampler:
             belief=np.empty(size),
         )
         begin(self.source, paths)
+        if starts is not None:
+            begin_from(self.source, paths, starts)
         return paths
 
     @contextmanager

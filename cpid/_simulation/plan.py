@@ -3,11 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
+
 from cpid._errors import InputError
 from cpid._model.bins import intervals
-from cpid._model.families import Law, to_regime
+from cpid._model.families import Law
 from cpid._model.families.categorical import Categorical
 from cpid._model.problem import Problem
+from cpid._model.regimes import HiddenRegime, Regime, inner_chain, read_regime, states_of
 from cpid._model.space import Space, coded, with_symbols
 from cpid._model.validation import number, suggestion
 
@@ -16,7 +19,6 @@ if TYPE_CHECKING:
 
 DEFAULT_PATHS = 100_000
 MOST_PATHS = 10**10
-MOST_SEED = 2**63 - 1
 # With a standard error to reach and no `paths`, give up after this many.
 _PATIENCE = 10**8
 
@@ -56,10 +58,11 @@ def read_truth(problem: Problem, truth: Sequence[Any] | None, place: str = "trut
     wanted = problem.M + 1 - problem.is_hypothesis_test
     if not isinstance(truth, list | tuple) or len(truth) != wanted:
         raise InputError(f"{place}: must list {wanted} laws, one for each of the problem's")
-    given = [to_regime(law, f"{place}[{i}]") for i, law in enumerate(truth)]
     assumed, skipped = problem._space, problem.is_hypothesis_test
+    pairs = enumerate(zip(truth, problem.regimes[skipped:], strict=True))
+    given = [law for i, pair in pairs for law in _true_states(*pair, f"{place}[{i}]")]
     if not any(isinstance(law, Categorical) and law.symbols for law in given):
-        own = with_symbols(problem.regimes, place)[skipped:]
+        own = with_symbols(assumed._given, place)[skipped:]
         given = [
             _with_symbols_of(law, model, assumed) for law, model in zip(given, own, strict=True)
         ]
@@ -89,6 +92,20 @@ def read_truth(problem: Problem, truth: Sequence[Any] | None, place: str = "trut
     elif true.dimension == 1 and not all(law.score() for law in true.laws):
         intervals(true, 64)
     return true
+
+
+def _true_states(given: Any, assumed: Regime, place: str) -> tuple[Law, ...]:
+    """A law for each state of a regime. One law serves for them all."""
+    true, count = read_regime(given, place), len(states_of(assumed))
+    if not isinstance(true, HiddenRegime):
+        return (true,) * count
+    if len(true.states) != count:
+        raise InputError(f"{place}.states: must list {count} laws, as the problem's regime does")
+    written = true.chain.model_dump(exclude={"name"}, exclude_none=True)
+    same = all(map(np.array_equal, inner_chain(true), inner_chain(assumed)))
+    if (written and not same) or (set(true.p) != {None} and true.p != getattr(assumed, "p", ())):
+        raise InputError(f"{place}: only the states' laws can differ from the problem's")
+    return true.states
 
 
 def _with_symbols_of(law: Law, model: Law, assumed: Space) -> Law:

@@ -11,12 +11,14 @@ import numpy as np
 from cpid._model.coarse import partition
 from cpid._paths.sampler import Sampler
 from cpid._simulation.kernels.reduced import Control, run_controlled
+from cpid._solver.mesh.solution import MeshSolution
 from cpid._solver.solution import Solution
 from cpid._types import Floats
 
 
 def reduced_costs(solution: Solution, sampler: Sampler, cap: int, first: int, count: int) -> Floats:
     """Each path's posterior cost, less the surprises along it."""
+    assert isinstance(solution, MeshSolution)
     problem = solution.problem
     control = Control(*partition(problem._space)[:4], solution._mesh.tree, solution._values)
     paths, costs = sampler.paths(first, count, keep_x=True), np.zeros(count)

@@ -14,10 +14,11 @@ from cpid._model.validation import number, whole_number
 from cpid._paths.sampler import Sampler
 from cpid._progress import Ticker
 from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_truth
+from cpid._simulation.plan import MOST_PATHS, Plan, read_truth
 from cpid._simulation.reduced import reduced_costs
 from cpid._simulation.screen import MOST_RULES
 from cpid._simulation.tally import Tally
+from cpid._solver.method import MOST_SEED
 from cpid._solver.solution import Solution
 from cpid._threads import run_all, thread_count
 from cpid._types import Floats
@@ -148,6 +149,7 @@ def simulate_together(
             model.transitions.tobytes(),
             model.regime.tobytes(),
             model.space,
+            solution.tuned and k + 1,  # A network's rule runs alone, on the same paths.
         )
         groups.setdefault(key, []).append(k)
     outcomes: dict[int, Outcome] = {}
@@ -245,7 +247,7 @@ def _has_control(solution: Solution) -> bool:
     space = solution.problem._space
     # The control has mean zero only if every signal's probability is known.
     listed = not space.discrete or space.alphabet[2].max() < 1e-12
-    return listed and not solution.tuned and solution.risk_lower > 0.9 * solution.risk_upper
+    return listed and solution.method == "mesh" and solution.risk_lower > 0.9 * solution.risk_upper
 
 
 def _unseen(solution: Solution, paths: int) -> float:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from cpid._model.model import Model
 from cpid._solver.mesh.cells import Mesh
-from cpid._solver.proof import MeshProof, Proof
+from cpid._solver.proof import MeshProof
 from cpid._types import Floats
 
 _NEGLIGIBLE = 1e-12
@@ -27,8 +27,8 @@ class Bracket:
     """Those of the nodes that continue."""
     stages: Callable[[], Iterator[Floats]] | None
     """With a horizon: gives the planes for 1, 2, ... steps left."""
-    lower_proof: Proof
-    upper_proof: Proof
+    lower_proof: MeshProof
+    upper_proof: MeshProof
     values_proof: MeshProof
 
     @property

@@ -104,29 +104,52 @@ LONG_LINE, MANY_PLANES = 16, 1000
 MOST_FOR_HULLS = 5
 """With more states, convex hulls are too slow and keep too much, and meshes are too coarse."""
 
-# Many alternatives
+# Choosing the method
 
-FIRST_MESH_SHARE, POOL_SHARE, TUNING_SHARE = 0.02, 0.4, 0.25
-"""Shares of the budget. What is left goes to the lower bound."""
-FIRST_BELIEFS, MOST_BELIEFS, MOST_STAGED_PLANES = 1_000, 16_000, 20_000
-"""A pass costs the square of the pool's size, so a small pool is settled first."""
-CHEAP_SWEEPS = 12
-"""Backups that reuse each choice of successors, which is the costly part."""
-MOST_MESHED, GROUP, GROUP_RTOL = 7, 3, 0.02
-"""Beyond this M, problems in which one is told a group give a better lower bound than a mesh."""
-CLOSE, FEW_PLANES = 2e-3, 10_000
-"""A rule this close to R*, with no more planes than this, has nothing to gain from tuning."""
+MOST_MESHED = 21
+"""A mesh's cells can have this many corners. It is a limit, not a heuristic."""
+WORTH_SAMPLING, KEPT_FOR_SAMPLING = 0.01, 0.25
+"""While a mesh's bracket is wider than the first, this share of the budget is kept for sampling."""
+TRIAL_MESH_WORK = 0.15
+"""With more than MOST_FOR_HULLS states, this much work shows whether a mesh could reach `rtol`."""
+HOPELESS = 0.5
+"""A bracket this wide has not begun to close, so it foretells nothing."""
 
-# Tuning a rule by simulation
+# The sampled method: fitting
 
-WORTH_TUNING, LEAST_TUNING_WORK = 0.03, 0.02
-"""It is tried if the bracket stays wider than the first, and its share is at least the second."""
-MOST_BELIEFS_KEPT, MOST_PATHS, FEWEST_PATHS = 1_200_000, 60_000, 200
-RAREST = 3e-4
-"""A rarer change is simulated at this rate: where to stop hardly depends on it."""
-SOFTNESS, RIDGE, FIT_STEPS = 0.12, 3e-6, 40
-"""The fitted rule stops at random within SOFTNESS of its boundary in log-odds, to be smooth."""
-ADDED_PLANES = 500
-"""More planes than this beside the fitted one slow the rule down and gain it little."""
-UNSTOPPED_STEPS = 5
-"""What a path that has not stopped by its end is charged, in steps of delay."""
+FIRST_STAGE, STAGE_GROWTH, FITTING_SHARE = 0.4, 3, 0.6
+"""The first stage's work for up to 20 states, each next one's factor, and the share of them all."""
+ROUNDS, ROUNDS_A_BILLION, FEWEST_PATHS = 24, 30, 16
+"""A stage's least rounds, their number at a billion operations, and a round's least paths."""
+LEARNING_RATES = 5e-3, 5e-5
+"""Adam's, in a stage's first round and in its last."""
+EPOCHS, EXAMPLES_MEMORY = 2, 0.05
+"""The passes over a round's examples, and the share of the memory that they may take."""
+PLANE_STEP = 0.6
+"""The plane moves this share of the way to its estimate, as the network takes up some too."""
+ELSEWHERE = 0.1
+"""The share of paths that start from a random belief."""
+LEAST_WAIT = 100
+"""A rarer change is drawn at this mean wait, or at four times the delay if that is longer."""
+LEAST_STEPS_SHARE = 5_000
+"""No path may take more than one part in so many of the budget."""
+
+# The sampled method: paths and their look ahead
+
+PATIENCE = 0.8, 1.2
+"""In fitting and in bounding: a path ends when going on should have lost this multiple of v."""
+LONGEST_FITTED, LONGEST_BOUNDED = 10, 200
+"""A path is cut short when its delay has cost this many times R*."""
+FITTING_DRAWS, BOUNDING_DRAWS = 8, (32, 64)
+"""Successors of a belief; in bounding, for one variable and for more. Noise widens the gap."""
+THINNING = 0.3
+"""Below this stake, only some beliefs are looked ahead from: their residuals are small."""
+FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
+"""A deck's least rows for each state, its most for one variable and for more, and its groups."""
+
+# The sampled method: bounding
+
+TRIAL_BATCHES, BATCHES, USUAL_PATHS = 16, 64, 4096
+"""Few batches give a poor standard error, and few paths miss rare events."""
+SAMPLED_AIM, GAP_ALLOWANCE = 0.85, 1.1
+"""Aim at this share of `rtol`, and take the gap to be this factor wider than a trial showed."""

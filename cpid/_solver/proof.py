@@ -6,10 +6,9 @@ import numpy as np
 
 from cpid._model.bins import bins
 from cpid._model.model import Model, Outcomes
-from cpid._model.problem import Problem
 from cpid._solver import constants
 from cpid._solver.kernels.tree import CHILD, CUT, SLOT, TO_CHILD, TO_HIGH
-from cpid._types import Bools, Floats, Ints
+from cpid._types import Floats, Ints
 
 
 class Cells(NamedTuple):
@@ -35,58 +34,6 @@ class MeshProof(NamedTuple):
     stages: int = 0
     first: Ints | None = None
     """With a horizon: the fewest steps left, up to `stages`, with which the controller goes on."""
-
-
-class Seeds(NamedTuple):
-    """Where `taken`, the planes from row `first` on become a mesh's at these beliefs."""
-
-    first: int
-    taken: Bools
-    beliefs: Floats
-    source: MeshProof
-
-
-class Backups(NamedTuple):
-    """Where `taken`, the planes from row `first` on become backups of the `chosen` rows."""
-
-    first: int
-    taken: Bools
-    chosen: Ints
-
-
-class PointProof(NamedTuple):
-    """An upper bound: how a table of planes was made, from those of stopping at once."""
-
-    detail: int
-    steps: list[Seeds | Backups]
-
-
-class GroupProof(NamedTuple):
-    """A lower bound: for groups that divide the alternatives, the proof of each `told` problem."""
-
-    groups: list[Ints]
-    proofs: list[Any]
-
-
-Proof = MeshProof | PointProof | GroupProof
-
-
-def told(problem: Problem, group: Ints) -> Problem:
-    """The easier problem in which one is told beforehand that mu is in this group."""
-    rows = np.concatenate([[0], group + 1])
-    # A decision outside the group is never worth taking if those inside cost no more.
-    outside = np.delete(problem.a[rows], group, axis=1).min(1, keepdims=True)
-    a = np.minimum(problem.a[rows][:, group], outside)
-    # A law that lists no symbols may have them from a regime that is left out.
-    return Problem(
-        regimes=[problem._space.laws[i] for i in rows],
-        p0=problem.p0,
-        p=problem.p,
-        nu=problem.nu[group] / problem.nu[group].sum(),
-        c=problem.c,
-        false_alarm=a[0],
-        misidentification=a[1:],
-    )
 
 
 def cut_off_loss(model: Model, horizon: int) -> float:

@@ -1,8 +1,10 @@
 """What `solve` returns: R*, V and the rule (sigma, d*)."""
 
+import os
 import warnings
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,19 +12,18 @@ from numpy.typing import ArrayLike
 from cpid._errors import InputError
 from cpid._model.kernels.rule import Rules, decide_all
 from cpid._model.problem import Problem
-from cpid._model.rule import constraints
 from cpid._model.validation import whole_number
-from cpid._solver.mesh.cells import Mesh
-from cpid._solver.planes.envelope import lowest
-from cpid._solver.proof import Proof
-from cpid._solver.verify import Check, Unproven, require
+from cpid._solver.archive import write_archive
+from cpid._text import write_bytes
 from cpid._types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Solution:
-    """The answer to a problem. Get one from `cpid.solve`."""
+class Solution(ABC):
+    """The answer to a problem. Get one from `cpid.solve` or `cpid.load_solution`."""
 
+    method: ClassVar[str]
+    """Either "mesh" or "sampled". The sampled method's bounds are a confidence bracket."""
     problem: Problem
     rtol: float
     horizon: int | None
@@ -34,14 +35,13 @@ class Solution:
     """Whether (risk_upper - risk_lower) / risk_upper is at most `rtol`."""
     certified: bool
     """Whether the bounds are proofs; if not, they rest on a sample or an assumption."""
-    tuned: bool
-    """Whether the rule was chosen by simulation, so that `risk_upper` is not proven for it."""
-    _rule: Rules
-    _planes: Floats
-    _mesh: Mesh
-    _values: Floats
-    _proofs: tuple[Proof, ...]
-    """Of `_values`, of the lower bound and of the upper."""
+    training: str | None = None
+    """Of a rule from `cpid.train`: what was chosen and found, in plain words."""
+
+    @property
+    def tuned(self) -> bool:
+        """Whether the rule was fitted by simulation, so that `risk_upper` is not proven for it."""
+        return self.method == "sampled"
 
     @property
     def risk(self) -> float:
@@ -49,22 +49,21 @@ class Solution:
         return (self.risk_lower + self.risk_upper) / 2
 
     def value(self, pi: ArrayLike) -> Any:
-        """V at one belief or an array of them: a concave upper bound, equal to h on Gamma."""
+        """V at one belief or an array of them: it equals h on Gamma.
+
+        A mesh gives a concave upper bound. The sampled method gives an estimate, which is best at
+        beliefs that paths reach.
+        """
         beliefs = self.problem._beliefs(pi)
         return _plain(self._value_and_gamma(self._rows(beliefs))[0].reshape(beliefs.shape[:-1]))
 
-    def _value_and_gamma(self, rows: Floats) -> tuple[Floats, Ints]:
-        v, gamma = np.array(self.problem._model.h(rows)), self._decide(rows, None)
-        # A rule made from the planes stops just where none of them lies below h.
-        going = np.flatnonzero(self.tuned | (gamma == 0))
-        v[going] = np.minimum(v[going], lowest(self._planes, rows.take(going, axis=0)))
-        return v, gamma
-
     def value_lower(self, pi: ArrayLike) -> Any:
-        """A lower bound on V at one belief or an array of them."""
+        """A lower bound on V at one belief or an array of them.
+
+        The sampled method's is `risk_lower` at the start, and is loose elsewhere.
+        """
         beliefs = self.problem._beliefs(pi)
-        there = self._mesh.mean(self._mesh.locate(self._rows(beliefs)), self._values)
-        return _plain(there[:, self.problem._model.size].reshape(beliefs.shape[:-1]))
+        return _plain(self._value_lower(self._rows(beliefs)).reshape(beliefs.shape[:-1]))
 
     def decide(self, pi: ArrayLike, steps_left: int | None = None) -> Any:
         """0 to continue, or j to stop and announce j (the lowest in a tie), for each belief.
@@ -75,7 +74,7 @@ class Solution:
         return _plain(self._decide(self._rows(beliefs), steps_left).reshape(beliefs.shape[:-1]))
 
     def _decide(self, rows: Floats, steps_left: int | None) -> Ints:
-        decisions = np.empty(len(rows), np.int8)
+        decisions = np.empty(len(rows), np.int16)
         decide_all(self._rule, self._stage(steps_left), rows, decisions)
         return decisions
 
@@ -86,15 +85,18 @@ class Solution:
         They are the whole rule when M = 1, and in a test of two hypotheses. Otherwise the rule
         may stop sooner, depending on where the rest of the belief lies.
         """
-        model, levels = self.problem._model, []
-        possible = (model.regime > 0) | (model.wait_ahead > 0)
-        for j in range(self.problem.M):
-            g = constraints(self._rule, self._stage(None), j)
-            own, against = g[:, model.regime == j + 1].min(1, keepdims=True), -g[:, possible]
-            with np.errstate(all="ignore"):
-                crossings = np.where(against > 0, against / (own + against), 0)
-            levels.append(float(crossings.max(initial=0)))
-        return tuple(levels)
+        return self._thresholds()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a rule file, from which `cpid.load_solution` gives this solution back."""
+        write_bytes(path, self._to_bytes())
+
+    def _to_bytes(self) -> bytes:
+        names = "method", "rtol", "horizon", "risk_lower", "risk_upper", "converged", "certified"
+        header = {name: getattr(self, name) for name in names}
+        own, arrays = self._parts()
+        header |= {"problem": self.problem.to_dict(), "rule": own, "training": self.training}
+        return write_archive(header, arrays)
 
     def verify(self) -> bool:
         """Check the bracket again in plain NumPy, sharing no kernel with the solver.
@@ -107,45 +109,12 @@ class Solution:
             warnings.warn(f"the bracket is not verified: {flaw}", stacklevel=2)
         return not flaw
 
-    def _flaw(self) -> str | None:
-        if not self.certified:
-            return "there is no proof to check, as the bounds rest on a sample or an assumption"
-        check, size = Check(self.problem, self.horizon), self.problem._model.size
-        try:
-            lower, upper = check.bracket(self._proofs)
-            require(self.risk_lower, lower, f"risk_lower is above {lower:.9g}, which is proven")
-            require(upper, self.risk_upper, f"risk_upper is below {upper:.9g}, which is proven")
-            proven: Any = check.bounds(self._proofs[0]).at_nodes
-            claimed = self._values[: len(proven), size]
-            require(claimed, proven, "value_lower is above what is proven")
-            if self.horizon is None:
-                self._check_rule(check.bounds(self._proofs[2]).planes)
-        except Unproven as failure:
-            return str(failure)
-        except (IndexError, ValueError):
-            return "the proof does not fit the problem"
-        return None
-
-    def _check_rule(self, proven: Floats) -> None:
-        """At the start and at some nodes, V and the rule must be those of the proven planes."""
-        model, nodes = self.problem._model, self._mesh.nodes
-        for pi in (model.start, *nodes[:: 1 + len(nodes) // 200]):
-            value, h = model.V(self._planes, pi), model.h(pi)
-            require(model.V(proven, pi), value * (1 + 1e-9), "value is below what is proven")
-            # Rounding decides a belief that is on the boundary of Gamma.
-            if not self.tuned and not 0 < h - value <= 1e-6 * h:
-                bounds = (constraints(self._rule, 0, j) @ pi for j in range(self.problem.M))
-                stops = any((g >= -1e-9 * h).all() for g in bounds)
-                if stops != bool(model.Gamma(self._planes, pi)):
-                    raise Unproven("the rule does not stop where value equals h")
-
     def _stage(self, steps_left: int | None) -> int:
-        last = self._rule.spans.shape[1] - 1
         if steps_left is None:
-            return int(last)
+            return self._last_stage
         if self.horizon is None:
             raise InputError("steps_left: this solution has no horizon")
-        return int(min(whole_number(steps_left, "steps_left", 0, self.horizon), last))
+        return min(whole_number(steps_left, "steps_left", 0, self.horizon), self._last_stage)
 
     def _rows(self, beliefs: Floats) -> Floats:
         return np.ascontiguousarray(beliefs.reshape(-1, self.problem._model.size))
@@ -155,10 +124,44 @@ class Solution:
             f"{'converged' if self.converged else 'NOT converged'} at rtol={self.rtol:g}",
             "certified" if self.certified else "not certified",
             *([] if self.horizon is None else [f"horizon={self.horizon}"]),
-            *(["rule tuned by simulation"] if self.tuned else []),
+            *(["a confidence bracket from sampled paths"] if self.tuned else []),
         ]
         bracket = f"[{self.risk_lower:.7g}, {self.risk_upper:.7g}]"
-        return f"Solution(risk={self.risk:.7g} in {bracket}, {', '.join(notes)})"
+        summary = f"Solution(risk={self.risk:.7g} in {bracket}, {', '.join(notes)})"
+        return f"{summary}\n{self.training}" if self.training else summary
+
+    # Each method provides the rest.
+
+    @property
+    @abstractmethod
+    def _rule(self) -> Rules: ...
+
+    @property
+    @abstractmethod
+    def _memory(self) -> int:
+        """About the bytes that it holds."""
+
+    @property
+    @abstractmethod
+    def _last_stage(self) -> int:
+        """The stage that serves for this many steps left, and for any more."""
+
+    @abstractmethod
+    def _value_and_gamma(self, rows: Floats) -> tuple[Floats, Ints]: ...
+
+    @abstractmethod
+    def _value_lower(self, rows: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _thresholds(self) -> tuple[float, ...]: ...
+
+    @abstractmethod
+    def _flaw(self) -> str | None:
+        """Why `verify` fails, if it does."""
+
+    @abstractmethod
+    def _parts(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Its own share of a rule file: JSON, and arrays by name."""
 
 
 def _plain(array: np.ndarray) -> Any:

@@ -1,25 +1,18 @@
 """`cpid.solve`: from a problem to bounds on R*, V and the rule."""
 
 import warnings
-from dataclasses import replace
-
-import numpy as np
 
 from cpid._errors import ConvergenceWarning, InputError
-from cpid._model.kernels.rule import Rules
-from cpid._model.model import Model
 from cpid._model.problem import Problem
-from cpid._model.rule import make_rule
-from cpid._model.validation import number, whole_number
+from cpid._model.validation import number, suggestion, whole_number
 from cpid._progress import Ticker
 from cpid._solver import constants
-from cpid._solver.bracket import Bracket
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
 from cpid._solver.mesh.refine import Refinement
-from cpid._solver.planes.exact import enumerate_histories, is_short
-from cpid._solver.planes.facets import facets
+from cpid._solver.mesh.solve import to_solution
+from cpid._solver.method import AUTO, METHODS, MOST_SEED, Method
+from cpid._solver.planes.exact import is_short
 from cpid._solver.solution import Solution
-from cpid._types import Floats
 
 
 def solve(
@@ -27,6 +20,8 @@ def solve(
     rtol: float = 1e-3,
     horizon: int | None = None,
     *,
+    method: str = "auto",
+    seed: int = 0,
     max_memory: float = MAX_MEMORY,
     max_work: float = MAX_WORK,
     progress: bool = True,
@@ -37,6 +32,10 @@ def solve(
         problem: What to solve.
         rtol: Refine until (risk_upper - risk_lower) / risk_upper is at most this.
         horizon: Solve the truncated problem V^N, which must stop after N observations.
+        method: "mesh" proves its bounds, but is slow to narrow them beyond about five states.
+            "sampled" takes hundreds of states, and gives a confidence bracket of about 1%.
+            "auto" keeps the mesh where that reaches `rtol`, and otherwise takes the better.
+        seed: Of the sampled method's paths.
         max_memory: The gigabytes that the solver may use.
         max_work: The billions of operations that it may spend in all; each is about a second.
         progress: Report on stderr once the work has taken a few seconds.
@@ -51,7 +50,7 @@ def solve(
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     with Ticker(progress) as budget.ticker:
-        solution = solve_quietly(problem, rtol, horizon, budget)
+        solution = solve_quietly(problem, rtol, horizon, budget, check_method(method, seed))
     if not solution.converged:
         low, high = solution.risk_lower, solution.risk_upper
         warnings.warn(
@@ -76,69 +75,52 @@ def check_arguments(
     return number(rtol, "rtol", above=0, below=1), steps, budget
 
 
-def solve_quietly(problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> Solution:
+def check_method(method: object, seed: object) -> Method:
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"method: unknown method {method!r}{suggestion(method, METHODS)}")
+    return Method(method, whole_number(seed, "seed", 0, MOST_SEED))
+
+
+def solve_quietly(
+    problem: Problem, rtol: float, horizon: int | None, budget: Budget, method: Method = AUTO
+) -> Solution:
     """`solve` for arguments that are known to be good, with no warning."""
+    model, forced = problem._model, method.name == "mesh"
+    method.check(model.size)
+
+    def sampled() -> Solution:
+        from cpid._solver.sampled.solve import solve_sampled
+
+        return solve_sampled(problem, rtol, horizon, method.seed, budget)
+
+    if method.name == "sampled" or model.size > constants.MOST_MESHED:
+        return sampled()
+    if horizon is not None and is_short(model, horizon):
+        # Here the mesh serves only `value_lower` and the control variate.
+        refinement = Refinement(problem, rtol, horizon, budget)
+        return to_solution(refinement, refinement.run(work=0.3), listed=True)
+    few = model.size <= constants.MOST_FOR_HULLS
+    if not (few or forced or _mesh_may_reach(problem, rtol, horizon, budget)):
+        return sampled()
+    kept = constants.KEPT_FOR_SAMPLING * budget.max_work
+    kept *= not forced and kept >= constants.FIRST_STAGE
+    refinement = Refinement(problem, rtol, horizon, budget)
+    bracket = refinement.run(kept=kept)
+    if kept and not bracket.meets(max(rtol, constants.WORTH_SAMPLING), model):
+        other = sampled()
+        if other.risk_upper - other.risk_lower < bracket.upper - bracket.lower:
+            return other
+    return to_solution(refinement, bracket, listed=False)
+
+
+def _mesh_may_reach(problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> bool:
+    """Refine a little, and see how much work `rtol` would take if the gap fell as it should."""
     model = problem._model
-    if model.size > constants.MOST_FOR_HULLS and (horizon is None or not is_short(model, horizon)):
-        from cpid._solver.many.solve import solve_many
-
-        bracket, rule, tuned = solve_many(problem, rtol, horizon, budget)
-    elif horizon is None:
-        bracket, rule, tuned = _solve_endless(problem, rtol, budget)
-    else:
-        bracket, rule, tuned = *_solve_truncated(problem, rtol, horizon, budget), False
-    return Solution(
-        problem=problem,
-        rtol=rtol,
-        horizon=horizon,
-        risk_lower=float(bracket.lower),
-        risk_upper=float(bracket.upper),
-        converged=bool(bracket.meets(rtol, model)),
-        certified=bool(bracket.certified),
-        tuned=tuned,
-        _rule=rule,
-        _planes=bracket.planes,
-        _mesh=bracket.mesh,
-        _values=bracket.values,
-        _proofs=(bracket.values_proof, bracket.lower_proof, bracket.upper_proof),
-    )
-
-
-def _solve_endless(problem: Problem, rtol: float, budget: Budget) -> tuple[Bracket, Rules, bool]:
-    model = problem._model
-    tuning = constants.TUNING_SHARE * budget.max_work >= constants.LEAST_TUNING_WORK
-    bracket = Refinement(problem, rtol, None, budget).run(tuning=tuning)
-    planes = _facets(model, [bracket.planes] * problem.M, budget)
-    if tuning and not bracket.meets(max(rtol, constants.WORTH_TUNING), model):
-        from cpid._solver.many.tuning import Tuner
-
-        if rule := Tuner(problem, bracket.upper, budget).choose(planes):
-            return bracket, rule, True
-    return bracket, make_rule(model.stopping, [planes], None), False
-
-
-def _solve_truncated(
-    problem: Problem, rtol: float, horizon: int, budget: Budget
-) -> tuple[Bracket, Rules]:
-    model = problem._model
-    short = is_short(model, horizon)
-    # Where histories can be listed, the mesh serves only `value_lower` and the control variate.
-    bracket = Refinement(problem, rtol, horizon, budget).run(work=0.3 if short else np.inf)
-    if short:
-        lower, upper, by_stage = enumerate_histories(model, horizon, budget)
-        planes = by_stage[-1] if by_stage else bracket.planes[:0]
-        bracket = replace(bracket, lower=lower, upper=upper, planes=planes)
-    assert bracket.stages is not None
-    # Facets for 0, 1, ... steps left. A strategy that needs fewer steps is always available.
-    stages = [[np.empty((0, model.size))] * problem.M]
-    for planes in by_stage if short else bracket.stages():
-        stages.append(_facets(model, [np.vstack([old, planes]) for old in stages[-1]], budget))
-    bracket = replace(bracket, planes=np.vstack([bracket.planes, *stages[-1]]))
-    return bracket, make_rule(model.stopping, stages, horizon)
-
-
-def _facets(model: Model, planes: list[Floats], budget: Budget) -> list[Floats]:
-    """Of the planes for each decision, those that bound its stopping region."""
-    budget.spend(10 * sum(map(np.size, planes)))
-    corners = model.hidden.first_states[1:].tolist()
-    return [facets(planes[j], model.stopping, j, corner) for j, corner in enumerate(corners)]
+    trial = Budget(budget.max_memory, min(constants.TRIAL_MESH_WORK, 0.1 * budget.max_work))
+    bracket = Refinement(problem, rtol, horizon, trial).run()
+    budget.spend(1e9 * trial.work)
+    if bracket.meets(rtol, model):
+        return True
+    # In d dimensions, halving the gap takes 2 ** (d / 2) times the nodes.
+    growth = (bracket.width / rtol) ** ((model.size - 1) / 2)
+    return bracket.width < constants.HOPELESS and trial.work * growth < budget.left / 2

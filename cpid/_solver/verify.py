@@ -10,21 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._model.bins import Signals, bins, directions, whole_signals
-from cpid._model.coarse import coarse_laws
 from cpid._model.model import Function, Model, Outcomes
 from cpid._model.problem import Problem
 from cpid._solver.planes.exact import is_short
 from cpid._solver.proof import (
-    Backups,
     Cells,
-    GroupProof,
     MeshProof,
-    PointProof,
-    Proof,
     cut_off_loss,
     interpolation,
     is_free,
-    told,
 )
 from cpid._types import Floats
 
@@ -43,7 +37,7 @@ class Bounds(NamedTuple):
     """On R*."""
     planes: Floats
     """Of real strategies, so each bounds V from above."""
-    at_nodes: Floats | None = None
+    at_nodes: Floats
     """A lower bound on V at a mesh's nodes."""
 
 
@@ -56,10 +50,10 @@ class Check:
     """The bounds that proofs give for one problem."""
 
     def __init__(self, problem: Problem, horizon: int | None) -> None:
-        self.problem, self.model, self.horizon = problem, problem._model, horizon
+        self.model, self.horizon = problem._model, horizon
         self._checked: dict[int, Bounds] = {}
 
-    def bracket(self, proofs: tuple[Proof, ...]) -> tuple[float, float]:
+    def bracket(self, proofs: tuple[MeshProof, ...]) -> tuple[float, float]:
         """The narrowest bracket that they give."""
         model, found = self.model, [self.bounds(proof) for proof in proofs]
         lower = max(each.lower for each in found)
@@ -80,15 +74,9 @@ class Check:
 
         return float(value(steps)(self.model.start))
 
-    def bounds(self, proof: Proof) -> Bounds:
+    def bounds(self, proof: MeshProof) -> Bounds:
         if id(proof) not in self._checked:
-            match proof:
-                case MeshProof():
-                    self._checked[id(proof)] = self._on_mesh(proof)
-                case PointProof():
-                    self._checked[id(proof)] = Bounds(0.0, self._backed_up(proof))
-                case GroupProof():
-                    self._checked[id(proof)] = Bounds(self._told(proof), self.model.stopping.T)
+            self._checked[id(proof)] = self._on_mesh(proof)
         return self._checked[id(proof)]
 
     def _on_mesh(self, proof: MeshProof) -> Bounds:
@@ -135,33 +123,6 @@ class Check:
 
     def _cut_off(self) -> float:
         return min(cut_off_loss(self.model, self.horizon or 0), 1e300)
-
-    def _backed_up(self, proof: PointProof) -> Floats:
-        """Make the table of planes again."""
-        model, f = self.model, coarse_laws(self.model.space, proof.detail)
-        table = np.array(model.stopping.T)
-        if self.horizon is not None:
-            require(len(proof.steps), self.horizon, "a strategy outlasts the horizon")
-        for step in proof.steps:
-            if isinstance(step, Backups):
-                planes = model.back_up(table[step.chosen[step.taken]], f)
-            else:
-                # These follow the planes of stopping. A mean of planes is a random strategy's.
-                at_nodes = self.bounds(step.source).planes[-len(step.source.decision) :]
-                planes = _means(step.source.cells, step.beliefs[step.taken]) @ at_nodes
-            more = max(step.first + len(step.taken) - len(table), 0)
-            table = np.vstack([table, np.tile(model.stopping[:, 0], (more, 1))])
-            table[step.first + np.flatnonzero(step.taken)] = planes
-        return table
-
-    def _told(self, proof: GroupProof) -> float:
-        if sorted(np.concatenate(proof.groups)) != list(range(self.problem.M)):
-            raise Unproven("the groups do not divide the alternatives")
-        return sum(
-            float(self.problem.nu[group].sum())
-            * Check(told(self.problem, group), self.horizon).bounds(part).lower
-            for group, part in zip(proof.groups, proof.proofs, strict=True)
-        )
 
 
 def _means(cells: Cells, points: Floats) -> Any:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, StrictStr
@@ -16,8 +16,9 @@ from cpid._model.families import OwnLaw, to_regime
 from cpid._model.lattice import default_resolution, lattice_size
 from cpid._model.problem import Problem
 from cpid._model.validation import Number, Positive, Table, Whole, validate
-from cpid._simulation.plan import MOST_PATHS, MOST_SEED, Plan, read_rules, read_truth
+from cpid._simulation.plan import MOST_PATHS, Plan, read_rules, read_truth
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK
+from cpid._solver.method import MOST_SEED, Method
 from cpid._spec.axes import check_key
 from cpid._spec.file import read_spec
 from cpid._spec.grid import CASE, SAMPLE, Grid, read_grid
@@ -31,6 +32,8 @@ SpecLike = str | os.PathLike[str] | Mapping[str, Any]
 class SolveOptions(Table):
     rtol: Annotated[Number, Field(gt=0, lt=1)] = 1e-3
     horizon: Annotated[Whole, Field(ge=0, le=10**15)] | None = None
+    method: Literal["auto", "mesh", "sampled"] = "auto"
+    seed: Annotated[Whole, Field(ge=0, le=MOST_SEED)] = 0
     max_memory: Positive = MAX_MEMORY
     max_work: Positive = MAX_WORK
 
@@ -121,6 +124,7 @@ class Spec:
         )
         if stored is None:
             grid.check()
+        Method(solve.method).check(len(grid.first.start), "solve.method")
         m = grid.first.M
         resolution = default_resolution(m) if output.resolution is None else output.resolution
         if (points := lattice_size(m, resolution)) > MOST_LATTICE_POINTS:
@@ -206,7 +210,9 @@ def _plain(value: Any, place: str) -> Any:
     if (
         hasattr(value, "logpdf")
         or hasattr(value, "logpmf")
-        or (isinstance(value, Mapping) and "law" in value)
+        or (
+            isinstance(value, Mapping) and hasattr(value.get("law"), "support") and "p" not in value
+        )
     ):
         if isinstance(regime := to_regime(value, place), OwnLaw):
             raise InputError(f"{place}: a sweep can record only the laws that scipy.stats names")

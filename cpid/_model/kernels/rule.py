@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
+from cpid._jit.simd import ask
 from cpid._model.kernels.belief import best_decision
 from cpid._types import Floats, Ints
 
@@ -23,6 +24,10 @@ class Rules(NamedTuple):
     ceiling: Floats
     """By rule and stage: no belief that gives state 0 more than this stops."""
     horizon: Ints
+    network: Ints
+    """Packed, for a single rule that has one in place of planes. Otherwise it is empty."""
+    stops: int
+    """The address of the kernel that applies the network, or 0. So only its users compile it."""
 
 
 @leaf
@@ -43,15 +48,20 @@ def find_ceilings(rule: Rules) -> None:
 @inline
 def stage_at(rules: Rules, r: int, step: int) -> int:
     """The stage in force after `step` observations."""
-    return int(max(0, min(rules.horizon[r] - step, rules.spans.shape[1] - 1)))
+    last = rules.horizon[r] if rules.stops else rules.spans.shape[1] - 1
+    return int(max(0, min(rules.horizon[r] - step, last)))
 
 
 @inline
 def decide(rules: Rules, r: int, stage: int, pi: Floats) -> int:
     """0 to continue, or j to stop and announce j."""
-    if pi[0] > rules.ceiling[r, stage]:
+    if pi[0] > rules.ceiling[r, 0 if rules.stops else stage]:
+        return 0
+    if rules.stops and not ask(rules.stops, (rules.network, pi, stage)):
         return 0
     j, h = best_decision(rules.a[r], pi)
+    if rules.stops:
+        return j + 1
     first, stop = rules.spans[r, stage, j, 0], rules.spans[r, stage, j, 1]
     return 0 if _any_below(rules.planes, first, stop, pi, h) else j + 1
 

@@ -10,6 +10,10 @@ import numpy as np
 
 from cpid._jit import static_size
 from cpid._solver.kernels.tree import (
+    CHILD,
+    SLOT,
+    TO_CHILD,
+    TO_HIGH,
     Places,
     Tree,
     descend,
@@ -37,6 +41,21 @@ class Mesh:
             corners=np.arange(size, dtype=np.uint32)[None],
             link=np.zeros(1, np.uint64),
         )
+
+    @classmethod
+    def of(cls, cells: Cells) -> "Mesh":
+        """A mesh in which to locate points, but not to halve. ValueError if it is no tree."""
+        count, size = cells.corners.shape
+        halved = np.flatnonzero(cells.link)
+        link = cells.link[halved]
+        child, slots = link >> TO_CHILD & CHILD, np.maximum(link & SLOT, link >> TO_HIGH & SLOT)
+        if ((child <= halved) | (child + 1 >= count) | (slots >= size)).any():
+            raise ValueError("its cells do not form a tree")
+        mesh = cls(size)
+        mesh.tree = mesh.tree._replace(
+            counts=np.array([len(cells.nodes), count]), **cells._asdict()
+        )
+        return mesh
 
     def __len__(self) -> int:
         return int(self.tree.counts[0])

@@ -65,11 +65,11 @@ class Refinement:
         """At the mesh's nodes."""
 
     def run(
-        self, *, work: float = math.inf, best: Bracket | None = None, tuning: bool = False
+        self, *, work: float = math.inf, best: Bracket | None = None, kept: float = 0.0
     ) -> Bracket:
         """Improve on `best` until it meets `rtol`, or this much work or the budget is spent.
 
-        With `tuning`, a share of the budget is left for that while the bracket is wide.
+        So much work is `kept` for the sampled method while that would do better.
         """
         budget, current = self.budget, None
         until = min(budget.work + work, budget.max_work)
@@ -100,8 +100,8 @@ class Refinement:
                 excess = excess._replace(elsewhere=min(excess.elsewhere, most))
             elif excess.start <= 1 and proven:
                 until = min(until, max(constants.SPARE_WORK, constants.SPARE_FACTOR * budget.work))
-            wide = tuning and excess.start * self.rtol > max(self.rtol, constants.WORTH_TUNING)
-            left = until - budget.work - wide * constants.TUNING_SHARE * budget.max_work
+            wide = excess.start * self.rtol > max(self.rtol, constants.WORTH_SAMPLING)
+            left = until - budget.work - wide * kept
             affordable = left / (constants.HEADROOM * (budget.work - work_before))
             room = min(self._room(current.chain), affordable)
             if (
@@ -210,6 +210,9 @@ class Refinement:
         """The factor by which memory lets the chain grow."""
         # A horizon's chain is kept for the rule while the next is built.
         memory = chain.memory * (1 if self.horizon is None else 2) + self.mesh.memory
+        if self.horizon and self.model.size > constants.MOST_FOR_HULLS:
+            # The rule will then keep every stage's planes.
+            memory += 3 * self.values.nbytes * min(self.horizon, constants.LONG_HORIZON)
         return float(min(self.budget.max_memory * 1e9 / memory, MOST_CELLS / 4 / self.mesh.cells))
 
     def _traffic(self, current: _Round, weights: Floats) -> tuple[Floats, Floats, Floats]:

@@ -1,1 +1,0 @@
-"""Where a mesh is too coarse: planes at simulated beliefs, and rules tuned by simulation."""

@@ -1,0 +1,176 @@
+"""Fit Q, the cost of going on, at the beliefs that its own rule reaches.
+
+Each round draws fresh paths, and looks one step ahead at their beliefs. Q is then moved towards
+what it found there and at the beliefs that followed: TD(lambda), with the noise of the next
+observation taken out. Nearly all the examples come after the change, so the wait adds none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cpid._model.kernels.network import SUMMARIES, Network
+from cpid._model.model import Model
+from cpid._model.network import calm, first_weights, make_network
+from cpid._model.rule import NO_HORIZON
+from cpid._paths.sampler import Sampler
+from cpid._solver import constants
+from cpid._solver.budget import Budget
+from cpid._solver.kernels.descent import Adam, descend
+from cpid._solver.kernels.lookahead import Deck
+from cpid._solver.kernels.walks import HINDSIGHT, Examples, Walk, add_later, gather
+from cpid._solver.sampled.deck import deal
+from cpid._solver.sampled.walker import (
+    FITTING,
+    GUESSING,
+    Walked,
+    evaluating_work,
+    step_work,
+    walk_batch,
+)
+from cpid._threads import run_all
+from cpid._types import Floats
+
+
+class Fit:
+    """A network, and what its training has learnt of the problem."""
+
+    def __init__(self, model: Model, horizon: int | None, seed: int, budget: Budget) -> None:
+        self.model, self.horizon, self.seed, self.budget = model, horizon, seed, budget
+        self._rng = np.random.default_rng([seed, FITTING])
+        self._weights = first_weights(model, self._rng)
+        mean, square = np.zeros((2, self._weights.size), np.float32)
+        self._adam = Adam(mean, square, np.zeros(1, np.int64))
+        self._drawn, self._length = 0, 10.0
+        """The paths so far, and the examples that one gives."""
+        self.a_path = 0.0
+        """The work that one takes, in nanoseconds."""
+        self.scale = self._guess_risk()
+        self._plane = np.full(model.hidden.states_before, self.scale)
+
+    @property
+    def network(self) -> Network:
+        return make_network(self.model, self.horizon, self._weights, self._plane, self.scale)
+
+    def train(self, work: float) -> None:
+        """Spend about `work` billion operations, at a rate of learning that falls throughout."""
+        rounds = max(constants.ROUNDS, int(constants.ROUNDS_A_BILLION * work**0.5))
+        first, last = constants.LEARNING_RATES
+        for done in np.linspace(0, 1, rounds):
+            deck, dealing = deal(self.model.space, self._rng, 0.1e9 * work / rounds)
+            self.budget.spend(dealing)
+            paths = (1e9 * work / rounds) / self.a_path
+            self._round(deck, paths, first * (last / first) ** done, 1 - 0.75 * done)
+
+    def _round(self, deck: Deck, wanted: float, rate: float, reach: float) -> None:
+        """`reach` is the share of a path's examples over which residuals are added up."""
+        net, width = self.network, SUMMARIES + 2 * self.model.size
+        room = constants.EXAMPLES_MEMORY * self.budget.max_memory * 1e9 / (4 * width + 60)
+        count = int(max(constants.FEWEST_PATHS, min(wanted, room / self._length)) // 2)
+        sampler, walk = self._setting(net, FITTING, constants.LONGEST_FITTED * self.scale)
+        most = int(min(2 * count * self._length + 5000, max(room, 5000)))
+        starts = [self._elsewhere(int(constants.ELSEWHERE * count)) for _ in range(2)]
+
+        def half(k: int) -> tuple[Walked, Examples]:
+            examples = _new_examples(most, width, len(net.plane))
+            paths = sampler.paths(self._drawn + k * count, count, starts=starts[k])
+            walked = walk_batch(gather, sampler, paths, (net, deck, walk), examples)
+            return walked, Examples._make(array[: walked.returned] for array in examples)
+
+        halves = run_all(half, range(2))
+        decay = 1 - 1 / max(2, reach * self._length)
+        near, whole = np.hstack([_added_up(examples, decay) for _, examples in halves])
+        found = Examples(*map(np.concatenate, zip(*(each for _, each in halves), strict=True)))
+        self._move_plane(found.unchanged, whole)
+        targets = (found.output + near / self.scale).astype(np.float32)
+        order = np.concatenate([self._rng.permutation(len(near)) for _ in range(constants.EPOCHS)])
+        descend(self._weights.reshape(-1), self._adam, found.inputs, targets, order, rate)
+        work = sum(walked.work for walked, _ in halves) + 500_000
+        work += len(order) * 2.5 * evaluating_work(self.model, net)
+        self.budget.spend(work)
+        self._drawn += 2 * count
+        self.a_path, self._length = work / (2 * count), max(1.0, len(near) / (2 * count))
+
+    def _move_plane(self, unchanged: np.ndarray, later: Floats) -> None:
+        """Regress the residuals still to come on the states before the change.
+
+        This sums over the whole wait at once, which steps of one at a time would take long to do.
+        """
+        rows = unchanged.any(1)
+        z = unchanged[rows].astype(float)
+        squares = np.einsum("ni,nj->ij", z, z)
+        squares += np.eye(len(squares)) * (1 + 0.01 * len(z) / len(squares))
+        step = np.linalg.solve(squares, np.einsum("ni,n->i", z, later[rows]))
+        step = (constants.PLANE_STEP * step).clip(-self.scale, self.scale)
+        self._plane = (self._plane + step).clip(0, self.model.stopping[0].min())
+
+    def _elsewhere(self, count: int) -> Floats:
+        """Beliefs over a few regimes, to start from, so that Q is also fair off the usual paths."""
+        model, rng = self.model, self._rng
+        starts, rows = np.zeros((count, model.size)), np.arange(count)
+        before = model.hidden.states_before
+        if model.wait_ahead:
+            starts[rows, rng.integers(before, size=count)] = rng.exponential(size=count)
+        for _ in range(2):
+            starts[rows, rng.integers(before, model.size, count)] += rng.exponential(size=count)
+        entering = model.start + model.hidden.unchanged @ model.hidden.jumps / before
+        entering *= 1 - model.hidden.unchanged
+        starts += rng.gamma(0.3, size=(count, 1)) * entering / entering.sum()
+        return np.asarray(starts / starts.sum(1, keepdims=True))
+
+    def _setting(self, net: Network, stream: int, most_cost: float) -> tuple[Sampler, Walk]:
+        """Paths whose change comes soon, if beliefs have settled by then and so cannot tell."""
+        model, hazard = self.model, self.model.hidden.hazard
+        drawn, soon = model, 1 / max(constants.LEAST_WAIT, 4 * self._length)
+        haste = soon / hazard if len(net.plane) == 1 and self.horizon is None else 1
+        if haste > 1:
+            transitions = model.transitions.copy()
+            transitions[0] = np.append(1 - soon, haste * transitions[0, 1:])
+            drawn = replace(model, transitions=transitions)
+        affordable = 1e9 * self.budget.max_work / step_work(model) / constants.LEAST_STEPS_SHARE
+        walk = Walk(
+            calm=calm(model, net),
+            horizon=NO_HORIZON if self.horizon is None else self.horizon,
+            most_steps=int(max(affordable, 1000)),
+            most_cost=most_cost + 10 * net.c,
+            patience=constants.PATIENCE[0],
+            draws=constants.FITTING_DRAWS,
+            thinning=net.least_stake * max(haste, 1),
+        )
+        return Sampler(model, self.seed, stream=stream, chain=drawn), walk
+
+    def _guess_risk(self) -> float:
+        """What paths cost if they stop at their best moment, which is somewhat below R*."""
+        model, c = self.model, float(self.model.running.max())
+        never = make_network(
+            model, self.horizon, self._weights, np.zeros(model.hidden.states_before), 1e-9 * c
+        )
+        deck, at_once = deal(model.space, self._rng, 0)[0], float(model.h(model.start))
+        none, longest = _new_examples(0, SUMMARIES + 2 * model.size, len(never.plane)), 20 * c
+        while True:
+            sampler, walk = self._setting(never, GUESSING, longest)
+            paths = sampler.paths(0, 64)
+            walked = walk_batch(gather, sampler, paths, (never, deck, walk), none)
+            self.budget.spend(walked.work)
+            risk = min(float(walked.kept[:, HINDSIGHT].mean()), at_once)
+            if risk < longest or walked.work > 0.01e9 * self.budget.max_work:
+                break
+            longest *= 4
+            self._length = longest / c / 4
+        self._length = min(5 + 2 * risk / c, 1 + longest / c, 1 + walk.horizon)
+        each = (constants.FITTING_DRAWS + 8) * evaluating_work(model, never)
+        self.a_path = walked.work / 64 + self._length * each
+        return max(1.3 * risk, 0.1 * c)
+
+
+def _new_examples(count: int, width: int, before: int) -> Examples:
+    output, residual = np.empty((2, count))
+    previous, changed = np.empty((2, count), np.int64)
+    inputs, unchanged = (np.empty((count, k), np.float32) for k in (width, before))
+    return Examples(inputs, output, residual, previous, changed, unchanged)
+
+
+def _added_up(examples: Examples, decay: float) -> Floats:
+    sums = np.zeros((2, len(examples.output)))
+    add_later(examples, decay, sums[0], sums[1])
+    return sums

@@ -1,0 +1,118 @@
+"""A saved rule comes back whole, and a damaged one is refused."""
+
+import io
+import json
+import zipfile
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import cpid
+from cpid._solver.loading import from_bytes
+from tests.cases import REFERENCE, normal, problem, table
+from tests.helpers import beliefs, invoke, sampled, saved
+
+KINDS = {
+    "mesh": lambda: cpid.solve(REFERENCE["fig2b"][0], 0.02),
+    "bins": lambda: cpid.solve(problem(regimes=map(normal, (0, 1, -1))), 0.05),
+    "horizon": lambda: cpid.solve(REFERENCE["fig2a"][0], 0.02, 20),
+    "listed": lambda: cpid.solve(REFERENCE["fig2a"][0], 0.02, 3),
+    "sampled": lambda: sampled("wear_out"),
+    "sampled with a horizon": lambda: sampled("fig2b", 30),
+}
+
+
+@cache
+def _solution(kind):
+    return KINDS[kind]()
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_saved_rule_is_the_same_rule(kind, tmp_path):
+    solution = replace(_solution(kind), training="It was trained.")
+    solution.save(path := tmp_path / "rule.cpid")
+    loaded, points = cpid.load_solution(path), beliefs(solution.problem)
+    assert (repr(loaded), loaded.problem) == (repr(solution), solution.problem)
+    assert (loaded.thresholds, loaded.training) == (solution.thresholds, solution.training)
+    for name in ("value", "value_lower", "decide"):
+        assert (getattr(loaded, name)(points) == getattr(solution, name)(points)).all()
+    assert repr(cpid.simulate(loaded, 2000)) == repr(cpid.simulate(solution, 2000))
+    assert loaded._to_bytes() == path.read_bytes()
+    assert solution.tuned or loaded.verify()
+
+
+@pytest.mark.parametrize("kind", ["mesh", "sampled"])
+def test_damage_anywhere_is_refused_or_changes_nothing(kind):
+    good, rng, refused = _solution(kind)._to_bytes(), np.random.default_rng(0), 0
+    ends = [*range(60), *range(len(good) - 200, len(good))]
+    for place in [*ends, *rng.integers(len(good), size=60)]:
+        flipped = bytearray(good)
+        flipped[place] ^= 1 << rng.integers(8)
+        with pytest.raises(cpid.InputError, match="rule file"):
+            from_bytes(good[:place], "rule.cpid")
+        try:
+            assert from_bytes(bytes(flipped), "rule.cpid")._to_bytes() == good
+        except cpid.InputError as error:
+            refused += str(error).startswith("rule.cpid: ")
+    assert refused > 100
+
+
+def _edited(kind, name, change):
+    """A file whose checksums are right, though one member is not."""
+    source, content = zipfile.ZipFile(io.BytesIO(_solution(kind)._to_bytes())), io.BytesIO()
+    with zipfile.ZipFile(content, "w") as archive:
+        for member in source.namelist():
+            raw = source.read(member)
+            if member == name == "cpid-rule.json":
+                raw = json.dumps(json.loads(raw) | change)
+            elif member == name:
+                np.save(buffer := io.BytesIO(), change(np.load(io.BytesIO(raw))))
+                raw = buffer.getvalue()
+            archive.writestr(member, raw)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("kind", "name", "change", "reason"),
+    [
+        ("mesh", "cpid-rule.json", {"format_version": 99}, "format 99 .* upgrade"),
+        ("mesh", "cpid-rule.json", {"method": "magic"}, "damaged"),
+        ("mesh", "cpid-rule.json", {"horizon": -1}, "damaged"),
+        ("mesh", "cpid-rule.json", {"problem": {"c": 1}}, "damaged .regimes: is required"),
+        ("mesh", "spans.npy", lambda spans: spans + 10**6, "do not fit"),
+        ("mesh", "corners.npy", lambda corners: corners * 1000, "do not fit"),
+        ("mesh", "link.npy", lambda link: link[::-1], "tree"),
+        ("mesh", "planes.npy", lambda planes: planes.astype(object), "pickle"),
+        ("sampled", "weights.npy", lambda weights: weights[1:], "do not fit"),
+        ("sampled", "plane.npy", lambda plane: plane * np.nan, "do not fit"),
+    ],
+)
+def test_what_kernels_would_read_is_checked(kind, name, change, reason):
+    with pytest.raises(cpid.InputError, match=reason):
+        from_bytes(_edited(kind, name, change), "rule.cpid")
+
+
+def test_a_law_that_is_code_cannot_be_saved(tmp_path):
+    laws = [stats.rv_discrete(values=([0, 1], [q, 1 - q]))() for q in (0.3, 0.7)]
+    with pytest.raises(cpid.InputError, match="holds no code"):
+        cpid.solve(problem(10, 0, laws), 0.05).save(tmp_path / "rule.cpid")
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_commands_use_a_saved_rule_with_no_solve(tmp_path, monkeypatch):
+    spec, rule = saved(tmp_path / "spec.toml", {"problem": table()}), tmp_path / "rule.cpid"
+    (data := tmp_path / "data.csv").write_text("x\n" + "0\n" * 40)
+    first = invoke("solve", spec, "--method", "sampled", "--rtol", 0.05, "-o", rule).stdout
+    assert "a confidence bracket" in first and "Wrote" in first
+    with pytest.raises(cpid.InputError, match="already exists"):
+        invoke("solve", spec, "-o", rule)
+    monkeypatch.setattr("cpid._solver.solve.solve_quietly", lambda *_: pytest.fail("it solved"))
+    assert first.startswith(invoke("solve", rule).stdout)
+    alarm = cpid.Monitor(cpid.load_solution(rule)).update([0] * 40)
+    assert json.loads(invoke("monitor", rule, data, "--json").stdout)["row"] == alarm.step - 1
+    rule.write_bytes(rule.read_bytes()[9:])
+    with pytest.raises(cpid.InputError, match="is not a rule file"):
+        invoke("monitor", rule, data)
