@@ -11,7 +11,6 @@ from cpid._store.files import Files
 from cpid._store.retry import Unreachable, s3_reply
 
 _REQUESTS_AT_ONCE = 16
-_MOST_DELETED_AT_ONCE = 1000  # S3's limit
 _OPTIONS = {"use_listings_cache": False}
 
 
@@ -116,12 +115,8 @@ class Bucket(Files):
         _for_each(copy, targets)
 
     def remove(self, keys: Iterable[str]) -> None:
-        objects = [{"Key": self._prefix + key} for key in keys]
-        for start in range(0, len(objects), _MOST_DELETED_AT_ONCE):
-            batch = objects[start : start + _MOST_DELETED_AT_ONCE]
-            reply = self._call("delete_objects", Delete={"Objects": batch, "Quiet": True})
-            if refusals := reply.get("Errors"):
-                raise Unreachable(f"{self.url}: cannot delete: {refusals[0].get('Message')}")
+        # One request each, as not every store that speaks S3 can delete in bulk.
+        _for_each(lambda key: self._call("delete_object", Key=self._prefix + key), keys)
 
     def remove_folder(self, folder: str) -> None:
         # The second pass takes what was written during the first.
