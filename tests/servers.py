@@ -118,7 +118,7 @@ def scheduled(folder, *flags, **env):
                 children = psutil.Process(process.pid).children(recursive=True)
                 process.terminate()
                 try:
-                    process.wait(60)
+                    process.wait(90)
                 except subprocess.TimeoutExpired:
                     os.killpg(process.pid, signal.SIGKILL)
                     raise

@@ -78,9 +78,50 @@ def test_a_killed_schedule_restarts_on_its_port_and_carries_on(tmp_path, faults)
         second.server().kill()
         wait_for(lambda: not second.answers())
         wait_for(second.answers)
-        second.post(f"/deployments/{fired['deployment_id']}/resume_deployment")
         wait_for(lambda: second.retry(killed)["state_name"] == "Completed")
         assert (xr.open_zarr(tmp_path / "runs" / older).status == 1).all()
+
+
+def test_a_scheduled_run_outlasts_a_long_outage_and_can_be_cancelled_or_killed(tmp_path, faults):
+    saved(tmp_path / "spec.toml", small_spec())
+    port = str(free_port())
+    api, env = Api(f"http://127.0.0.1:{port}/api"), {"PREFECT_HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "prefect", "server", "start", "--port", port, "--no-ui"]
+    # Without retries, a few polls are as much as Prefect's own runner would bear.
+    hasty = api.env | faults.env | {"PREFECT_CLIENT_MAX_RETRIES": "0"}
+
+    def stalled_run():
+        faults.order(stall_from=[1])
+        begun = api.start("small")
+        wait_for(lambda: (1, 0) in faults.solved(), 120)
+        return begun
+
+    with ExitStack() as stack:
+        server = stack.enter_context(started(command, tmp_path / "log", env))
+        wait_for(api.answers)
+        served = stack.enter_context(
+            scheduled(tmp_path, "--cron", NEVER, "--workers", "1", **hasty)
+        )
+        outlasting = stalled_run()
+        os.killpg(server.pid, signal.SIGKILL)
+        time.sleep(12)
+        faults.order()
+        (store,) = (tmp_path / "runs").glob("*.zarr")
+        wait_for(lambda: "finished" in xr.open_zarr(store).attrs, 60)
+        stack.enter_context(started(command, tmp_path / "log", env))
+        wait_for(api.answers)
+        api.ended(outlasting)
+
+        cancelled = stalled_run()
+        api.post(f"/flow_runs/{cancelled['id']}/set_state", state={"type": "CANCELLING"})
+        wait_for(lambda: api.run(cancelled)["state_type"] == "CANCELLED", 60)
+
+        killed = stalled_run()
+        children = psutil.Process(served.process.pid).children()
+        next(child for child in alive(children) if "prefect.engine" in child.cmdline()).kill()
+        assert "status -9" in api.ended(killed)["state"]["message"]
+        faults.order()
+        assert api.retry(killed)["state_name"] == "Completed"
 
 
 def test_the_work_pool_by_the_steps_in_the_manual(tmp_path):

@@ -19,7 +19,6 @@ from cpid._store.claim import Claim
 
 # In the folder of a recurring experiment, while a run is at work there.
 _RUNNING = ".cpid-running-"
-_DIED = "Its process ended without reporting; Retry resumes its store"
 _calls: Counter[tuple[UUID, int, str]] = Counter()
 
 
@@ -92,7 +91,7 @@ def crash_those_signed_in(folder: Claim, own: str | None = None) -> None:
                 # One that has been set running again since then is being retried.
                 while run and run.state:
                     if run.state.timestamp <= datetime.fromisoformat(left["since"]):
-                        _crash(client, run)
+                        crash(client, run)
                     run = _parent(client, run)
             folder.remove([name])
 
@@ -103,12 +102,14 @@ def crash_unfinished(deployment: str) -> None:
         own = {"deployment_id": {"any_": [client.read_deployment_by_name(deployment).id]}}
         begun = {"state": {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}}
         for run in client.read_flow_runs(flow_run_filter=FlowRunFilter.model_validate(own | begun)):
-            _crash(client, run)
+            crash(client, run)
 
 
-def _crash(client: Any, run: FlowRun) -> None:
+def crash(client: Any, run: FlowRun, cause: str = "Its process ended without reporting") -> None:
+    """Unless it has ended already."""
+    message = f"{cause}; Retry resumes its store"
     if run.state and not run.state.is_final():
-        client.set_flow_run_state(run.id, Crashed(message=_DIED), force=True)
+        client.set_flow_run_state(run.id, Crashed(message=message), force=True)
         running = {"state": {"type": {"any_": ["RUNNING"]}}, "flow_run_id": {"any_": [run.id]}}
         for step in client.read_task_runs(task_run_filter=TaskRunFilter.model_validate(running)):
-            client.set_task_run_state(step.id, Crashed(message=_DIED), force=True)
+            client.set_task_run_state(step.id, Crashed(message=message), force=True)

@@ -2,11 +2,10 @@
 
 import hashlib
 import os
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Callable
+from contextlib import closing, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
 from cpid._cluster.job import Job
@@ -18,11 +17,6 @@ from cpid._store.claim import claim
 from cpid._store.files import ROOT
 from cpid._store.location import Location
 from cpid._store.locks import Busy
-
-if TYPE_CHECKING:
-    from cpid._prefect.server import Server
-
-_SECONDS_BETWEEN_LOOKS = 5
 
 
 class Timetable(NamedTuple):
@@ -54,6 +48,7 @@ def serve(
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
+    from cpid._prefect.dispatch import Dispatcher
     from cpid._prefect.flows import recurring
     from cpid._prefect.runs import crash_unfinished
     from cpid._prefect.server import server_for_schedule
@@ -77,33 +72,17 @@ def serve(
         # If no run has the folder, those that the server believes to be running have died.
         with suppress(Busy), claim(folder):
             crash_unfinished(f"{recurring.name}/{name}")
+        deployment: Any = recurring.to_deployment(
+            name,
+            schedule=schedule,
+            paused=False,
+            parameters=parameters,
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        dispatcher = Dispatcher(server, deployment.apply(), say)
         say(f"Prefect's UI: {server.ui}")
         say(
             f"Serving {recurring.name}/{name} at {when.cron!r} ({when.timezone}) into {folder}; "
             "Ctrl-C stops it"
         )
-        # Runs are processes of their own, which take their settings from the environment.
-        os.environ["PREFECT_API_URL"] = server.api
-        with _kept_alive(server):
-            recurring.serve(
-                name,
-                schedule=schedule,
-                parameters=parameters,
-                entrypoint_type=EntrypointType.MODULE_PATH,
-                print_starting_message=False,
-            )
-
-
-@contextmanager
-def _kept_alive(server: "Server") -> Iterator[None]:
-    ended = threading.Event()
-
-    def keep() -> None:
-        while not ended.wait(_SECONDS_BETWEEN_LOOKS):
-            server.revive()
-
-    threading.Thread(target=keep, daemon=True).start()
-    try:
-        yield
-    finally:
-        ended.set()
+        dispatcher.serve()
