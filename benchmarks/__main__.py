@@ -8,7 +8,7 @@ for _library in ("NUMBA", "OMP", "OPENBLAS"):
 
 
 def main() -> None:
-    from benchmarks import heuristics, kernels, ratios, reading, solver, sweeps
+    from benchmarks import heuristics, kernels, ratios, reading, sampled, solver, sweeps
 
     known = {
         "solves": ratios.solves,
@@ -17,6 +17,10 @@ def main() -> None:
         "cases": solver.cases,
         "rtol": solver.rtol,
         "alternatives": solver.alternatives,
+        "sampled": sampled.cases,
+        "rare": sampled.rare,
+        "states": sampled.states,
+        "coverage": sampled.coverage,
         "heuristics": heuristics.heuristics,
         "cores": solver.cores,
         "simulation": solver.simulation,

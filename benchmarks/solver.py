@@ -4,18 +4,22 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 from unittest.mock import patch
 
-import numpy as np
-
 import cpid
-from benchmarks.timing import heading, peak_bytes, row, seconds
-from tests.cases import ENDS, FLAT, HIGH, LOW, REFERENCE, categorical, coin, normal, problem, spiked
+from benchmarks.timing import alone, heading, peak_bytes, row, seconds
+from cpid._solver.mesh.solution import MeshSolution
+from tests.cases import (
+    MANY,
+    REFERENCE,
+    coin,
+    normal,
+    problem,
+)
 
-solve, simulate = partial(cpid.solve, progress=False), partial(cpid.simulate, progress=False)
+solve = partial(cpid.solve, method="mesh", progress=False)
+simulate = partial(cpid.simulate, progress=False)
 _COLUMNS = "rtol", "Width reached", "Nodes", "Seconds", "Peak GB"
 
 
@@ -29,13 +33,8 @@ def _measure(given: cpid.Problem, rtol: float) -> tuple[cpid.Solution, list[obje
         peak_bytes() / 1e9,
     )
     width = 1 - solution.risk_lower / solution.risk_upper
+    assert isinstance(solution, MeshSolution)
     return solution, [f"{rtol:g}", f"{width:.2g}", f"{len(solution._mesh):,}", took, peak]
-
-
-def _alone(function: Callable[..., list[object]], *arguments: object) -> list[object]:
-    """In a process of its own, so that the peak memory is its own."""
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
 
 
 def _cells(given: cpid.Problem, rtol: float) -> list[object]:
@@ -59,7 +58,7 @@ def cases() -> None:
     }
     heading("Case", *_COLUMNS)
     for name, given in ({name: case[0] for name, case in REFERENCE.items()} | harder).items():
-        row(name, *_alone(_cells, given, 1e-3))
+        row(name, *alone(_cells, given, 1e-3))
 
 
 def rtol() -> None:
@@ -70,7 +69,7 @@ def rtol() -> None:
         ("fig5", (1e-1, 1e-2, 1e-3)),
     ):
         for each in rtols:
-            row(name, *_alone(_cells, REFERENCE[name][0], each))
+            row(name, *alone(_cells, REFERENCE[name][0], each))
 
 
 def cores() -> None:
@@ -93,38 +92,20 @@ def cores() -> None:
         row(name, one, every, one / every)
 
 
-def _against_thresholds(given: cpid.Problem, rtol: float) -> list[object]:
-    solution, cells = _measure(given, rtol)
-    risks = cpid.compare_rules(
-        solution, ["posterior", "shiryaev"], 10_000, progress=False
-    ).risk.values
-    return [*cells, f"{risks[0]:.2f}", f"{risks[1:].min():.2f}"]
-
-
 def alternatives() -> None:
-    """Scaling in M, with each rule's simulated risk beside the best threshold rule's."""
-    laws = [FLAT, LOW, HIGH, ENDS, categorical(0.2, 0.3, 0.3, 0.2), categorical(0.1, 0.4, 0.1, 0.4)]
-    random = [
-        categorical(*[1 / 8] * 8),
-        *(categorical(*f) for f in np.random.default_rng(0).dirichlet([2] * 8, 20)),
-    ]
+    """How a mesh scales in M."""
+    five = MANY["m5_symbols"][0]
     runs = {
-        "M = 4, 4 symbols": (problem(40, 20, laws[:5]), 0.02),
-        "M = 5, 4 symbols": (problem(40, 20, laws), 0.05),
-        "M = 5, 5 symbols": (spiked(5), 0.05),
-        "M = 5, normal": (
-            problem(regimes=[*map(normal, (0, 1, -1, 2, -2)), normal(0, 2)], p=0.01),
-            0.05,
+        "M = 4, 4 symbols": (
+            five.replace(regimes=five.regimes[:5], false_alarm=40, misidentification=20),
+            0.02,
         ),
-        "M = 20, 8 symbols": (problem(regimes=random), 1e-3),
-        "M = 20, normal": (
-            problem(regimes=[normal((k + 1) // 2 * (-1) ** k / 2) for k in range(21)], p=0.01),
-            1e-3,
-        ),
+        "M = 5, 4 symbols": (five, 0.05),
+        "M = 5, normal": (MANY["m5_normal"][0], 0.05),
     }
-    heading("Problem", *_COLUMNS, "Its rule's risk", "Best threshold's")
+    heading("Problem", *_COLUMNS)
     for name, (given, each) in runs.items():
-        row(name, *_alone(_against_thresholds, given, each))
+        row(name, *alone(_cells, given, each))
 
 
 def simulation() -> None:

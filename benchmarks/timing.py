@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 
@@ -19,6 +21,12 @@ def seconds(*functions: Callable[[], object], repeats: int = 5) -> list[float]:
 def peak_bytes() -> float:
     """This process's own peak memory; `getrusage` would count its parent's too."""
     return 1024 * float(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def alone(function: Callable[..., list[object]], *arguments: object) -> list[object]:
+    """In a process of its own, so that the peak memory is its own."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def row(*cells: object) -> None:

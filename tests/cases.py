@@ -121,3 +121,36 @@ HIDDEN = {
     "wear_out": (problem(regimes=[_WORN, LOW, HIGH], p0=0), 19.721, 19.7822),
     "gradual": (problem(regimes=_ONSET, p0=0, p=0.02), 14.2739, 14.532),
 }
+
+
+def random_small(seed):
+    """A problem that a mesh can bracket closely, and a horizon or None."""
+    rng = np.random.default_rng(seed)
+    m, kind = int(rng.integers(1, 3)), rng.choice(["symbols", "symbols", "normal", "poisson"])
+    sizes = [1] * (m + 1)
+    if kind == "symbols" and rng.random() < 0.5:
+        sizes[rng.integers(m + 1)] = 2
+    f = rng.dirichlet(np.ones(rng.integers(2, 6)), sum(sizes))
+    f[(rng.random(f.shape) < 0.05) & (f < f.max(1, keepdims=True))] = 0
+    laws = {
+        "symbols": [categorical(*law / law.sum()) for law in f],
+        "normal": [normal(rng.normal(), rng.uniform(0.7, 1.5)) for _ in f],
+        "poisson": [poisson(rng.uniform(0.5, 12)) for _ in f],
+    }[kind]
+    regimes = [
+        {"states": [laws.pop(), laws.pop()], "transitions": rng.dirichlet([1, 1], 2).tolist()}
+        if size == 2
+        else laws.pop()
+        for size in sizes
+    ]
+    a = np.exp(rng.uniform(1, 5.5, (m + 1, m)))
+    given = cpid.Problem(
+        regimes=regimes,
+        p0=rng.choice([0, 0, 0.05, 0.5, 1 if m > 1 else 0]),
+        p=10 ** rng.uniform(-2.7, -0.7),
+        nu=rng.dirichlet([2] * m),
+        c=rng.uniform(0.3, 2),
+        false_alarm=a[0],
+        misidentification=a[1:] * (1 - np.eye(m)),
+    )
+    return given, int(rng.integers(2, 80)) if rng.random() < 0.2 else None

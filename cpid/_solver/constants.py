@@ -117,15 +117,15 @@ HOPELESS = 0.5
 
 # The sampled method: fitting
 
-FIRST_STAGE, STAGE_GROWTH, FITTING_SHARE = 0.4, 3, 0.6
+FIRST_STAGE, STAGE_GROWTH, FITTING_SHARE = 0.5, 3, 0.6
 """The first stage's work for up to 20 states, each next one's factor, and the share of them all."""
-ROUNDS, ROUNDS_A_BILLION, FEWEST_PATHS = 24, 30, 16
+ROUNDS, ROUNDS_A_BILLION, FEWEST_PATHS = 24, 40, 16
 """A stage's least rounds, their number at a billion operations, and a round's least paths."""
-LEARNING_RATES = 5e-3, 5e-5
-"""Adam's, in a stage's first round and in its last."""
-EPOCHS, EXAMPLES_MEMORY = 2, 0.05
+LEARNING_RATES, LATER_RATE = (8e-3, 1e-4), 0.6
+"""Adam's, in the first stage's first round and its last, and the factor for each next stage."""
+EPOCHS, EXAMPLES_MEMORY = 3, 0.05
 """The passes over a round's examples, and the share of the memory that they may take."""
-PLANE_STEP = 0.6
+PLANE_STEP = 0.7
 """The plane moves this share of the way to its estimate, as the network takes up some too."""
 ELSEWHERE = 0.1
 """The share of paths that start from a random belief."""
@@ -140,8 +140,9 @@ PATIENCE = 0.8, 1.2
 """In fitting and in bounding: a path ends when going on should have lost this multiple of v."""
 LONGEST_FITTED, LONGEST_BOUNDED = 10, 200
 """A path is cut short when its delay has cost this many times R*."""
-FITTING_DRAWS, BOUNDING_DRAWS = 8, (32, 64)
-"""Successors of a belief; in bounding, for one variable and for more. Noise widens the gap."""
+FITTING_DRAWS, BOUNDING_DRAWS = (8, 16), (32, 64)
+"""Successors of a belief: in fitting, for discrete laws and continuous; in bounding, for one
+variable and for more. Their noise widens the gap."""
 THINNING = 0.3
 """Below this stake, only some beliefs are looked ahead from: their residuals are small."""
 FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
@@ -151,5 +152,7 @@ FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
 
 TRIAL_BATCHES, BATCHES, USUAL_PATHS = 16, 64, 4096
 """Few batches give a poor standard error, and few paths miss rare events."""
+TRIAL_SHARE = 0.1
+"""The work of a trial, beside that of the stage before it."""
 SAMPLED_AIM, GAP_ALLOWANCE = 0.85, 1.1
 """Aim at this share of `rtol`, and take the gap to be this factor wider than a trial showed."""

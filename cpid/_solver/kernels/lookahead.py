@@ -38,6 +38,8 @@ class Deck(NamedTuple):
     mass: Floats
     groups: Floats
     """By state: the chance of each group."""
+    within: Floats
+    """By group: the distribution function by which one of its rows is drawn."""
 
 
 class Lookahead(NamedTuple):
@@ -88,7 +90,7 @@ def look_ahead(own: Lookahead, left: int, draws: int, key: int) -> tuple[float, 
     mean = total(_control(after, decision, nearness, here.found[N])) / len(LANES)
     whole = rows <= draws
     count, stratum = (rows, 0.0) if whole else (draws, _propose(own) / draws)
-    group, passed, length = 0, 0.0, rows // len(own.proposal)
+    group, passed = 0, 0.0
     for first in range(0, count, len(LANES)):
         for lane in range(len(LANES)):
             row = min(first + lane, count - 1)
@@ -97,8 +99,8 @@ def look_ahead(own: Lookahead, left: int, draws: int, key: int) -> tuple[float, 
                 place = (row + uniform(bits(key, row))) * stratum
                 while place >= passed + own.proposal[group] and group + 1 < len(own.proposal):
                     group, passed = group + 1, passed + own.proposal[group]
-                chance = own.proposal[group] / length
-                row = group * length + int(max(0.0, min((place - passed) / chance, length - 1)))
+                row, share = _pick(deck, group, (place - passed) / own.proposal[group])
+                chance = share * own.proposal[group]
                 factor *= stratum / chance if chance > 0 else 0.0
             own.factors[lane] = factor * deck.mass[row]
             for i in range(size):
@@ -109,6 +111,15 @@ def look_ahead(own: Lookahead, left: int, draws: int, key: int) -> tuple[float, 
         rest = v - _control(after, decision, nearness, here.found[N])
         mean += total(where(D > 1e-280, D * load(own.factors, 0, LANES) * rest, 0.0))
     return mean, count
+
+
+@inline
+def _pick(deck: Deck, group: int, u: float) -> tuple[int, float]:
+    """The row of a group at its quantile u, and that row's chance."""
+    within, k = deck.within[group], 0
+    for other in range(len(within) - 1):
+        k += within[other] <= u
+    return group * len(within) + k, within[k] - (within[k - 1] if k else 0.0)
 
 
 @inline

@@ -23,12 +23,12 @@ def deal(space: Space, rng: np.random.Generator, work: float) -> tuple[Deck, flo
         a_row += 3000 + 60 * size
     most = min(constants.MOST_DEALT[space.dimension > 1], work / a_row)
     each = 2 ** int(np.log2(max(most / size, constants.FEWEST_DEALT)))
-    x = _quantiles(space, each, rng) if space.dimension == 1 else _sobol(space, each, rng)
+    x, weights = (_quantiles if space.dimension == 1 else _sobol)(space, each, rng)
     ratios = space.ratios(x)[0].T
     # The rows are draws from the laws' even mixture, and are weighted back to each law.
-    sums = ratios.sum(1)
+    mass = weights / (each * ratios.sum(1))
     order = x.argsort(kind="stable") if space.dimension == 1 else _alike(ratios)
-    return _grouped(ratios[order], 1 / (each * sums[order])), len(x) * a_row + 100_000 * size
+    return _grouped(ratios[order], mass[order]), len(x) * a_row + 100_000 * size
 
 
 @lru_cache(maxsize=2)
@@ -45,16 +45,22 @@ def _alphabet(space: Space) -> Deck | None:
     return _grouped(ratios[order], f.max(1)[order])
 
 
-def _quantiles(space: Space, each: int, rng: np.random.Generator) -> Floats:
-    """From each law, one draw in each of so many intervals of equal chance."""
-    u = (np.arange(each) + rng.random((len(space.laws), each)).clip(1e-12, 1 - 1e-12)) / each
+def _quantiles(space: Space, each: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Each law's quantiles on a grid with a random shift, and their weights.
+
+    The grid crowds into the tails, where the weights fade to 0. That leaves far less noise than one
+    draw from each interval of equal chance, most of whose noise is in the two at the ends.
+    """
+    angles = np.pi * (np.arange(each) + rng.random((len(space.laws), 1))) / each
+    u = (np.sin(angles / 2) ** 2).clip(1e-15, 1 - 1e-15)
     quantiles: list[Any] = [law.quantile for law in space.laws]
     if not space.discrete:
         quantiles = [law.ppf for law in space.frozen]  # These are frozen only once.
-    return np.concatenate([quantile(row) for quantile, row in zip(quantiles, u, strict=True)])
+    x = np.concatenate([quantile(row) for quantile, row in zip(quantiles, u, strict=True)])
+    return x, np.pi / 2 * np.sin(angles).ravel()
 
 
-def _sobol(space: Space, each: int, rng: np.random.Generator) -> Floats:
+def _sobol(space: Space, each: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
     """From each multivariate normal law, Sobol points with a random shift of their digits."""
     from scipy.special import ndtri
 
@@ -63,7 +69,7 @@ def _sobol(space: Space, each: int, rng: np.random.Generator) -> Floats:
         shifted = digits ^ rng.integers(2**52, size=space.dimension)
         z = ndtri((shifted + 0.5) / 2**52)
         parts.append(mean + (z * root if root.ndim == 1 else np.einsum("nk,dk->nd", z, root)))
-    return np.concatenate(parts)
+    return np.concatenate(parts), np.ones(each * len(parts))
 
 
 @lru_cache(maxsize=4)
@@ -98,4 +104,6 @@ def _grouped(ratios: Floats, mass: Floats) -> Deck:
     groups = np.einsum(
         "gr,gri->ig", mass.reshape(-1, length), ratios.reshape(-1, length, ratios.shape[1])
     )
-    return Deck(np.ascontiguousarray(ratios), mass, np.ascontiguousarray(groups))
+    sums = (mass * ratios.sum(1)).reshape(-1, length).cumsum(1)
+    passed = sums / np.maximum(sums[:, -1:], 1e-300)
+    return Deck(np.ascontiguousarray(ratios), mass, np.ascontiguousarray(groups), passed)

@@ -41,6 +41,7 @@ class Fit:
         self._weights = first_weights(model, self._rng)
         mean, square = np.zeros((2, self._weights.size), np.float32)
         self._adam = Adam(mean, square, np.zeros(1, np.int64))
+        self._rates = np.array(constants.LEARNING_RATES)
         self._drawn, self._length = 0, 10.0
         """The paths so far, and the examples that one gives."""
         self.a_path = 0.0
@@ -55,7 +56,7 @@ class Fit:
     def train(self, work: float) -> None:
         """Spend about `work` billion operations, at a rate of learning that falls throughout."""
         rounds = max(constants.ROUNDS, int(constants.ROUNDS_A_BILLION * work**0.5))
-        first, last = constants.LEARNING_RATES
+        (first, last), self._rates = self._rates, self._rates * constants.LATER_RATE
         for done in np.linspace(0, 1, rounds):
             deck, dealing = deal(self.model.space, self._rng, 0.1e9 * work / rounds)
             self.budget.spend(dealing)
@@ -81,7 +82,8 @@ class Fit:
         decay = 1 - 1 / max(2, reach * self._length)
         near, whole = np.hstack([_added_up(examples, decay) for _, examples in halves])
         found = Examples(*map(np.concatenate, zip(*(each for _, each in halves), strict=True)))
-        self._move_plane(found.unchanged, whole)
+        # An example's own residual stands for the many like it that were not drawn.
+        self._move_plane(found.unchanged, whole - found.residual)
         targets = (found.output + near / self.scale).astype(np.float32)
         order = np.concatenate([self._rng.permutation(len(near)) for _ in range(constants.EPOCHS)])
         descend(self._weights.reshape(-1), self._adam, found.inputs, targets, order, rate)
@@ -134,7 +136,7 @@ class Fit:
             most_steps=int(max(affordable, 1000)),
             most_cost=most_cost + 10 * net.c,
             patience=constants.PATIENCE[0],
-            draws=constants.FITTING_DRAWS,
+            draws=constants.FITTING_DRAWS[not model.space.discrete],
             thinning=net.least_stake * max(haste, 1),
         )
         return Sampler(model, self.seed, stream=stream, chain=drawn), walk
@@ -158,7 +160,7 @@ class Fit:
             longest *= 4
             self._length = longest / c / 4
         self._length = min(5 + 2 * risk / c, 1 + longest / c, 1 + walk.horizon)
-        each = (constants.FITTING_DRAWS + 8) * evaluating_work(model, never)
+        each = (walk.draws + 12) * evaluating_work(model, never)
         self.a_path = walked.work / 64 + self._length * each
         return max(1.3 * risk, 0.1 * c)
 

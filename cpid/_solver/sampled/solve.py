@@ -39,38 +39,40 @@ def solve_sampled(
 def _bracket(
     model: Model, rtol: float, horizon: int | None, seed: int, budget: Budget
 ) -> tuple[float, float, Network]:
-    budget.status, at_once = "fitting the cost of going on", float(model.h(model.start))
-    fit, whole = Fit(model, horizon, seed, budget), max(budget.left, 0.0)
-    if horizon == 0 or at_once <= model.start @ model.running:
+    budget.status = "fitting the cost of going on"
+    fit = Fit(model, horizon, seed, budget)
+    at_once, one_step = float(model.h(model.start)), float(model.start @ model.running)
+    if horizon == 0 or at_once <= one_step:
         # Going on is not allowed, or one step costs as much as stopping. The rule knows both.
         return at_once, at_once, fit.network
-    kept = (1 - constants.FITTING_SHARE) * whole
-    stage, best = min(constants.FIRST_STAGE * max(1, model.size / 20), whole - kept), None
-    while True:
-        fit.train(stage)
-        net = fit.network
-        each = int(np.clip(0.1e9 * stage / fit.a_path / constants.TRIAL_BATCHES, 4, 256))
-        draw = Draw(
-            seed, TRYING, constants.TRIAL_BATCHES, each, 0.05e9 * stage / constants.TRIAL_BATCHES
-        )
-        trial = measure(model, net, horizon, draw, budget)
-        width = _foreseen(trial, 1e9 * kept / trial.a_path)
-        if best is None or width < best[0]:
-            best = width, net, trial
-        budget.status = f"the bounds' means are {_gap(trial):.2g} apart"
-        stage = min(constants.STAGE_GROWTH * stage, (budget.left - kept) / 1.15)
-        needed = _paths_needed(best[2], rtol) * best[2].a_path * 1e-9
-        if needed < min(stage, budget.left) or (stage < 0.1 * whole and budget.left < 1.5 * kept):
-            break
-        if stage <= 0:
-            break
-    _, net, trial = best
+    net, trial = _best_stage(fit, rtol, budget)
     budget.status = "bounding R* on fresh paths"
     draw = _final_draw(trial, rtol, seed, budget.left)
     lower, upper = measure(model, net, horizon, draw, budget).bracket(float(trial.mean[1]))
-    # With so few steps to go on, stopping at once and a single step bound R* too.
-    upper = min(upper, at_once)
-    return min(max(lower, float(model.start @ model.running)), upper), upper, net
+    # R* lies between one step's cost and stopping at once. Those also stand in for a NaN.
+    upper = max(one_step, min(at_once, upper))
+    return min(max(one_step, lower), upper), upper, net
+
+
+def _best_stage(fit: Fit, rtol: float, budget: Budget) -> tuple[Network, Means]:
+    """The network that promises the narrowest bracket, and its trial."""
+    kept, batches = (1 - constants.FITTING_SHARE) * max(budget.left, 0), constants.TRIAL_BATCHES
+    stage = min(constants.FIRST_STAGE * max(1, fit.model.size / 20), max(budget.left - kept, 0))
+    tried = []
+    while True:
+        fit.train(stage)
+        net, share = fit.network, 1e9 * constants.TRIAL_SHARE * stage / batches
+        draw = Draw(fit.seed, TRYING, batches, int(np.clip(share / fit.a_path, 4, 256)), share / 2)
+        tried.append((net, measure(fit.model, net, fit.horizon, draw, budget)))
+        net, trial = min(tried, key=lambda pair: _foreseen(pair[1], 1e9 * kept / pair[1].a_path))
+        budget.status = f"fitting the cost of going on; the bounds are {_gap(trial):.2g} apart"
+        longer = min(
+            constants.STAGE_GROWTH * stage, (budget.left - kept) / (1 + constants.TRIAL_SHARE)
+        )
+        # A stage begins by unsettling the fit, so one no longer than the last would do harm.
+        if longer <= stage or _paths_needed(trial, rtol) * trial.a_path < 1e9 * longer:
+            return net, trial
+        stage = longer
 
 
 def _gap(trial: Means) -> float:

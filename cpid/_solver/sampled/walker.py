@@ -30,13 +30,13 @@ class Walked(NamedTuple):
 def evaluating_work(model: Model, net: Network) -> float:
     """About the nanoseconds that Q takes at one belief of many."""
     products = (SUMMARIES + 2 * model.size + WIDTH) * WIDTH
-    return 40 + 0.021 * products + 2.5 * model.size + 0.2 * _entries(net)
+    return 60 + 0.026 * products + 3 * model.size + 0.2 * _entries(net)
 
 
 def step_work(model: Model) -> float:
     """About the nanoseconds that one step of one path takes."""
     slow = 0 if model.space.discrete or model.space.samplers else 1000 + 100 * model.size
-    return observing_work(model.space) + 0.15 * len(model.hidden.arrivals.value) + slow
+    return 6 + observing_work(model.space) + 0.15 * len(model.hidden.arrivals.value) + slow
 
 
 def _entries(net: Network) -> int:
