@@ -126,7 +126,7 @@ LEARNING_RATES, LATER_RATE = (8e-3, 1e-4), 0.6
 EPOCHS, EXAMPLES_MEMORY = 3, 0.05
 """The passes over a round's examples, and the share of the memory that they may take."""
 PLANE_STEP = 0.7
-"""The plane moves this share of the way to its estimate, as the network takes up some too."""
+"""The plane moves this share of the way to its estimate at first, and less as a stage goes on."""
 ELSEWHERE = 0.1
 """The share of paths that start from a random belief."""
 LEAST_WAIT = 100
@@ -140,9 +140,8 @@ PATIENCE = 0.8, 1.2
 """In fitting and in bounding: a path ends when going on should have lost this multiple of v."""
 LONGEST_FITTED, LONGEST_BOUNDED = 10, 200
 """A path is cut short when its delay has cost this many times R*."""
-FITTING_DRAWS, BOUNDING_DRAWS = (8, 16), (32, 64)
-"""Successors of a belief: in fitting, for discrete laws and continuous; in bounding, for one
-variable and for more. Their noise widens the gap."""
+FITTING_DRAWS, BOUNDING_DRAWS = 16, 56
+"""Successors of a belief. An alphabet of up to twice as many is taken whole, with no noise."""
 THINNING = 0.3
 """Below this stake, only some beliefs are looked ahead from: their residuals are small."""
 FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
@@ -150,7 +149,7 @@ FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
 
 # The sampled method: bounding
 
-TRIAL_BATCHES, BATCHES, USUAL_PATHS = 16, 64, 4096
+TRIAL_BATCHES, BATCHES, USUAL_PATHS = 16, 64, 2048
 """Few batches give a poor standard error, and few paths miss rare events."""
 TRIAL_SHARE = 0.1
 """The work of a trial, beside that of the stage before it."""

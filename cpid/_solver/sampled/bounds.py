@@ -23,7 +23,7 @@ from cpid._paths.sampler import Sampler
 from cpid._solver import constants
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.walks import LOWER, UPPER, Walk, bound
-from cpid._solver.sampled.deck import deal
+from cpid._solver.sampled.deck import deal, draws_from
 from cpid._solver.sampled.walker import step_work, walk_batch
 from cpid._threads import run_all
 from cpid._types import Floats
@@ -76,7 +76,7 @@ def measure(model: Model, net: Network, horizon: int | None, draw: Draw, budget:
         most_steps=int(max(affordable, 1000)),
         most_cost=constants.LONGEST_BOUNDED * (net.scale + net.c),
         patience=constants.PATIENCE[1],
-        draws=constants.BOUNDING_DRAWS[model.space.dimension > 1],
+        draws=draws_from(model.space, constants.BOUNDING_DRAWS),
         thinning=constants.THINNING,
     )
 

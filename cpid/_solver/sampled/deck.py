@@ -31,6 +31,12 @@ def deal(space: Space, rng: np.random.Generator, work: float) -> tuple[Deck, flo
     return _grouped(ratios[order], mass[order]), len(x) * a_row + 100_000 * size
 
 
+def draws_from(space: Space, wanted: int) -> int:
+    """How many successors to try: the whole alphabet, if it is not much longer than `wanted`."""
+    whole = _alphabet(space)
+    return len(whole.mass) if whole and len(whole.mass) <= 2 * wanted else wanted
+
+
 @lru_cache(maxsize=2)
 def _alphabet(space: Space) -> Deck | None:
     """Every value, unless there are many or the laws cannot be listed whole."""

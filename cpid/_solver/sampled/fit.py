@@ -19,7 +19,7 @@ from cpid._solver.budget import Budget
 from cpid._solver.kernels.descent import Adam, descend
 from cpid._solver.kernels.lookahead import Deck
 from cpid._solver.kernels.walks import HINDSIGHT, Examples, Walk, add_later, gather
-from cpid._solver.sampled.deck import deal
+from cpid._solver.sampled.deck import deal, draws_from
 from cpid._solver.sampled.walker import (
     FITTING,
     GUESSING,
@@ -61,10 +61,10 @@ class Fit:
             deck, dealing = deal(self.model.space, self._rng, 0.1e9 * work / rounds)
             self.budget.spend(dealing)
             paths = (1e9 * work / rounds) / self.a_path
-            self._round(deck, paths, first * (last / first) ** done, 1 - 0.75 * done)
+            self._round(deck, paths, first * (last / first) ** done, done)
 
-    def _round(self, deck: Deck, wanted: float, rate: float, reach: float) -> None:
-        """`reach` is the share of a path's examples over which residuals are added up."""
+    def _round(self, deck: Deck, wanted: float, rate: float, done: float) -> None:
+        """`done` is the share of the stage that is over. Its last rounds take the least noise."""
         net, width = self.network, SUMMARIES + 2 * self.model.size
         room = constants.EXAMPLES_MEMORY * self.budget.max_memory * 1e9 / (4 * width + 60)
         count = int(max(constants.FEWEST_PATHS, min(wanted, room / self._length)) // 2)
@@ -79,11 +79,11 @@ class Fit:
             return walked, Examples._make(array[: walked.returned] for array in examples)
 
         halves = run_all(half, range(2))
-        decay = 1 - 1 / max(2, reach * self._length)
+        decay = 1 - 1 / max(2, (1 - 0.75 * done) * self._length)
         near, whole = np.hstack([_added_up(examples, decay) for _, examples in halves])
         found = Examples(*map(np.concatenate, zip(*(each for _, each in halves), strict=True)))
         # An example's own residual stands for the many like it that were not drawn.
-        self._move_plane(found.unchanged, whole - found.residual)
+        self._move_plane(found.unchanged, whole - found.residual, constants.PLANE_STEP * 0.1**done)
         targets = (found.output + near / self.scale).astype(np.float32)
         order = np.concatenate([self._rng.permutation(len(near)) for _ in range(constants.EPOCHS)])
         descend(self._weights.reshape(-1), self._adam, found.inputs, targets, order, rate)
@@ -93,7 +93,7 @@ class Fit:
         self._drawn += 2 * count
         self.a_path, self._length = work / (2 * count), max(1.0, len(near) / (2 * count))
 
-    def _move_plane(self, unchanged: np.ndarray, later: Floats) -> None:
+    def _move_plane(self, unchanged: np.ndarray, later: Floats, share: float) -> None:
         """Regress the residuals still to come on the states before the change.
 
         This sums over the whole wait at once, which steps of one at a time would take long to do.
@@ -103,7 +103,7 @@ class Fit:
         squares = np.einsum("ni,nj->ij", z, z)
         squares += np.eye(len(squares)) * (1 + 0.01 * len(z) / len(squares))
         step = np.linalg.solve(squares, np.einsum("ni,n->i", z, later[rows]))
-        step = (constants.PLANE_STEP * step).clip(-self.scale, self.scale)
+        step = (share * step).clip(-self.scale, self.scale)
         self._plane = (self._plane + step).clip(0, self.model.stopping[0].min())
 
     def _elsewhere(self, count: int) -> Floats:
@@ -136,7 +136,7 @@ class Fit:
             most_steps=int(max(affordable, 1000)),
             most_cost=most_cost + 10 * net.c,
             patience=constants.PATIENCE[0],
-            draws=constants.FITTING_DRAWS[not model.space.discrete],
+            draws=draws_from(model.space, constants.FITTING_DRAWS),
             thinning=net.least_stake * max(haste, 1),
         )
         return Sampler(model, self.seed, stream=stream, chain=drawn), walk
