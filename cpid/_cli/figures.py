@@ -29,6 +29,12 @@ _FORMATS = ("png", "svg", "pdf")
 @click.option("--y", metavar="AXIS", help="The axis up, for heatmap.")
 @click.option("--variable", default="risk", show_default=True, help="What a heatmap shows.")
 @click.option("--face", metavar="I,J,K", help="A slice for regions: regimes by number, from 0.")
+@click.option(
+    "--view",
+    type=click.Choice(["auto", "posteriors", "log-odds", "thresholds"]),
+    default="auto",
+    help="Of regions. By default it is one in which they are large enough to see.",
+)
 @click.option("--seed", type=click.IntRange(0), default=0, help="Of the sample path.")
 @click.option("--no-path", is_flag=True, help="Draw no sample path.")
 @click.option("--data", metavar="FILE", help="The stream to monitor.")
@@ -73,10 +79,10 @@ def _of_sweep(kind: str, store: str, select: tuple[str, ...], given: dict[str, A
 def _of_solutions(
     kind: str, sources: tuple[str, ...], select: tuple[str, ...], given: dict[str, Any]
 ) -> Any:
-    from cpid._figures import regions
+    from cpid._figures import regions, value
     from cpid._model.validation import whole_number
 
-    face = given["face"] and [whole_number(k, "--face", 0, 20) for k in given["face"].split(",")]
+    face = given["face"] and [whole_number(k, "--face", 0, 999) for k in given["face"].split(",")]
     if kind == "regions":
         solutions: dict[str, Any] = {}
         for source in sources:
@@ -85,11 +91,14 @@ def _of_solutions(
                     solution
                 )
         return regions.panels(
-            solutions, seed=None if given["no_path"] else given["seed"], face=face
+            solutions,
+            seed=None if given["no_path"] else given["seed"],
+            face=face,
+            view=given["view"],
         )[0]
     chosen = choose(sources[0], select)
     if kind == "value":
-        return regions.value(chosen.solve(), face=face)
+        return value.value(chosen.solve(), face=face, view=given["view"])
     from cpid._cli.watching import Observations
     from cpid._data.table import read_frame
     from cpid._figures.stream import stream

@@ -9,19 +9,40 @@ from matplotlib.axes import Axes
 
 from cpid._errors import InputError
 from cpid._figures.style import INK, colour, literal
-from cpid._monitor.monitor import Monitor
+from cpid._model.problem import Problem
+from cpid._monitor.monitor import Alarm, Monitor
 from cpid._monitor.observations import native
 from cpid._solver.solution import Solution
+from cpid._types import Floats
 
 _MOST_LABELS = 6
+_MOST_CURVES = 7
+_BESIDE = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
 
 
 def stream(
     solution: Solution, data: Any, axes: Sequence[Axes] | None = None, *, restart: bool = False
 ) -> list[Axes]:
-    """Run a monitor on `data`; draw the data above, the posteriors below, and alarms on both."""
-    monitor, problem = Monitor(solution, restart=restart), solution.problem
-    data = native(data)
+    """Run a monitor on some data, and draw the data above and the posteriors below.
+
+    A dashed line marks each alarm, and a dotted one the estimated time of its change. Of many
+    alternatives, the seven that became likeliest are named.
+
+    Args:
+        solution: From `cpid.solve` or `cpid.train`.
+        data: Whatever `Monitor.run` takes.
+        axes: The upper and the lower. Default: a new figure.
+        restart: After an alarm, watch for the next.
+
+    Returns:
+        The two axes.
+
+    Examples:
+        >>> top, bottom = cpid.plot.stream(solution, [0, 1, 0, -1, 2, 3, 2, 2])
+        >>> [text.get_text() for text in top.texts]
+        ['alarm: high']
+    """
+    monitor, data = Monitor(solution, restart=restart), native(data)
     observed, trace = monitor._read(data).x, monitor.trace(data)
     if axes is None:
         import matplotlib.pyplot as plt
@@ -33,60 +54,56 @@ def stream(
     index = trace.index.to_timestamp() if isinstance(trace.index, pd.PeriodIndex) else trace.index
     drawable = index.dtype.kind in "fiuM"
     x = index if drawable else np.arange(len(index))
-    names = [
-        literal(name)
-        for name in problem.columns
-        or getattr(data, "columns", [getattr(data, "name", None) or "observation"])
-    ]
-    if symbols := problem._space.symbols:
-        top.plot(x, observed[:, 0], ".", color=INK, ms=3)
-        top.set_yticks(range(len(symbols)), [literal(symbol) for symbol in symbols])
-    elif observed.shape[1] == 1:
-        top.plot(x, observed[:, 0], color=INK, lw=0.8)
-    else:
-        law: Any = problem.regimes[0]
-        for k, column in enumerate(((observed - law.mean) / np.sqrt(np.diag(law.cov))).T):
-            top.plot(
-                x,
-                column,
-                color=str(0.1 + 0.6 * k / observed.shape[1]),
-                lw=0.8,
-                label=names[k] if k < len(names) > 1 else f"column {k + 1}",
-            )
-        top.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    top.set_ylabel(names[0] if observed.shape[1] == 1 else "standard deviations")
-    for i in range(problem.is_hypothesis_test, problem.M + 1):
-        dashes = ("-", "--", ":")[max(i - 1, 0) // 7]
-        bottom.plot(
-            x, trace.iloc[:, i], color=colour(i), lw=1.3, ls=dashes, label=literal(problem.names[i])
-        )
-    decisions = trace.iloc[:, -1].to_numpy()
-    for count, row in enumerate(np.flatnonzero(decisions)):
-        for ax in axes:
-            ax.axvline(x[row], color=colour(decisions[row]), ls=(0, (4, 2)), lw=1.2)
-        if count < _MOST_LABELS:
-            label = literal(problem.names[decisions[row]])
-            top.text(
-                x[row],
-                1.02,
-                label if restart else f"alarm: {label}",
-                transform=top.get_xaxis_transform(),
-                ha="center",
-                va="bottom",
-                fontsize="small",
-            )
-    bottom.set(
-        ylim=(-0.03, 1.03),
-        ylabel="posterior",
-        xlabel=literal(index.name if drawable and index.name else "row"),
-    )
-    bottom.legend(
-        frameon=False,
-        fontsize="small",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        ncols=1 + problem.M // 9,
-    )
+    columns = getattr(data, "columns", [getattr(data, "name", None) or "observation"])
+    _observations(top, solution.problem, x, observed, solution.problem.columns or columns)
+    _posteriors(bottom, solution.problem, x, trace.iloc[:, :-1].to_numpy())
+    if len(x):
+        _alarms(top, bottom, x, Monitor(solution, restart=restart).run(data))
+    bottom.set_xlabel(literal(index.name if drawable and index.name else "row"))
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
+        if ax.get_legend_handles_labels()[0]:
+            ax.legend(**_BESIDE)
     return list(axes)
+
+
+def _observations(ax: Any, problem: Problem, x: Any, observed: Floats, columns: Any) -> None:
+    names, width = [literal(name) for name in columns], observed.shape[1]
+    if symbols := problem._space.symbols:
+        ax.plot(x, observed[:, 0], ".", color=INK, ms=3)
+        ax.set_yticks(range(len(symbols)), [literal(symbol) for symbol in symbols])
+    elif width == 1:
+        ax.plot(x, observed[:, 0], color=INK, lw=0.8)
+    else:
+        law: Any = problem._space.laws[0]
+        for k, column in enumerate(((observed - law.mean) / np.sqrt(np.diag(law.cov))).T):
+            name = names[k] if len(names) == width else f"column {k + 1}"
+            label = name if width <= _MOST_CURVES else None
+            ax.plot(x, column, color=str(0.1 + 0.6 * k / width), lw=0.8, label=label)
+    ax.set_ylabel(names[0] if width == 1 else "standard deviations")
+
+
+def _posteriors(ax: Any, problem: Problem, x: Any, posteriors: Floats) -> None:
+    likeliest = 1 + np.argsort(-posteriors[:, 1:].max(0, initial=0), kind="stable")
+    unnamed = likeliest[_MOST_CURVES:]
+    for i in range(problem.is_hypothesis_test, problem.M + 1):
+        if i not in unnamed:
+            ax.plot(x, posteriors[:, i], color=colour(i), lw=1.3, label=literal(problem.names[i]))
+    if len(unnamed):
+        rest = posteriors[:, unnamed].sum(1)
+        ax.plot(x, rest, color=INK, lw=0.7, label=f"{len(unnamed)} more, together")
+    ax.set(ylim=(-0.03, 1.03), ylabel="posterior")
+
+
+def _alarms(top: Any, bottom: Any, x: Any, alarms: list[Alarm]) -> None:
+    for count, alarm in enumerate(alarms):
+        changed, raised = (x[max(step - 1, 0)] for step in (alarm.change_step, alarm.step))
+        ink = colour(alarm.decision)
+        for ax in (top, bottom):
+            labels = ("estimated change", "alarm") if ax is top and not count else (None, None)
+            ax.axvline(changed, color=ink, ls=":", lw=1.2, label=labels[0])
+            ax.axvline(raised, color=ink, ls=(0, (4, 2)), lw=1.2, label=labels[1])
+        if count < _MOST_LABELS:
+            text = "alarm: " * (len(alarms) == 1) + literal(alarm.regime)
+            place = {"transform": top.get_xaxis_transform(), "ha": "center", "va": "bottom"}
+            top.text(raised, 1.02, text, fontsize="small", **place)

@@ -7,12 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cpid._errors import InputError
-from cpid._figures.style import INK, colour, literal, new_axes
+from cpid._figures.style import INK, colour, literal, new_axes, plain_log_ticks
 from cpid._model.validation import suggestion
 from cpid._results.dataset import scalar, swept
+from cpid._results.rules import difference_errors
 from cpid._spec.grid import describe
 
 _MOST_CURVES = 7
+_MOST_TICKS = 8
 _MARKERS = "os^vDPX"
 
 
@@ -37,11 +39,20 @@ def _positions(ax: Any, dataset: xr.Dataset, dim: str, which: str) -> np.ndarray
     values, axis = dataset[dim].values, getattr(ax, f"{which}axis")
     axis.set_label_text(dim)
     if values.dtype.kind not in "fiM":
-        axis.set_ticks(range(len(values)), [literal(value) for value in values])
+        _label_some(axis, np.arange(len(values)), [literal(value) for value in values])
         return np.arange(len(values))
     if values.dtype.kind == "f" and _looks_logarithmic(values):
         ax.set(**{f"{which}scale": "log"})
     return np.asarray(values)
+
+
+def _label_some(axis: Any, places: np.ndarray, labels: list[str]) -> None:
+    """As many as there is room for. Long ones across are slanted."""
+    slanted = axis.axis_name == "x" and max(map(len, labels)) > 7
+    step = -(-len(labels) // (_MOST_TICKS * (1 + (slanted or axis.axis_name == "y"))))
+    style = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    axis.set_ticks(places[::step], labels[::step], **style)
+    axis.set_ticks([], minor=True)
 
 
 def _looks_logarithmic(values: np.ndarray) -> bool:
@@ -53,9 +64,19 @@ def _looks_logarithmic(values: np.ndarray) -> bool:
 
 
 def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
-    """R* along one axis with its bracket, and the simulated risk with two standard errors.
+    """Draw the least risk along one axis, with its bracket and the simulated risk.
 
-    Each configuration of the other axes, up to seven, gets a curve.
+    Args:
+        dataset: A sweep's results. Each configuration of the other axes, up to seven, is a curve.
+        x: The axis across. Default: the longest.
+        ax: Where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> cpid.plot.risk(results, x="c").get_xlabel()
+        'c'
     """
     (x,) = _dims(dataset, x)
     others = [dim for dim in swept(dataset) if dim != x]
@@ -80,9 +101,9 @@ def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> A
                 at, curve.risk_upper - curve.risk_lower, 0.6, curve.risk_lower, color=ink, alpha=0.3
             )
         style = {"lw": 1.3} if numeric else {"ls": "", "marker": "_", "ms": 22}
-        ax.plot(at, curve.risk, color=ink, label=label or "$R^*$ and its bracket", **style)
+        ax.plot(at, curve.risk, color=ink, label=label or "least risk, and its bracket", **style)
         if curve.empirical_risk.notnull().any():
-            name = None if others else "simulated, ± 2 s.e."
+            name = None if others else "simulated, ± 2 standard errors"
             errors = 2 * curve.empirical_risk_se.values
             ax.errorbar(
                 at,
@@ -95,11 +116,13 @@ def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> A
                 lw=1,
                 label=name,
             )
-    ax.set_ylabel("Bayes risk")
+    if ax.get_xscale() == "log":
+        plain_log_ticks(ax.xaxis)
+    ax.set_ylabel("risk: the mean cost")
     ax.legend(
         frameon=False,
         fontsize="small",
-        title="lines: $R^*$; points: simulated" if others else None,
+        title="lines: least risk; points: simulated" if others else None,
         title_fontsize="small",
     )
     return ax
@@ -112,7 +135,22 @@ def heatmap(
     y: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A variable over two axes; configurations that are not finished are left blank."""
+    """Draw a variable over two axes. Configurations that are not finished are left blank.
+
+    Args:
+        dataset: A sweep's results, with one value selected of any other axis.
+        variable: One that has a number for each configuration, such as "delay".
+        x: The axis across. Default: the longest.
+        y: The axis up. Default: the longest of the others.
+        ax: Where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> cpid.plot.heatmap(results, "delay", x="c").get_ylabel()
+        'false_alarm'
+    """
     x, y = _dims(dataset, x, y)
     if others := [dim for dim in swept(dataset) if dim not in (x, y) and dataset.sizes[dim] > 1]:
         raise InputError(f"a heat map shows {x} and {y}; select a value of {', '.join(others)}")
@@ -128,6 +166,9 @@ def heatmap(
         for dim, which in ((x, "x"), (y, "y"))
     ]
     mesh = ax.pcolormesh(*edges, values, cmap="cividis", rasterized=values.size > 2500)
+    for axis, dim in ((ax.xaxis, x), (ax.yaxis, y)):
+        if axis.get_scale() == "log":
+            _label_some(axis, at := dataset[dim].values, [f"{value:.3g}" for value in at])
     ax.figure.colorbar(mesh, ax=ax, label=dataset[variable].attrs.get("long_name", variable))
     return ax
 
@@ -148,7 +189,22 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
 
 
 def tradeoff(dataset: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Mean delay against the false-alarm rate, with the usual rules beside the optimal one."""
+    """Draw the mean delay against the false-alarm rate, for every configuration and rule.
+
+    Where the sweep has the usual rules, all figures are plain means over the same paths. A bar is
+    then two standard errors of the difference from the optimal rule.
+
+    Args:
+        dataset: A sweep's results.
+        ax: Where to draw. Default: a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> cpid.plot.tradeoff(results).get_xlabel()
+        'false-alarm rate'
+    """
     if scalar(dataset, "delay").isnull().all():
         raise InputError("no configuration has been simulated")
     ax = new_axes(ax)
@@ -184,8 +240,15 @@ def tradeoff(dataset: xr.Dataset, ax: Axes | None = None) -> Axes:
             zorder=9 - k,
             **style,
         )
+        if k:
+            across, up = (
+                2 * difference_errors(dataset, measure).isel(rule=k).values.ravel()[order]
+                for measure in ("false_alarm_rate", "delay")
+            )
+            ax.errorbar(x[order], y[order], up, across, fmt="none", color=colour(k), lw=0.7)
     ax.set(xlabel="false-alarm rate", ylabel="mean delay")
     if any(len(line.get_xdata()) for line in ax.lines):
         ax.set_xscale("log")
+        plain_log_ticks(ax.xaxis)
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -4,6 +4,7 @@ import html
 import json
 import os
 import re
+import shlex
 from importlib.resources import files
 from pathlib import Path
 
@@ -18,24 +19,38 @@ _MOST_BYTES = 14 * 10**6
 _MOST_CONFIGURATIONS = 20_000
 # Lattice values read, which bounds the time and memory that the regions take.
 _MOST_POINTS = 40 * 10**6
+# A decision's boundary takes about as long to put in the page as this many points.
+_POINTS_A_DECISION = 400
+_SCRIPTS = ("common", "choose", "regions", "selected", "sweep", "main")
 
 
 def report(store: PathLike, output: str | os.PathLike[str]) -> Path:
-    """Write an HTML page that shows a sweep, finished or not, and return its path.
+    """Write an HTML page for exploring a sweep, finished or not.
 
-    It needs no network, and stays under 15 MB by thinning the axes of a large sweep.
+    The page needs no network. It stays under 15 MB by thinning the axes of a large sweep.
+
+    Args:
+        store: The sweep's folder, a zip archive of it, or an s3:// URL.
+        output: The file to write. One that exists is replaced.
+
+    Returns:
+        The page's absolute path.
+
+    Examples:
+        >>> cpid.report("results.zarr", "report.html").name
+        'report.html'
     """
     from plotly.offline import get_plotlyjs
 
     opened = Store(Location.of(store))
     dataset, assets = dataset_of(opened), files("cpid._report")
-    most = max(1, min(_MOST_CONFIGURATIONS, _MOST_POINTS // dataset.sizes.get("point", 1)))
-    parts = {
-        name: assets.joinpath(f"report.{name}").read_text("utf-8") for name in ("html", "css", "js")
-    }
+    each = dataset.sizes.get("point", 0) + _POINTS_A_DECISION * dataset.sizes["decision"]
+    most = max(1, min(_MOST_CONFIGURATIONS, _MOST_POINTS // each))
+    parts = {name: (assets / f"report.{name}").read_text("utf-8") for name in ("html", "css")}
+    parts["js"] = "\n".join((assets / "script" / f"{n}.js").read_text("utf-8") for n in _SCRIPTS)
     parts |= {"title": html.escape(opened.spec.name), "plotly": get_plotlyjs()}
     try:
-        whole = overview(opened, dataset)
+        whole = overview(opened, dataset) | {"store": _as_argument(opened.location)}
         while True:
             data = json.dumps(
                 whole | details(opened, dataset, most), separators=(",", ":"), allow_nan=False
@@ -58,3 +73,8 @@ def report(store: PathLike, output: str | os.PathLike[str]) -> Path:
         ) from None
     write_text(output, page)
     return Path(output).expanduser().absolute()
+
+
+def _as_argument(location: Location) -> str:
+    """The store's name, as a shell's command must have it."""
+    return shlex.quote(re.sub(r"^(?=[-~])", "./", str(location)))

@@ -122,7 +122,9 @@ class SweepAccessor:
             [c for c in frame if c not in scalars.data_vars]
             + [c for c in frame if c in scalars.data_vars]
         ]
-        for name in {"converged", "certified", "paths", "capped", "rule_capped"} & set(frame):
+        for name in {"converged", "certified", "sampled", "paths", "capped", "rule_capped"} & set(
+            frame
+        ):
             known = (frame[name] >= 0) & (frame.get("status", DONE) == DONE)
             frame[name] = frame[name].convert_dtypes().where(known)
         return frame

@@ -13,13 +13,11 @@ from cpid._model.validation import suggestion, to_number
 from cpid._spec.axes import configure
 from cpid._spec.grid import CASE, describe
 from cpid._spec.spec import Spec
-from cpid._spec.variables import DONE
+from cpid._spec.variables import DONE, FURTHER
 from cpid._store.store import check_format
 
 if TYPE_CHECKING:
     from cpid._solver.solution import Solution
-
-FURTHER = ("point", "regime", "decision", "rule")
 
 
 def swept(dataset: xr.Dataset) -> list[str]:

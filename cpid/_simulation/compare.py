@@ -1,5 +1,6 @@
 """`cpid.compare_rules`: the optimal rule beside the usual ones, on the same paths."""
 
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -16,6 +17,8 @@ from cpid._simulation.plan import AGAINST_F0, DEFAULT_PATHS, OPTIMAL, USUAL_RULE
 from cpid._simulation.simulate import check_plan, tally_range
 from cpid._simulation.usual import UsualRule, tune_threshold
 from cpid._solver.solution import Solution
+from cpid._threads import run_all
+from cpid._types import Floats
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -26,6 +29,8 @@ _MOST_TUNING_PATHS = 20_000
 # Run lengths get this many steps for each path that was asked for.
 _STEPS_A_PATH = 1_000
 _PILOT = 32
+# The error of a difference between rules comes from its spread over this many groups of paths.
+_GROUPS = 64
 
 _Rule = OptimalRules | UsualRule
 
@@ -53,6 +58,8 @@ def compare_rules(
 
     Returns:
         Risks and rates along `rule`, and `run_length` when each `regime` holds from the start.
+        Each has a standard error, such as `risk_se`. That of a rule's difference from the optimal
+        one, such as `risk_paired_se`, is often much smaller, as they share their paths.
     """
     import xarray as xr
 
@@ -85,6 +92,7 @@ def compare_on_paths(
     """
     problem, paths, cap = solution.problem, plan.most_paths, plan.cap(solution)
     horizon = NO_HORIZON if solution.horizon is None else solution.horizon
+    groups: list[Floats] = []
 
     def measure(threshold: float, with_cap: Callable[[int], _Rule]) -> dict[str, Any]:
         sampler = Sampler(problem._model, plan.seed, plan.truth)
@@ -93,6 +101,9 @@ def compare_on_paths(
         lengths = np.array([_run_length(solution, with_cap, i, plan, ticker) for i in regimes])
         row: dict[str, Any] = {"threshold": threshold, "capped": tally.capped}
         row |= {name: found[name] for rate in RATES for name in (rate, f"{rate}_se")}
+        groups.append(_group_means(with_cap(cap), sampler, paths, ticker))
+        errors = _standard_errors(groups[-1] - groups[0])
+        row |= {f"{rate}_paired_se": error for rate, error in zip(RATES, errors, strict=True)}
         return row | {"run_length": lengths[:, 0], "run_length_se": lengths[:, 1]}
 
     rows = [measure(math.nan, lambda cap: OptimalRules([solution], [cap]))]
@@ -106,6 +117,22 @@ def compare_on_paths(
             threshold = tune_threshold(problem, sampler, name, *limits, ticker)
         rows.append(measure(threshold, partial(UsualRule, problem, name, threshold, horizon)))
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _group_means(rule: _Rule, sampler: Sampler, paths: int, ticker: Ticker) -> Floats:
+    """A row of RATES for each of some nearly equal groups of the paths."""
+    edges = np.linspace(0, paths, min(paths, _GROUPS) + 1).astype(int).tolist()
+
+    def means(span: tuple[int, int]) -> list[float]:
+        found = tally_range(rule.tally, sampler, *span, ticker)[0].estimates()
+        return [found[rate] for rate in RATES]
+
+    return np.array(run_all(means, itertools.pairwise(edges)))
+
+
+def _standard_errors(rows: Floats) -> Floats:
+    """Of each column's mean; NaN if there is only one row."""
+    return np.asarray(np.sqrt(rows.var(0) / (len(rows) - 1 or math.nan)))
 
 
 def _run_length(

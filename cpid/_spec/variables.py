@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from cpid._solver.slices import stop_boundary, value_slices
 from cpid._types import Floats, Ints
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ class Variable(NamedTuple):
     dims: tuple[str, ...] = ()
     dtype: Any = np.float64
     fill: Any = math.nan
+    optional: bool = False
+    """Whether an older store that lacks it may be reused. The rows from there get `fill`."""
 
 
 def _solved(key: str, long_name: str, **more: Any) -> Variable:
@@ -64,6 +67,11 @@ def _compared(key: str, long_name: str, *dims: str) -> dict[str, Variable]:
     }
 
 
+def _paired(key: str) -> dict[str, Variable]:
+    long_name = f"standard error of the difference in rule_{key} from the optimal rule"
+    return {f"rule_{key}_paired_se": _of_rules(f"{key}_paired_se", long_name, optional=True)}
+
+
 _FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
 _COUNT: dict[str, Any] = {"dtype": np.int64, "fill": -1}
 
@@ -82,8 +90,21 @@ VARIABLES: dict[str, Variable] = {
     "risk_upper": _solved("risk_upper", "upper bound on R*"),
     "converged": _solved("converged", "the bracket met rtol", **_FLAG),
     "certified": _solved("certified", "the bounds are proofs", **_FLAG),
+    "sampled": _solved("tuned", "the bounds are a confidence bracket", optional=True, **_FLAG),
     "threshold": _solved(
         "thresholds", "posterior from which the decision is certain", dims=("decision",)
+    ),
+    "stop_boundary": Variable(
+        "posterior from which the decision is taken",
+        lambda found: stop_boundary(found.solution),
+        dims=("decision", "rival_share"),
+        optional=True,
+    ),
+    "V_slice": Variable(
+        "value function between no change and each alternative",
+        lambda found: value_slices(found.solution),
+        dims=("decision", "posterior"),
+        optional=True,
     ),
     **_simulated("empirical_risk", "risk", "mean realised cost"),
     **_simulated("false_alarm_rate", "false_alarm_rate", "false-alarm rate"),
@@ -113,13 +134,19 @@ VARIABLES: dict[str, Variable] = {
     **_compared("false_alarm_rate", "false-alarm rate"),
     **_compared("misidentification_rate", "misidentification rate"),
     **_compared("delay", "mean delay"),
+    **_paired("risk"),
+    **_paired("false_alarm_rate"),
+    **_paired("misidentification_rate"),
+    **_paired("delay"),
     **_compared("run_length", "mean steps to the alarm, with a regime from the start,", "regime"),
     "rule_capped": _of_rules("capped", "paths of each rule that reached max_steps", **_COUNT),
     "error": Variable("why the configuration failed", lambda _: "", dtype=str, fill=""),
     # Last, since a block is written in this order and its status vouches for the rest.
     "status": Variable("0 pending, 1 done, 2 failed", lambda _: DONE, dtype=np.int8, fill=PENDING),
 }
-RESERVED_NAMES = (*VARIABLES, "pi", "point", "regime", "decision", "rule", "run", "seed")
+FURTHER = ("point", "regime", "decision", "rival_share", "posterior", "rule")
+"""The dimensions that are not swept."""
+RESERVED_NAMES = (*VARIABLES, *FURTHER, "pi", "run", "seed")
 
 
 def failure(reason: str) -> Row:

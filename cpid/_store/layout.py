@@ -7,6 +7,7 @@ import numpy as np
 
 from cpid._model.lattice import lattice, lattice_size
 from cpid._simulation.plan import OPTIMAL
+from cpid._solver.slices import SHARES
 from cpid._spec.spec import Spec
 from cpid._spec.variables import VARIABLES, Found, Row, Variable
 
@@ -27,8 +28,14 @@ def to_row(spec: Spec, found: Found) -> Row:
 def further_sizes(spec: Spec) -> dict[str, int]:
     """The lengths of the dimensions that are not swept."""
     m = spec.grid.first.M
-    points = lattice_size(m, spec.resolution)
-    return {"point": points, "regime": m + 1, "decision": m, "rule": len(spec.rules) + 1}
+    return {
+        "point": lattice_size(m, spec.resolution),
+        "regime": m + 1,
+        "decision": m,
+        "rival_share": len(SHARES),
+        "posterior": len(SHARES),
+        "rule": len(spec.rules) + 1,
+    }
 
 
 def bytes_each(spec: Spec) -> int:
@@ -55,6 +62,8 @@ def coordinates(spec: Spec) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]
     problem = spec.grid.first
     found["regime"] = ("regime",), text(problem.names), "regime"
     found["decision"] = ("decision",), text(problem.names[1:]), "alternative announced"
+    found["rival_share"] = ("rival_share",), SHARES, "other alternatives' share of the rest"
+    found["posterior"] = ("posterior",), SHARES, "posterior of the alternative"
     if spec.resolution:
         found["pi"] = ("point", "regime"), lattice(problem.M, spec.resolution), "belief"
     if spec.rules:

@@ -25,7 +25,8 @@ def check_reusable(old: Store, spec: Spec) -> None:
             raise InputError(
                 f"{old.location}: cannot be reused, as its {key} is {theirs[key]}, not {value}"
             )
-    if lacking := set(stored_variables(spec)) - set(old.variables):
+    needed = {name for name, variable in stored_variables(spec).items() if not variable.optional}
+    if lacking := needed - set(old.variables):
         raise InputError(
             f"{old.location}: cannot be reused, as it lacks {', '.join(sorted(lacking))}"
         )

@@ -1,0 +1,63 @@
+"""Gamma and V along a few lines, which serve for any number of alternatives and states.
+
+Each line starts at the belief that is sure of alternative j. Its far end divides the belief
+between "no change" and j's *rivals*, the other alternatives, in proportion to their priors. The
+rule announces j from the start of the line up to some point, which is the *boundary*.
+"""
+
+import numpy as np
+
+from cpid._model.problem import Problem
+from cpid._solver.solution import Solution
+from cpid._types import Floats
+
+SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-8.0, 9))), [1]])
+"""From 0 to 1. Evenly spaced log-odds keep thin regions sharp."""
+# The bisection starts from log-odds this far from 0, and ends within 0.001 of the boundary's.
+_LOG_ODDS, _HALVINGS = 32.0, 15
+
+
+def regime_beliefs(problem: Problem) -> Floats:
+    """For each regime, the belief that is sure of it."""
+    return np.eye(problem.M + 1)
+
+
+def _rivals(problem: Problem) -> Floats:
+    weights = problem.nu * (1 - np.eye(problem.M))
+    shares = weights / weights.sum(1, keepdims=True).clip(1e-300)
+    return np.asarray(shares @ regime_beliefs(problem)[1:])
+
+
+def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
+    """Each alternative's posterior at its boundary, by the rivals' share of the far end.
+
+    It is NaN where there is no such line: a lone alternative has no rivals, and in a hypothesis
+    test there is nothing but rivals.
+    """
+    problem, m = solution.problem, solution.problem.M
+    exists = ((shares == 0) | (m > 1)) & ((shares == 1) | (problem.p0 < 1))
+    j, k = np.nonzero(np.tile(exists, (m, 1)))
+    sure, share = regime_beliefs(problem), shares[k, None]
+    own, far = sure[1 + j], share * _rivals(problem)[j] + (1 - share) * sure[0]
+    log_odds = np.zeros(len(j))
+    for halving in range(1, _HALVINGS + 1):
+        odds = np.exp(log_odds)[:, None]
+        stops = solution._decide((odds * own + far) / (1 + odds), None) == 1 + j
+        log_odds += np.where(stops, -_LOG_ODDS, _LOG_ODDS) / 2**halving
+    found = np.full((m, len(shares)), np.nan)
+    # On a line that is all inside the region, or all outside it, the bisection runs to its end.
+    at_end = np.abs(log_odds) > _LOG_ODDS * (1 - 2 / 2**_HALVINGS)
+    found[j, k] = np.where(at_end, log_odds > 0, 1 / (1 + np.exp(-log_odds)))
+    return found
+
+
+def value_slices(solution: Solution) -> Floats:
+    """V where each alternative has each of SHARES, and no change has the rest.
+
+    In a hypothesis test the rivals have the rest.
+    """
+    problem, share = solution.problem, SHARES[:, None]
+    sure = regime_beliefs(problem)
+    far = _rivals(problem) if problem.is_hypothesis_test else sure[:1]
+    beliefs = share * sure[1:, None] + (1 - share) * far[:, None]
+    return solution._value_and_gamma(solution._rows(beliefs))[0].reshape(problem.M, -1)
