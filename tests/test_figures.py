@@ -1,3 +1,5 @@
+from xml.etree import ElementTree
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -7,8 +9,9 @@ import cpid
 import cpid.plot
 from cpid._figures.geometry import TETRAHEDRON, TRIANGLE, polyhedron
 from cpid._model.rule import constraints
+from cpid._solver.slices import SHARES, stop_boundary, value_slices
 from tests.cases import FLAT, HIGH, LOW, problem
-from tests.helpers import ROOT, beliefs, invoke, solved
+from tests.helpers import ROOT, beliefs, invoke, sampled, solved
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +31,7 @@ def test_the_shaded_regions_are_the_rule():
     ).get_xydata() @ np.linalg.inv(TRIANGLE[1:])
     assert len(dashed) == 2
     np.testing.assert_allclose(4 * dashed[:, 1], 16 * dashed[:, 0], atol=1e-9)
-    assert "theta" in given.get_legend().get_texts()[0].get_text()
+    assert "change at step" in given.get_legend().get_texts()[0].get_text()
 
 
 def test_the_tetrahedrons_regions_are_the_rule():
@@ -38,8 +41,50 @@ def test_the_tetrahedrons_regions_are_the_rule():
         faces, normals = polyhedron(constraints(solution._rule, 0, j), j + 1)
         inside = (points @ TETRAHEDRON @ normals.T <= (faces[:, 0] * normals).sum(1)).all(1)
         np.testing.assert_array_equal(inside, solution.decide(points) == j + 1)
-    assert len(cpid.plot.regions(solution).collections) == 3
-    assert len(cpid.plot.regions(solution, face=(0, 1, 3)).patches) == 3
+    assert len(cpid.plot.regions(solution, view="posteriors").collections) == 3
+    assert len(cpid.plot.regions(solution, face=(0, 1, 3), view="posteriors").patches) == 3
+
+
+def shaded(ax, points):
+    """The number of the contour that each point is in, from 1; or 0."""
+    inside = [each.get_paths()[0].contains_points(points) for each in ax.collections]
+    return np.arange(1, len(inside) + 1) @ np.array(inside)
+
+
+def test_thin_regions_are_drawn_in_log_odds():
+    solution = cpid.solve(problem(5000, 500), 0.02)
+    ax = cpid.plot.regions(solution)
+    assert ax.get_xscale() == "log"
+    odds = np.exp(np.random.default_rng(0).uniform(*np.log(ax.get_xlim()), (2000, 2)))
+    pi = np.insert(odds, 0, 1, axis=1)
+    decisions = solution.decide(pi / pi.sum(1, keepdims=True))
+    assert (shaded(ax, odds) == decisions).mean() > 0.99 and (decisions > 0).mean() > 0.15
+    assert cpid.plot.value(solution).get_xscale() == "logit"
+
+
+@pytest.mark.parametrize("name", ["fig3b", "fig5"])
+def test_the_stored_slices_are_the_rule(name):
+    solution = solved(name)
+    boundary, nu = stop_boundary(solution), solution.problem.nu
+    rivals = np.append([0, 0], nu[1:] / nu[1:].sum())
+    sure = np.eye(len(rivals))
+    far = SHARES[:, None] * rivals + (1 - SHARES[:, None]) * sure[0]
+    for shift, stops in ((-1e-3, False), (1e-3, True)):
+        own = boundary[0, :, None] + shift
+        assert ((solution.decide(own * sure[1] + (1 - own) * far) == 1) == stops).all()
+    assert (boundary.max(1) <= np.array(solution.thresholds) + 1e-3).all()
+    line = SHARES[:, None] * sure[2] + (1 - SHARES[:, None]) * sure[0]
+    np.testing.assert_allclose(value_slices(solution)[1], solution.value(line))
+
+
+def test_a_sampled_rule_with_many_alternatives():
+    solution = sampled("m5_symbols")
+    ax, m = cpid.plot.regions(solution), solution.problem.M
+    np.testing.assert_allclose([bar.get_x() for bar in ax.patches], solution.thresholds)
+    ax = cpid.plot.regions(solution, face=(0, 1, 2), view="posteriors")
+    points = np.random.default_rng(0).dirichlet([0.5] * 3, 1000)
+    decisions = solution.decide(np.pad(points, ((0, 0), (0, m - 2))))
+    assert (shaded(ax, points @ TRIANGLE) == decisions).mean() > 0.98 and decisions.max() == 2
 
 
 def test_v_and_h_with_the_threshold():
@@ -74,8 +119,19 @@ def test_figures_of_a_sweep(small_store):
         cpid.plot.heatmap(results.sel(c=1))
 
 
+def test_labels_of_a_heat_map_do_not_collide(small_store):
+    results = cpid.open_store(small_store).isel(c=[0, 1, 2] * 10)
+    for c in (np.geomspace(0.0123, 0.0789, 30), [f"a long name {k}" for k in range(30)]):
+        ax = cpid.plot.heatmap(results.assign_coords(c=c), x="false_alarm")
+        across = cpid.plot.heatmap(results.assign_coords(c=np.geomspace(200, 900, 30)), x="c")
+        for axis in (ax.yaxis, across.xaxis):
+            axis.figure.draw_without_rendering()
+            boxes = [label.get_window_extent() for label in axis.get_ticklabels(which="both")]
+            assert len(boxes) > 3 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_a_stream_with_names_that_look_like_markup(tmp_path):
-    names = ["_calm", r"$\broken{$", "<b>"]
+    names = ["_calm", r"$\broken{$", "<b>\x01"]
     solution = cpid.solve(
         problem(
             regimes=[
@@ -86,9 +142,11 @@ def test_a_stream_with_names_that_look_like_markup(tmp_path):
     )
     data = pd.Series([1, 2] * 5 + [0] * 20, range(2000, 2030))
     top, bottom = cpid.plot.stream(solution, data)
-    top.figure.savefig(tmp_path / "stream.png")
+    top.figure.savefig(tmp_path / "stream.svg")
     assert len(bottom.get_legend().get_texts()) == 3
-    assert top.lines[-1].get_xdata()[0] == cpid.Monitor(solution).update(data).time
+    ElementTree.parse(tmp_path / "stream.svg")
+    alarm = cpid.Monitor(solution).update(data)
+    assert [line.get_xdata()[0] for line in top.lines[-2:]] == [alarm.change_time, alarm.time]
     cpid.plot.regions(solution).figure.savefig(tmp_path / "regions.png")
 
 

@@ -1,8 +1,10 @@
 """The report, in a real browser."""
 
+import shlex
 import shutil
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
 
 import cpid
@@ -12,7 +14,7 @@ from cpid._store.claim import claim
 from cpid._store.create import create_store
 from cpid._store.location import Location
 from tests.cases import ENDS, FLAT, HIGH, LOW, table
-from tests.helpers import invoke, small_spec
+from tests.helpers import ROOT, invoke, small_spec
 
 ATTACK = "</script><img src=x onerror=console.error(1)>{{js}}"
 
@@ -30,11 +32,11 @@ def browser():
 
 
 @contextmanager
-def opened(browser, store, tmp_path):
+def opened(browser, store, tmp_path, width=1280):
     """The store's report, which must make no request and log no error."""
     path, troubles = cpid.report(store, tmp_path / "report.html"), []
     assert path.stat().st_size < 15 * 10**6
-    page = browser.new_context(offline=True).new_page()
+    page = browser.new_context(offline=True, viewport={"width": width, "height": 800}).new_page()
     page.on("console", lambda message: message.type == "error" and troubles.append(message.text))
     page.on("pageerror", troubles.append)
     page.on(
@@ -52,15 +54,59 @@ def opened(browser, store, tmp_path):
 def test_a_control_changes_the_picture_and_the_figures(browser, small_store, tmp_path):
     with opened(browser, small_store, tmp_path) as page:
         before = page.locator("#region").screenshot()
-        page.locator("input[name=c]").press("ArrowRight")
+        page.locator("#controls input[name=c]").press("ArrowRight")
         assert page.locator("#region").screenshot() != before
         risk = float(cpid.open_store(small_store).risk.sel(c=2, false_alarm=10))
         assert f"{risk:.6g}" in page.inner_text("#figures") and "cusum" in page.inner_text("#rules")
         assert "6 of 6 simulated risks" in page.inner_text(
             "#check-verdict"
         ) and "numba_version" in page.inner_text("#provenance")
-        page.select_option("#heat-options select[name=show]", "mean delay")
+        page.select_option("#heat-options select[name=show]", "delay")
         assert page.locator("#thinned").is_hidden()
+
+
+def test_the_best_within_limits_comes_with_a_command_that_saves_it(browser, small_store, tmp_path):
+    results = cpid.open_store(small_store)
+    with opened(browser, small_store, tmp_path) as page:
+        page.fill("input[name=false_alarm_rate]", "0")
+        assert "No configuration" in page.inner_text("#answer")
+        limit = np.median(results.reduced_false_alarm_rate.values)
+        page.fill("input[name=false_alarm_rate]", str(100 * limit))
+        assert "3 of 6 meet" in page.inner_text("#best")
+        invoke(*shlex.split(page.text_content("#best-command"))[1:-1], tmp_path / "rule.cpid")
+        best = results.cpid.best("delay", reduced_false_alarm_rate=limit)
+        assert cpid.load_solution(tmp_path / "rule.cpid").risk == best.risk
+        page.select_option("#filters select[name=c]", "0.5")
+        assert "of 2 meet" in page.inner_text("#best")
+
+
+def test_rules_are_compared_like_with_like(browser, small_store, tmp_path):
+    along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
+    with opened(browser, small_store, tmp_path) as page:
+        rates = page.evaluate("byId('rules-tradeoff').data.map((trace) => trace.x)")
+        bars = page.evaluate("byId('rules-difference').data.map((trace) => trace.error_y.array)")
+    np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
+    np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
+
+
+def test_thin_regions_get_log_odds_and_a_phone_shows_it_all(browser, sweep, tmp_path):
+    sweep(small_spec(problem=table(5000, 500), grid={"c": [1, 300]}, simulate={"paths": 20_000}))
+    with opened(browser, tmp_path / "store", tmp_path, width=360) as page:
+        assert "odds of f1 to f0" in page.text_content("#region")
+        x, y = np.array(page.evaluate("[byId('region').data[0].x, byId('region').data[0].y]"))
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        page.locator("#controls input").press("ArrowRight")
+        assert "odds" not in page.text_content("#region")
+    solution = cpid.open_store(tmp_path / "store").cpid.solution(c=1)
+    for shift, decision in ((-0.15, 0), (0.15, 1)):
+        pi = np.exp([0 * x, x + shift, y]).T[x < x.max()]
+        assert (solution.decide(pi / pi.sum(1, keepdims=True)) == decision).all()
+
+
+def test_a_store_of_format_1(browser, tmp_path):
+    with opened(browser, ROOT / "tests" / "data" / "store_v1.zip", tmp_path) as page:
+        page.select_option("select[name=view]", "thresholds")
+        assert "from 0." in page.text_content("#region")
 
 
 def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_path):
@@ -81,8 +127,10 @@ def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_pa
         assert "<a href='x'>low</a>" in page.text_content(
             "#region"
         ) and "<b>told</b> to fail" in page.inner_text("#failures")
-        page.select_option("#region-options select", index=3)
-        page.select_option("select[name=case]", "b")
+        page.select_option("select[name=view]", "posteriors")
+        page.select_option("select[name=between]", index=3)
+        assert shlex.split(page.text_content("#command"))[4] == f"case={ATTACK}"
+        page.select_option("#controls select[name=case]", "b")
         assert "is failed" in page.text_content("#region")
 
 

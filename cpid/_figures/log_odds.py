@@ -34,7 +34,8 @@ def draw_odds(ax: Any, part: Slice, seed: int | None) -> None:
     # Odds beyond the picture are drawn on its edge.
     part.draw_path(ax, seed, lambda pi: (pi[:, 1:] / pi[:, :1].clip(1e-300)).clip(low, high))
     if legend := ax.get_legend():
-        legend.set_loc("best")
+        legend.set_loc("lower right")
+        legend.set_frame_on(True)
 
 
 def draw_thresholds(ax: Any, solution: Solution) -> None:
@@ -45,7 +46,7 @@ def draw_thresholds(ax: Any, solution: Solution) -> None:
     known = np.append(known[(known > 0) & (known < 1)], [0.5, 0.9])
     low, high = known.min() / 1.3, 1 - (1 - known.max()) / 8
     rows = np.arange(problem.M)
-    inks = [colour(j + 1 if problem.M <= _MOST_COLOURS else 1) for j in rows]
+    inks = [colour(j + 1 if problem.M <= _MOST_COLOURS else 1) for j in range(problem.M)]
     start = certain.clip(low, high)
     ax.barh(rows, high - start, 0.6, start, color=inks, alpha=SHADE, label="always announced")
     labels = f"if the rest is on {literal(problem.names[0])}", "if it is on other alternatives"

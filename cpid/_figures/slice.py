@@ -9,7 +9,6 @@ from cpid._errors import InputError
 from cpid._figures.style import INK, literal
 from cpid._model.rule import constraints
 from cpid._simulation.sample import sample_path
-from cpid._solver.slices import regime_beliefs
 from cpid._solver.solution import Solution
 from cpid._types import Floats, Ints
 
@@ -34,7 +33,7 @@ class Slice:
             )
         self.solution, self.corners, self.steps_left = solution, list(face), steps_left
         self.names = [literal(problem.names[i]) for i in face]
-        self.vertices = regime_beliefs(problem)[self.corners]
+        self.vertices = problem._entries[self.corners]
         self.has_planes = not solution.tuned
         self.is_whole = set(range(problem.p0 == 1, problem.M + 1)) <= set(face)
         """Whether it leaves out no regime that can occur."""

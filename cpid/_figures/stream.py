@@ -56,9 +56,9 @@ def stream(
     x = index if drawable else np.arange(len(index))
     columns = getattr(data, "columns", [getattr(data, "name", None) or "observation"])
     _observations(top, solution.problem, x, observed, solution.problem.columns or columns)
-    _posteriors(bottom, solution.problem, x, trace.iloc[:, :-1].to_numpy())
+    inks = _posteriors(bottom, solution.problem, x, trace.iloc[:, :-1].to_numpy())
     if len(x):
-        _alarms(top, bottom, x, Monitor(solution, restart=restart).run(data))
+        _alarms(top, bottom, x, Monitor(solution, restart=restart).run(data), inks)
     bottom.set_xlabel(literal(index.name if drawable and index.name else "row"))
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
@@ -83,22 +83,24 @@ def _observations(ax: Any, problem: Problem, x: Any, observed: Floats, columns: 
     ax.set_ylabel(names[0] if width == 1 else "standard deviations")
 
 
-def _posteriors(ax: Any, problem: Problem, x: Any, posteriors: Floats) -> None:
+def _posteriors(ax: Any, problem: Problem, x: Any, posteriors: Floats) -> dict[int, str]:
+    """Draw them, and return the colour of each regime that has its own curve."""
     likeliest = 1 + np.argsort(-posteriors[:, 1:].max(0, initial=0), kind="stable")
-    unnamed = likeliest[_MOST_CURVES:]
-    for i in range(problem.is_hypothesis_test, problem.M + 1):
-        if i not in unnamed:
-            ax.plot(x, posteriors[:, i], color=colour(i), lw=1.3, label=literal(problem.names[i]))
-    if len(unnamed):
-        rest = posteriors[:, unnamed].sum(1)
-        ax.plot(x, rest, color=INK, lw=0.7, label=f"{len(unnamed)} more, together")
+    named = [0, *sorted(likeliest[:_MOST_CURVES].tolist())]
+    inks = {regime: colour(k) for k, regime in enumerate(named)}
+    for i in named[problem.is_hypothesis_test :]:
+        ax.plot(x, posteriors[:, i], color=inks[i], lw=1.3, label=literal(problem.names[i]))
+    if len(rest := likeliest[_MOST_CURVES:]):
+        label = f"{len(rest)} more, together"
+        ax.plot(x, posteriors[:, rest].sum(1), color=INK, lw=0.7, ls="-.", label=label)
     ax.set(ylim=(-0.03, 1.03), ylabel="posterior")
+    return inks
 
 
-def _alarms(top: Any, bottom: Any, x: Any, alarms: list[Alarm]) -> None:
+def _alarms(top: Any, bottom: Any, x: Any, alarms: list[Alarm], inks: dict[int, str]) -> None:
     for count, alarm in enumerate(alarms):
         changed, raised = (x[max(step - 1, 0)] for step in (alarm.change_step, alarm.step))
-        ink = colour(alarm.decision)
+        ink = inks.get(alarm.decision, INK)
         for ax in (top, bottom):
             labels = ("estimated change", "alarm") if ax is top and not count else (None, None)
             ax.axvline(changed, color=ink, ls=":", lw=1.2, label=labels[0])

@@ -202,4 +202,4 @@ def _log_odds(posteriors: np.ndarray) -> Any:
     """Nested lists. Log-odds keep 0.999999 apart from 1 in few digits."""
     with np.errstate(divide="ignore", invalid="ignore"):
         found = np.log(posteriors / (1 - posteriors)).clip(-_CERTAIN, _CERTAIN).round(3)
-    return np.where(np.isnan(found), None, found).tolist()  # type: ignore[call-overload]
+    return np.where(np.isnan(found), np.array(None), found).tolist()

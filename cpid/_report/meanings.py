@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cpid._model.problem import Problem
+from cpid._model.regimes import states_of
 
 LONGEST_NAME = 200
 _MOST_STATES = 40
@@ -45,15 +46,24 @@ def regime_rows(problem: Problem, names: list[str]) -> list[dict[str, Any]]:
     """Each regime's law; for one with hidden states, a row for each state."""
     model, rows = problem._model, []
     for i in range(problem.is_hypothesis_test, problem.M + 1):
-        laws = getattr(problem.regimes[i], "states", (problem.regimes[i],))
+        laws = states_of(problem.regimes[i])
         own = np.flatnonzero(model.regime == i)
         moves = model.transitions[np.ix_(own, own)]
         states = [
-            [str(k + 1), repr(law)[:LONGEST_NAME], _moves(moves[k], k)]
+            [str(k + 1), _brief(repr(law)), _moves(moves[k], k)]
             for k, law in enumerate(laws[:_MOST_STATES])
         ]
         rows.append({"name": names[i], "states": states, "count": len(laws)})
     return rows
+
+
+def _brief(law: str) -> str:
+    """
+    >>> _brief("normal(mean=0.123456789, sd=1.0)")
+    'normal(mean=0.1235, sd=1)'
+    """
+    text = re.sub(r"\d+\.\d+", lambda found: f"{float(found[0]):.4g}", law[: 10 * LONGEST_NAME])
+    return text[:LONGEST_NAME] + "..." * (len(text) > LONGEST_NAME)
 
 
 def _moves(chances: np.ndarray, state: int) -> str:

@@ -3,6 +3,7 @@
 Each line starts at the belief that is sure of alternative j. Its far end divides the belief
 between "no change" and j's *rivals*, the other alternatives, in proportion to their priors. The
 rule announces j from the start of the line up to some point, which is the *boundary*.
+Within each regime, hidden states have the shares that they start with.
 """
 
 import numpy as np
@@ -17,15 +18,10 @@ SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-8.0, 9))), [1]])
 _LOG_ODDS, _HALVINGS = 32.0, 15
 
 
-def regime_beliefs(problem: Problem) -> Floats:
-    """For each regime, the belief that is sure of it."""
-    return np.eye(problem.M + 1)
-
-
 def _rivals(problem: Problem) -> Floats:
     weights = problem.nu * (1 - np.eye(problem.M))
     shares = weights / weights.sum(1, keepdims=True).clip(1e-300)
-    return np.asarray(shares @ regime_beliefs(problem)[1:])
+    return np.asarray(shares @ problem._entries[1:])
 
 
 def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
@@ -37,7 +33,7 @@ def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
     problem, m = solution.problem, solution.problem.M
     exists = ((shares == 0) | (m > 1)) & ((shares == 1) | (problem.p0 < 1))
     j, k = np.nonzero(np.tile(exists, (m, 1)))
-    sure, share = regime_beliefs(problem), shares[k, None]
+    sure, share = problem._entries, shares[k, None]
     own, far = sure[1 + j], share * _rivals(problem)[j] + (1 - share) * sure[0]
     log_odds = np.zeros(len(j))
     for halving in range(1, _HALVINGS + 1):
@@ -57,7 +53,7 @@ def value_slices(solution: Solution) -> Floats:
     In a hypothesis test the rivals have the rest.
     """
     problem, share = solution.problem, SHARES[:, None]
-    sure = regime_beliefs(problem)
+    sure = problem._entries
     far = _rivals(problem) if problem.is_hypothesis_test else sure[:1]
     beliefs = share * sure[1:, None] + (1 - share) * far[:, None]
     return solution._value_and_gamma(solution._rows(beliefs))[0].reshape(problem.M, -1)

@@ -11,7 +11,7 @@ const MEASURES = {
   risk: "risk",
   delay: "delay",
   ...(!data.isTest && { false_alarm_rate: "false-alarm rate" }),
-  ...(data.regimes.length > 2 && { misidentification_rate: "wrong-name rate" }),
+  ...(data.regimes.length > 2 && { misidentification_rate: "misidentification rate" }),
 };
 const RATES = Object.keys(MEASURES).filter((name) => name.endsWith("_rate"));
 const simulated = values.delay.some((delay) => delay !== null);

@@ -112,7 +112,7 @@ function drawThresholds(here) {
   const traces = [
     {
       type: "bar", orientation: "h", y, base: certain.map(within), x: certain.map((x) => high - within(x)), width: 0.6, showlegend: false,
-      marker: { color: y.map((j) => `${data.colours[few ? j + 1 : 1]}80`) }, text: certain.map((x) => `from ${posterior(x)}`), textposition: "inside", insidetextanchor: "end", textangle: 0, hoverinfo: "text",
+      marker: { color: y.map((j) => `${data.colours[few ? j + 1 : 1]}80`) }, text: certain.map((x) => `from ${posterior(x)}`), textposition: few ? "inside" : "none", insidetextanchor: "end", textangle: 0, hoverinfo: "text",
     },
     ...ends.map(({ x, name, symbol }) => ({ x: x.map(within), y, name, mode: "markers", marker: { symbol, color: INK, size: 7 }, text: x.map(posterior), hoverinfo: "text" })),
   ];
