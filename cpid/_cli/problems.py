@@ -174,6 +174,7 @@ def _fields(solution: "Solution", outcome: "Outcome | None") -> dict[str, Any]:
 
 def _answer(solution: "Solution") -> list[list[str]]:
     problem = solution.problem
+    width = 1 - solution.risk_lower / solution.risk_upper if solution.risk_upper else 0
     state = f"{'converged' if solution.converged else 'NOT converged'} at rtol={solution.rtol:g}"
     proof = "proven" if solution.certified else "estimated"
     if solution.method == "sampled":
@@ -181,6 +182,7 @@ def _answer(solution: "Solution") -> list[list[str]]:
     rows = [
         ["Bayes risk R*", f"{solution.risk:.6g}"],
         ["bounds", f"{solution.risk_lower:.8g} to {solution.risk_upper:.8g} ({proof}, {state})"],
+        ["relative width", f"{100 * width:.2g}% of the upper bound"],
     ]
     if solution.horizon:
         rows.append(

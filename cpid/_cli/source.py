@@ -110,9 +110,8 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
 
         one = results.single(selected(source, select))
         spec = results.spec_of(one)
-        return Chosen(
-            results.problem_of(one, spec), spec, float(one.risk) if one.status == DONE else None
-        )
+        risk = float(one.risk) if one.status == DONE else None
+        return Chosen(results.problem_of(one, spec), spec, risk, results.saved_solution(one))
     from cpid._spec.axes import configure
     from cpid._spec.spec import Spec
 

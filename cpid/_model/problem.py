@@ -172,7 +172,9 @@ class Problem:
         vars(self).update(arrays, p0=p0, c=table.c, regimes=regimes, names=names, M=m)
         # Where every state has its own chance of the change, `p` plays no part.
         vars(self).update(p=table.p or 0.5, _prior=Prior(p0, p, nu), _inner=inner)
-        vars(self).update(is_hypothesis_test=is_test, _space=space, _given_nu=table.nu)
+        vars(self).update(
+            is_hypothesis_test=is_test, _space=space, _given_nu=table.nu, _given_p=table.p
+        )
 
     @cached_property
     def _model(self) -> Model:
@@ -196,6 +198,8 @@ class Problem:
         """The ``[problem]`` table that `from_dict` turns back into this problem."""
         laws = [regime.to_dict() for regime in self.regimes]
         table: dict[str, Any] = {} if self.is_hypothesis_test else {"p0": self.p0, "p": self.p}
+        if isinstance(self.regimes[0], HiddenRegime) and not vars(self)["_given_p"]:
+            del table["p"]
         # As given: normalising twice could change the last bit.
         if nu := vars(self)["_given_nu"]:
             table["nu"] = list(nu)
@@ -276,15 +280,16 @@ class Problem:
             raise InputError(f"x: must be one observation, not {x!r}")
         return np.asarray(self._space.log_likelihood(encoded)[0])
 
-    def _beliefs(self, pi: ArrayLike) -> Floats:
+    def _beliefs(self, pi: ArrayLike, *, by_regime: bool = False) -> Floats:
         """Check beliefs that a user gave. A hypothesis test's may leave out pi_0."""
         try:
             beliefs = np.asarray(pi, float)
         except (TypeError, ValueError):
             raise InputError("pi: must be numbers") from None
-        if self.is_hypothesis_test and beliefs.shape[-1:] == (self._model.size - 1,):
+        size = self.M + 1 if by_regime else len(self.start)
+        if self.is_hypothesis_test and beliefs.shape[-1:] == (size - 1,):
             beliefs = np.insert(beliefs, 0, 0.0, axis=-1)
-        if beliefs.shape[-1:] != (size := self._model.size,):
+        if beliefs.shape[-1:] != (size,):
             raise InputError(f"pi: a belief has {size} entries; the shape is {beliefs.shape}")
         if not (
             (beliefs >= -1e-9).all() and (np.abs(np.einsum("...i->...", beliefs) - 1) <= 1e-6).all()

@@ -1,5 +1,6 @@
 """A regime whose observations come from a hidden Markov chain of states, each with its own law."""
 
+import difflib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
@@ -129,6 +130,10 @@ def read_regime(given: Any, place: str) -> Regime:
         return to_regime(given, place)
     own = {key: _listed(value) for key, value in given.items() if key in _Chain.model_fields}
     shared = {key: value for key, value in given.items() if key not in (*own, "states")}
+    for key in shared:
+        # Otherwise a slip in one of the chain's keys would be blamed on the first state's law.
+        if close := difflib.get_close_matches(str(key), _Chain.model_fields, 1, 0.8):
+            raise InputError(f"{place}.{key}: unknown key; did you mean {close[0]!r}?")
     rows, chain = state_tables(given["states"], place), validate(_Chain, own, place)
     pairs = [_read_state(row, shared, f"{place}.states[{k}]") for k, row in enumerate(rows)]
     size = len(pairs)

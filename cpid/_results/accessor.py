@@ -71,9 +71,10 @@ class SweepAccessor:
         """V at a belief, or along `belief` at several, interpolated between the stored points.
 
         Near the corners V bends more finely than a lattice shows: there, use `solution().value`.
+        Here a belief has an entry for each regime, whose states are as it starts.
         """
         spec = results.spec_of(self._with_lattice("V"))
-        beliefs = spec.grid.first._beliefs(pi)
+        beliefs = spec.grid.first._beliefs(pi, by_regime=True)
         if beliefs.ndim > 2:
             raise InputError("pi: must be one belief or a list of them")
         corners, weights = enclosing(beliefs.reshape(-1, beliefs.shape[-1]), spec.resolution)
@@ -113,7 +114,8 @@ class SweepAccessor:
 
         With usual rules, there is a row for each rule too. Values of unfinished rows are missing.
         """
-        dataset, dims = self._dataset, results.swept(self._dataset)
+        dataset = self._dataset.drop_vars("saved_rule", errors="ignore")
+        dims = results.swept(dataset)
         dims += ["rule"] * ("rule" in dataset.dims)
         scalars = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
         frame = (scalars if dims else scalars.expand_dims("row")).to_dataframe(dims or None)
@@ -150,7 +152,7 @@ class SweepAccessor:
         return results.problem_of(chosen, results.spec_of(chosen))
 
     def solution(self, **selection: Any) -> "Solution":
-        """Solve one configuration again as the sweep did, giving the rule that it simulated."""
+        """The rule that the sweep simulated for one configuration: as saved, or solved again."""
         return results.solution_of(results.single(results.select(self._dataset, selection)))
 
     def _with_lattice(self, name: str) -> xr.Dataset:

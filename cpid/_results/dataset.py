@@ -1,5 +1,6 @@
 """A sweep's results as an xarray dataset, and the way back from it to specs and problems."""
 
+import base64
 import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -104,10 +105,22 @@ def scalar(dataset: xr.Dataset, name: str) -> xr.DataArray:
     return dataset[name].where(dataset.status == DONE).transpose(*dims)
 
 
+def saved_solution(dataset: xr.Dataset) -> "Solution | None":
+    """A single configuration's rule, if the store holds it."""
+    from cpid._solver.loading import from_bytes
+
+    text = dataset["saved_rule"].values.item() if "saved_rule" in dataset else ""
+    if not (text and isinstance(text, str)):
+        return None
+    return from_bytes(base64.b64decode(text), "saved_rule")
+
+
 def solution_of(dataset: xr.Dataset) -> "Solution":
-    """A single configuration, solved again as the sweep solved it."""
+    """A single configuration's saved rule, or else it solved again as the sweep solved it."""
     from cpid._solver.solve import solve
 
+    if saved := saved_solution(dataset):
+        return saved
     spec = spec_of(dataset)
     return solve(problem_of(dataset, spec), **spec.solve.model_dump())
 

@@ -3,7 +3,7 @@
 With M <= 2, each Gamma^(j) is convex and holds e_j, so along a ray from e_j the rule stops where
 the odds of j pass a threshold. The rays are binned, and each bin bounds every rule's threshold from
 both sides. What is left open goes to the rule itself, so the table changes no result.
-With more states, or a horizon, the table only knows how large pi_0 can be.
+With more states, a horizon or a network, the table only knows how large pi_0 can be.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ MOST_RULES = 64
 
 def make_screen(rules: Rules) -> Screen:
     count, size, m = rules.a.shape
-    by_ray = size == m + 1 <= 3 and rules.spans.shape[1] == 1
+    by_ray = size == m + 1 <= 3 and rules.spans.shape[1] == 1 and not rules.stops
     shape = (m, RAYS if m == 2 else 1) if by_ray else (1, 1)
     padded = -(-count // len(RULE_LANES)) * len(RULE_LANES)
     thresholds = aligned(*shape, 2, padded // 2).view(np.float32)

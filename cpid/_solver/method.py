@@ -23,3 +23,8 @@ class Method(NamedTuple):
 
 
 AUTO = Method()
+
+
+def likely_sampled(name: str, states: int) -> bool:
+    """A guess made with no solve, for estimates of time and size."""
+    return name == "sampled" or (name == "auto" and states > constants.MOST_FOR_HULLS)

@@ -88,7 +88,14 @@ class Solution(ABC):
         return self._thresholds()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a rule file, from which `cpid.load_solution` gives this solution back."""
+        """Write a rule file, from which `cpid.load_solution` gives this solution back.
+
+        Args:
+            path: By custom it ends in ``.cpid``. A file that is there is replaced.
+
+        Raises:
+            InputError: If the path cannot be written, or a law is one of the user's own making.
+        """
         write_bytes(path, self._to_bytes())
 
     def _to_bytes(self) -> bytes:

@@ -40,6 +40,9 @@ def solve(
         max_work: The billions of operations that it may spend in all; each is about a second.
         progress: Report on stderr once the work has taken a few seconds.
 
+    Returns:
+        The bounds, V and the rule. Its `method` is the one that was used.
+
     If a budget runs out, the bracket is still valid; `converged` is false and a
     `ConvergenceWarning` is issued.
 
@@ -53,9 +56,11 @@ def solve(
         solution = solve_quietly(problem, rtol, horizon, budget, check_method(method, seed))
     if not solution.converged:
         low, high = solution.risk_lower, solution.risk_upper
+        claim = "the confidence bracket for R* is" if solution.tuned else "R* lies in"
+        budgets = "max_work" if solution.tuned else "max_work and max_memory"
         warnings.warn(
-            f"R* lies in [{low:.6g}, {high:.6g}], which is {(high - low) / high:.2g} wide where "
-            f"rtol={rtol:g} was asked for; raise max_work and max_memory, or rtol",
+            f"{claim} [{low:.6g}, {high:.6g}], whose relative width is {1 - low / high:.2g} "
+            f"where rtol={rtol:g} was asked for; raise {budgets}, or rtol",
             ConvergenceWarning,
             stacklevel=2,
         )

@@ -181,6 +181,8 @@ class Grid:
                 return f"{f'cases[{position}]' if dimension.cases else dimension.place}.{error}"
         if place:
             return f"{place}: at {self.describe(index)}, {error}"
+        if key in ("c", "p", "p0") and isinstance(self.base.get(key), list | dict):
+            return f"problem.{error}; to sweep it, put it under [grid]"
         parts = [key for key in self.settings(index) if key not in self.base and "_" in key]
         changed = [key for key in parts if key not in ("false_alarm", "misidentification")]
         return f"problem.{error}" + (f" (with {', '.join(changed)} set)" if changed else "")

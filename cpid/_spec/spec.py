@@ -22,7 +22,7 @@ from cpid._solver.method import MOST_SEED, Method
 from cpid._spec.axes import check_key
 from cpid._spec.file import read_spec
 from cpid._spec.grid import CASE, SAMPLE, Grid, read_grid
-from cpid._spec.variables import RESERVED_NAMES
+from cpid._spec.variables import RESERVED_NAMES, VARIABLES
 from cpid._types import Floats
 
 MOST_LATTICE_POINTS = 3_000_000
@@ -132,6 +132,8 @@ class Spec:
                 f"output.resolution: {resolution} gives {points:,} points with {m} alternatives; "
                 f"the limit is {MOST_LATTICE_POINTS:,}"
             )
+        if resolution and m > np.iinfo(VARIABLES["gamma"].dtype).max:
+            raise InputError(f"output.resolution: must be 0 with as many as {m} alternatives")
         rules = read_rules(simulate.rules or (), "simulate.rules")
         name = tables.name or name
         kept = {"name": name} | {key: value for key, value in table.items() if key != "cluster"}

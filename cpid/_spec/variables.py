@@ -1,5 +1,6 @@
 """The stored variables, declared once. To store something new, add it here."""
 
+import base64
 import math
 from collections.abc import Callable
 from operator import attrgetter
@@ -72,6 +73,11 @@ def _paired(key: str) -> dict[str, Variable]:
     return {f"rule_{key}_paired_se": _of_rules(f"{key}_paired_se", long_name, optional=True)}
 
 
+def _saved_rule(found: Found) -> str:
+    """A mesh is large and quickly made again. A network is neither."""
+    return base64.b64encode(found.solution._to_bytes()).decode() if found.solution.tuned else ""
+
+
 _FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
 _COUNT: dict[str, Any] = {"dtype": np.int64, "fill": -1}
 
@@ -91,6 +97,9 @@ VARIABLES: dict[str, Variable] = {
     "converged": _solved("converged", "the bracket met rtol", **_FLAG),
     "certified": _solved("certified", "the bounds are proofs", **_FLAG),
     "sampled": _solved("tuned", "the bounds are a confidence bracket", optional=True, **_FLAG),
+    "saved_rule": Variable(
+        "a sampled rule's file, in base64", _saved_rule, dtype=str, fill="", optional=True
+    ),
     "threshold": _solved(
         "thresholds", "posterior from which the decision is certain", dims=("decision",)
     ),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cpid._model.problem import Problem
+from cpid._solver.method import likely_sampled
 from cpid._spec.grid import Dimension, Index
 from cpid._spec.spec import Spec
 from cpid._store.layout import bytes_each
@@ -90,20 +91,24 @@ def seconds_each(spec: Spec) -> float:
 
 def _seconds(spec: Spec, problem: Problem, sharing: int) -> float:
     """The constants are fitted to the benchmark's cases."""
-    m, rtol, discrete = problem.M, spec.solve.rtol, problem._space.discrete
-    wait = (problem.p0 < 1) / problem.p
+    m, rtol, discrete = len(problem.start) - 1, spec.solve.rtol, problem._space.discrete
+    wait = problem._model.wait_ahead
     log_range = math.log1p(problem.a.max() / problem.c) + math.log1p(wait)
     nodes = (0.05 * log_range**2 * (m / 2) ** 1.2 / rtol) ** (min(m, 6) / 2)
     symbols = (
-        min(len(getattr(problem.regimes[0], "probs", range(24))), 24)
+        min(len(getattr(problem._space.laws[0], "probs", range(24))), 24)
         if discrete
         else 10 / rtol**0.5
     )
     stages = 1 + min(spec.solve.horizon or 0, 1000) / 10
-    seconds = 0.003 + min(2.5e-7 * nodes * symbols * (m + 1) * stages, spec.solve.max_work)
-    seconds += 0.002 * bool(spec.resolution) + 10 * (m > 4)
+    solving = 2.5e-7 * nodes * symbols * (m + 1) * stages
+    if sampled := likely_sampled(spec.solve.method, m + 1):
+        solving = (1 + m / 10) * (1 if discrete else 2) * max(1, 0.01 / rtol) ** 2
+    seconds = 0.003 + min(solving, spec.solve.max_work) + 0.002 * bool(spec.resolution)
     if spec.plan:
         paths = min(spec.plan.most_paths, 10**6)
+        # A network's rule shares no paths, and is evaluated at most steps near the change.
+        seconds, sharing = (seconds + 2e-5 * paths, 1) if sampled else (seconds, sharing)
         steps = paths * (wait + 3 * log_range) * (m + 1) * (2e-9 if discrete else 7e-9)
         seconds += (
             0.002 + steps / sharing + 3e-8 * paths + len(spec.rules) * (6 * steps + 2e-5 * paths)

@@ -7,6 +7,7 @@ import numpy as np
 
 from cpid._model.lattice import lattice, lattice_size
 from cpid._simulation.plan import OPTIMAL
+from cpid._solver.method import likely_sampled
 from cpid._solver.slices import SHARES
 from cpid._spec.spec import Spec
 from cpid._spec.variables import VARIABLES, Found, Row, Variable
@@ -41,7 +42,11 @@ def further_sizes(spec: Spec) -> dict[str, int]:
 def bytes_each(spec: Spec) -> int:
     """One configuration's share of the store, before compression."""
     sizes, variables = further_sizes(spec), stored_variables(spec).values()
-    return sum(np.dtype(v.dtype).itemsize * math.prod(sizes[d] for d in v.dims) for v in variables)
+    numbers = sum(
+        np.dtype(v.dtype).itemsize * math.prod(sizes[d] for d in v.dims) for v in variables
+    )
+    states = len(spec.grid.first.start)
+    return numbers + likely_sampled(spec.solve.method, states) * (30_000 + 900 * states)
 
 
 def coordinates(spec: Spec) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:

@@ -82,7 +82,7 @@ class Refinement:
             if proven := current.solved.proven:
                 best = better(best, self._bracket(current))
                 budget.status = (
-                    f"the bracket is {best.width:.2g} wide with {len(self.mesh):,} nodes"
+                    f"the bracket is {100 * best.width:.2g}% wide with {len(self.mesh):,} nodes"
                 )
                 budget.spend(0)
             excess = self._excess(current, best)

@@ -65,7 +65,7 @@ def _best_stage(fit: Fit, rtol: float, budget: Budget) -> tuple[Network, Means]:
         draw = Draw(fit.seed, TRYING, batches, int(np.clip(share / fit.a_path, 4, 256)), share / 2)
         tried.append((net, measure(fit.model, net, fit.horizon, draw, budget)))
         net, trial = min(tried, key=lambda pair: _foreseen(pair[1], 1e9 * kept / pair[1].a_path))
-        budget.status = f"fitting the cost of going on; the bounds are {_gap(trial):.2g} apart"
+        budget.status = f"fitting the cost of going on; the bounds are {_gap(trial):.2%} apart"
         longer = min(
             constants.STAGE_GROWTH * stage, (budget.left - kept) / (1 + constants.TRIAL_SHARE)
         )
