@@ -108,16 +108,16 @@ def _two_variables():
     [
         (UNEVEN, None, 4),
         (MANY["m20_symbols"][0], None, 5),
-        (problem(regimes=map(poisson, (200, 220, 170))), None, 16),
+        (problem(regimes=map(poisson, (200, 220, 170))), None, 56),
         (HIDDEN["gradual"][0].replace(p=1e-4), None, 16),
-        (problem(regimes=[normal(0), stats.laplace(1), stats.uniform(-3, 2)]), None, 16),
+        (problem(regimes=[normal(0), stats.laplace(1), stats.uniform(-3, 2)]), None, 56),
         (*_two_variables(), 16),
     ],
     ids=["whole", "symbols", "counts", "normal", "scipy", "two variables"],
 )
 def test_looking_ahead_has_the_mean_of_t(given, outcomes, draws):
     model, rng = given._model, np.random.default_rng(0)
-    net, decks = _network(model), [deal(model.space, rng, 6e6)[0] for _ in range(40)]
+    net, decks = _network(model), [deal(model.space, rng, 2e7)[0] for _ in range(40)]
 
     def v(pi):
         return np.minimum(model.h(pi), going_on(net, np.ascontiguousarray(pi), 29))
@@ -132,7 +132,7 @@ def test_looking_ahead_has_the_mean_of_t(given, outcomes, draws):
             own = new_lookahead(net, deck)
             own.here.pi[:] = pi
             evaluate(net, own.here, 30, ONE)
-            keys = rng.integers(2**63, size=40, dtype=np.uint64)
+            keys = rng.integers(2**63, size=20, dtype=np.uint64)
             found.append(np.mean([look_ahead(own, 30, draws, key)[0] for key in keys]))
         exact, error = model.T(v, pi, outcomes or given._outcomes()), stats.sem(found)
         assert abs(np.mean(found) - exact) < 4 * error + 2e-5 * exact

@@ -182,7 +182,7 @@ def _answer(solution: "Solution") -> list[list[str]]:
     rows = [
         ["Bayes risk R*", f"{solution.risk:.6g}"],
         ["bounds", f"{solution.risk_lower:.8g} to {solution.risk_upper:.8g} ({proof}, {state})"],
-        ["relative width", f"{100 * width:.2g}% of the upper bound"],
+        ["width", f"{100 * width:.2g}%, relative to the upper bound"],
     ]
     if solution.horizon:
         rows.append(

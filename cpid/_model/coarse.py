@@ -12,7 +12,7 @@ from cpid._model.space import Space
 from cpid._types import Floats, Ints
 
 _SIGNALS = 32
-DETAIL = 256
+_DETAIL = 256
 
 
 class Partition(NamedTuple):
@@ -31,9 +31,9 @@ class Partition(NamedTuple):
 
 
 @lru_cache(maxsize=2)
-def coarse_laws(space: Space, detail: int = DETAIL) -> Floats:
+def coarse_laws(space: Space) -> Floats:
     """The signals' laws, by signal and state; those of several variables are estimates."""
-    return _merge(bins(space, detail).poorer)[1]
+    return _merge(bins(space, _DETAIL).poorer)[1]
 
 
 @lru_cache(maxsize=4)
@@ -50,7 +50,7 @@ def partition(space: Space) -> Partition:
     if space.discrete:
         ends, f, _ = space.alphabet
     else:
-        edges, f = intervals(space, DETAIL)
+        edges, f = intervals(space, _DETAIL)
         ends = edges[1:]
     signal, merged = _merge(f / f.sum(0))
     changes = np.flatnonzero(np.diff(signal))
