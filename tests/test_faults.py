@@ -96,9 +96,9 @@ def under_way(tmp_path, faults, *flags):
     ("number", "to_group", "flags"),
     [
         (signal.SIGINT, True, ["--no-prefect"]),
-        (signal.SIGTERM, True, ["--no-prefect"]),
         (signal.SIGKILL, False, ["--no-prefect"]),
         pytest.param(signal.SIGKILL, False, [], marks=pytest.mark.acceptance),
+        pytest.param(signal.SIGTERM, True, ["--no-prefect"], marks=pytest.mark.acceptance),
         pytest.param(signal.SIGINT, True, [], marks=pytest.mark.acceptance),
         pytest.param(signal.SIGTERM, False, [], marks=pytest.mark.acceptance),
     ],

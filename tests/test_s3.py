@@ -161,7 +161,18 @@ def test_an_outage_is_waited_out_and_never_taken_for_damage(relay, place, small_
             store.status()
 
 
-def test_a_killed_driver_and_errors_along_the_way(relay, place, sweep, faults, tmp_path):
+def test_a_sweep_gets_through_errors_and_lost_replies(relay, place, sweep):
+    spec = small_spec(grid={})
+    mishaps = iter([None] * 10 + ([(500, "InternalError"), None, "lose"] + [None] * 20) * 10)
+    relay.mishap = lambda _: next(mishaps, None)
+    results = cpid.run_sweep(spec, place.url, prefect=False, workers=1)
+    assert next(mishaps, "spent") == "spent"
+    xr.testing.assert_equal(results[["V", "risk", "status"]], sweep(spec)[["V", "risk", "status"]])
+    assert not [name for name in place.files.names() if name.startswith(".")]
+
+
+@pytest.mark.acceptance
+def test_a_killed_driver_resumes(relay, place, sweep, faults, tmp_path):
     spec = small_spec(grid={"c": [0.5, 1]})  # moto takes a second or two for each block
     arguments = ["run", saved(tmp_path / "spec.toml", spec), "--store", place.url, "--no-prefect"]
     arguments += ["--workers", "1"]
@@ -177,10 +188,7 @@ def test_a_killed_driver_and_errors_along_the_way(relay, place, sweep, faults, t
         finally:
             driver.kill()
     faults.order()
-    mishaps = iter([None] * 10 + ([(500, "InternalError"), None, "lose"] + [None] * 10) * 12)
-    relay.mishap = lambda _: next(mishaps, None)
     done = run(*arguments, env=faults.env)
-    relay.mishap = lambda _: None
     assert "Resuming" in done.stderr and faults.solved() == [(1,)]
     xr.testing.assert_equal(xr.open_zarr(place.url), sweep(spec))
     assert "intact" in invoke("status", place.url, "--verify").stdout
