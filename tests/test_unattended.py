@@ -153,8 +153,7 @@ def test_the_work_pool_by_the_steps_in_the_manual(tmp_path):
         wait_for(lambda: list(store.glob("status/c/*")))
         os.kill(int(api.run(nightly)["infrastructure_pid"].rpartition(":")[2]), signal.SIGKILL)
         assert api.ended(nightly)["state_type"] == "CRASHED"
-        # Prefect reports the crash a second time, which would overtake a retry.
-        wait_for(lambda: "infrastructure exited" in log.read_text())
+        time.sleep(15)  # Prefect's worker reports the crash again, which would overtake a retry
         (checkout / "sweeps/cost_prior.toml").write_text("being edited")
         assert api.retry(nightly)["state_name"] == "Completed", log.read_text()
         assert runs_in(Location.of(store.parent)) == [store.name]
