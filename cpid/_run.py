@@ -49,6 +49,14 @@ def run_sweep(
         retry_failed: Compute again those that failed before.
         fail_fast: Raise `SweepError` at the first failure.
         progress: Report on stderr.
+
+    Returns:
+        The results, as `open_store` gives them.
+
+    Examples:
+        >>> results = cpid.run_sweep(spec, "results.zarr", prefect=False)
+        >>> results.risk.shape
+        (3, 2)
     """
     options = Options(
         workers=workers,

@@ -17,7 +17,8 @@ def draw_odds(ax: Any, part: Slice, seed: int | None) -> None:
     """The plane of the second and third corners' odds against the first."""
     top = max([0.9, *part.thresholds()])
     high = 20 * (top / (1 - top)) ** 1.5
-    low = high**-0.5
+    # Before the change, paths keep to odds near its chance.
+    low = np.clip(part.solution.problem._model.hidden.hazard / 20, high**-2, high**-0.5)
     x, y = np.meshgrid(*[np.geomspace(low, high, _STEPS)] * 2)
     odds = np.stack([np.ones_like(x), x, y], -1)
     decisions = part.decide(odds / odds.sum(-1, keepdims=True))

@@ -74,7 +74,26 @@ def sweep(
     fail_fast: bool = False,
     worker_timeout: float | None = None,
 ) -> str:
-    """Run or resume a sweep, and return its store's path. It fails if any configuration does."""
+    """Run or resume a sweep. The flow fails if any configuration does.
+
+    Args:
+        spec: The path of a TOML file.
+        store: A path or an s3:// URL for the results.
+        workers: How many to start. Default: one for each core.
+        scheduler: The address of a Dask scheduler whose workers to use instead.
+        reuse: An older store whose results are copied where the configurations are the same.
+        retry_failed: Compute again those that failed before.
+        fail_fast: Stop at the first failure.
+        worker_timeout: Fail after this many seconds without any worker.
+
+    Returns:
+        The store's path.
+
+    Examples:
+        >>> paths = {"spec": "study.toml", "store": "study.zarr"}
+        >>> sweep.to_deployment("study", parameters=paths).flow_name
+        'cpid-sweep'
+    """
     options = Options(
         workers=workers,
         scheduler=scheduler,
@@ -99,9 +118,22 @@ def recurring(
     scheduler: _Scheduler = None,
     worker_timeout: float | None = None,
 ) -> str | None:
-    """Sweep with a fresh seed into a dated store in `folder`, and compare with the run before.
+    """Sweep with a fresh seed into a dated store, and compare it with the run before.
 
-    Returns the store's path. If the run before is still going, it returns None and ends as Skipped.
+    Args:
+        spec: The path of a TOML file, which each run reads again.
+        folder: Where the runs' stores are kept.
+        workers: How many to start. Default: one for each core.
+        scheduler: The address of a Dask scheduler whose workers to use instead.
+        worker_timeout: Fail after this many seconds without any worker.
+
+    Returns:
+        The store's path; or None, in the state Skipped, if the run before is still going.
+
+    Examples:
+        >>> paths = {"spec": "study.toml", "folder": "runs"}
+        >>> recurring.to_deployment("nightly", cron="0 2 * * *", parameters=paths).flow_name
+        'cpid-recurring'
     """
     options = Options(
         workers=workers, scheduler=scheduler, worker_timeout=worker_timeout, progress=False

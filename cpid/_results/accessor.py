@@ -26,13 +26,34 @@ if TYPE_CHECKING:
 
 @xr.register_dataset_accessor("cpid")
 class SweepAccessor:
+    """The queries of a sweep's results, reached as `results.cpid`.
+
+    Importing `cpid.accessor`, or calling `cpid.open_store`, adds them to every xarray dataset.
+
+    Args:
+        dataset: The results, or any selection from them.
+
+    Examples:
+        >>> len(results.sel(c=1).cpid.table())
+        2
+    """
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
     def best(self, minimize: str = "delay", **limits: float) -> xr.Dataset:
-        """The finished configuration with the least of one variable, within limits on others.
+        """Find the finished configuration with the least of one variable, within limits on others.
 
-        For instance ``best("delay", false_alarm_rate=0.01)``.
+        Args:
+            minimize: The variable to make least.
+            **limits: The most allowed of each other variable or axis, by its name.
+
+        Returns:
+            That configuration's results.
+
+        Examples:
+            >>> best = results.cpid.best("delay", false_alarm_rate=0.02)
+            >>> float(best.c), float(best.false_alarm)
+            (1.0, 40.0)
         """
         values = results.scalar(self._dataset, minimize).compute()
         for name, limit in limits.items():
@@ -46,9 +67,17 @@ class SweepAccessor:
         return self._dataset.isel(dict(zip(values.dims, map(int, place), strict=True)))
 
     def pareto(self, *names: str) -> xr.Dataset:
-        """The configurations that no other beats in all these variables, along `configuration`.
+        """Find the frontier: the configurations that no other beats in all these variables.
 
-        By default they are `false_alarm_rate` and `delay`. The result is sorted by the first.
+        Args:
+            *names: The variables. Default: "false_alarm_rate" and "delay".
+
+        Returns:
+            Their results along a new dimension, `configuration`, sorted by the first variable.
+
+        Examples:
+            >>> float(results.cpid.pareto().false_alarm[0])
+            40.0
         """
         columns = [
             results.scalar(self._dataset, name) for name in names or ("false_alarm_rate", "delay")
@@ -68,10 +97,20 @@ class SweepAccessor:
         return self._dataset.isel(picks) if picks else self._dataset.expand_dims("configuration")
 
     def value(self, pi: ArrayLike) -> xr.DataArray:
-        """V at a belief, or along `belief` at several, interpolated between the stored points.
+        """Interpolate V, the mean cost still to come, between the stored beliefs.
 
         Near the corners V bends more finely than a lattice shows: there, use `solution().value`.
-        Here a belief has an entry for each regime, whose states are as it starts.
+
+        Args:
+            pi: A belief, or a list of them. Here it has an entry for each regime, whose hidden
+                states have their starting shares.
+
+        Returns:
+            V for each configuration, and along `belief` if there are several.
+
+        Examples:
+            >>> results.cpid.value([0.5, 0.3, 0.2]).dims
+            ('c', 'false_alarm')
         """
         spec = results.spec_of(self._with_lattice("V"))
         beliefs = spec.grid.first._beliefs(pi, by_regime=True)
@@ -86,9 +125,16 @@ class SweepAccessor:
         return value if beliefs.ndim == 2 else value.isel(belief=0)
 
     def region_shape(self) -> xr.Dataset:
-        """The stopping region's share of the lattice, and its and its complement's components.
+        """Measure the stopping region on the stored lattice of beliefs.
 
-        A configuration that is not finished has NaN.
+        Returns:
+            For each configuration, the share of beliefs at which the rule stops, in all and by
+            decision, and the number of pieces that the region and its complement have. They are
+            NaN where it is not finished.
+
+        Examples:
+            >>> int(results.cpid.region_shape().stopping_components.sel(c=1, false_alarm=40))
+            2
         """
         spec = results.spec_of(self._with_lattice("gamma"))
         shape, m = RegionShape(spec.grid.first.M, spec.resolution), spec.grid.first.M
@@ -110,9 +156,15 @@ class SweepAccessor:
         return shapes.assign(stopping_share=shapes.decision_share.sum("decision", skipna=False))
 
     def table(self) -> pd.DataFrame:
-        """A row for each configuration and a column for each axis and scalar.
+        """Put every figure that is one number in a table.
 
-        With usual rules, there is a row for each rule too. Values of unfinished rows are missing.
+        Returns:
+            A row for each configuration, and for each rule if the sweep has the usual ones. Values
+            of unfinished rows are missing.
+
+        Examples:
+            >>> results.cpid.table().columns[:3].tolist()
+            ['c', 'false_alarm', 'capped']
         """
         dataset = self._dataset.drop_vars("saved_rule", errors="ignore")
         dims = results.swept(dataset)
@@ -132,7 +184,14 @@ class SweepAccessor:
         return frame
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
-        """Write `table`. Text that a spreadsheet would run as a formula gets a leading quote."""
+        """Write `table` as CSV. Text that a spreadsheet would run as a formula gets a quote first.
+
+        Args:
+            path: The file. One that exists is replaced.
+
+        Examples:
+            >>> results.cpid.to_csv("results.csv")
+        """
 
         def harmless(cell: Any) -> Any:
             return (
@@ -147,12 +206,33 @@ class SweepAccessor:
         write_text(path, frame.to_csv(index=False, lineterminator="\n"))
 
     def problem(self, **selection: Any) -> Problem:
-        """The problem of one configuration, which is selected here or already."""
+        """Get one configuration's problem.
+
+        Args:
+            **selection: A value for each axis that is not selected already.
+
+        Returns:
+            The problem.
+
+        Examples:
+            >>> results.cpid.problem(c=2, false_alarm=40).c
+            2.0
+        """
         chosen = results.single(results.select(self._dataset, selection))
         return results.problem_of(chosen, results.spec_of(chosen))
 
     def solution(self, **selection: Any) -> "Solution":
-        """The rule that the sweep simulated for one configuration: as saved, or solved again."""
+        """Get the rule that the sweep simulated for one configuration.
+
+        Args:
+            **selection: A value for each axis that is not selected already.
+
+        Returns:
+            The solution, which is solved again unless the store holds it.
+
+        Examples:
+            >>> results.cpid.solution(c=2, false_alarm=40).save("rule.cpid")
+        """
         return results.solution_of(results.single(results.select(self._dataset, selection)))
 
     def _with_lattice(self, name: str) -> xr.Dataset:

@@ -66,11 +66,22 @@ class Comparison:
 
 
 def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
-    """Align two stores, or datasets, by their coordinates and list what really differs.
+    """Align two sweeps by their coordinates, and list what really differs.
 
     `risk` differs where the two brackets are disjoint. A simulated value differs where the gap is
     more than four standard errors, or more in a large sweep, to allow for the number of tests.
-    Changes in V and gamma are listed apart, in `regions`.
+
+    Args:
+        a: A store's path, or its results.
+        b: The other.
+
+    Returns:
+        The differences. Changes in V and in the stopping regions are listed apart.
+
+    Examples:
+        >>> found = cpid.compare("results.zarr", results.sel(c=[1, 2]))
+        >>> found.shared, found.only_a, len(found.differences)
+        (4, 2, 0)
     """
     first, second = as_dataset(a), as_dataset(b)
     specs = spec_of(first), spec_of(second)

@@ -42,10 +42,20 @@ def last_finished(folder: Location, before: Location) -> Location | None:
 
 
 def open_history(folder: PathLike) -> xr.Dataset:
-    """Open all the runs of a recurring experiment as one lazy dataset with a `run` dimension.
+    """Open all the runs of a recurring experiment as one lazy dataset.
 
-    `run` is the scheduled time in UTC; `seed` and `spec` are coordinates along it. Where the grid
-    changed between runs, the configurations that a run lacks are pending.
+    Args:
+        folder: Where `cpid schedule` keeps them.
+
+    Returns:
+        The results along a further dimension, `run`: the scheduled time in UTC. `seed` and `spec`
+        are coordinates along it. Configurations that a run lacks are pending.
+
+    Examples:
+        >>> import shutil
+        >>> _ = shutil.copytree("results.zarr", "runs/2027-01-05T010000Z.zarr")
+        >>> cpid.open_history("runs").risk.dims
+        ('run', 'c', 'false_alarm')
     """
     location = Location.of(folder)
     if not (names := runs_in(location)):

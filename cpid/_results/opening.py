@@ -10,10 +10,17 @@ ResultsLike = PathLike | xr.Dataset
 
 
 def open_store(store: PathLike) -> xr.Dataset:
-    """Open a sweep's results lazily, as `xarray.open_zarr` does, with the `.cpid` accessor.
+    """Open a sweep's results, finished or not. Values are read when they are used.
 
     Args:
         store: A folder, a zip archive of one, or an s3:// URL.
+
+    Returns:
+        The dataset that `xarray.open_zarr` gives, with the queries of `.cpid`.
+
+    Examples:
+        >>> cpid.open_store("results.zarr").risk.dims
+        ('c', 'false_alarm')
     """
     return dataset_of(Store(Location.of(store)))
 
