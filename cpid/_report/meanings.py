@@ -37,8 +37,9 @@ def meaning(key: str, names: list[str]) -> str:
         return f"the cost of announcing {names[announced]} {when}"
     if found := re.fullmatch(r"nu_(\d+)", key):
         return f"the chance that the change is to {names[int(found[1])]}"
-    if found := re.fullmatch(r"f(\d+)_(\w+)", key):
-        return f"the parameter {found[2]} of {names[int(found[1])]}"
+    if found := re.fullmatch(r"f(\d+)_(?:s(\d+)_)?(\w+)", key):
+        state = f"state {found[2]} of " if found[2] else ""
+        return f"the parameter {found[3]} of {state}{names[int(found[1])]}"
     return _MEANINGS.get(key, "")
 
 
@@ -50,7 +51,7 @@ def regime_rows(problem: Problem, names: list[str]) -> list[dict[str, Any]]:
         own = np.flatnonzero(model.regime == i)
         moves = model.transitions[np.ix_(own, own)]
         states = [
-            [str(k + 1), _brief(repr(law)), _moves(moves[k], k)]
+            [str(k), _brief(repr(law)), _moves(moves[k], k)]
             for k, law in enumerate(laws[:_MOST_STATES])
         ]
         rows.append({"name": names[i], "states": states, "count": len(laws)})
@@ -69,10 +70,10 @@ def _brief(law: str) -> str:
 def _moves(chances: np.ndarray, state: int) -> str:
     """
     >>> _moves(np.array([0.7, 0.2]), 0)
-    'to state 2: 0.2; the change: 0.1'
+    'to state 1: 0.2; the change: 0.1'
     """
     targets = [k for k in np.argsort(-chances, kind="stable") if k != state and chances[k]]
-    parts = [f"to state {k + 1}: {chances[k]:.3g}" for k in targets[:_MOST_MOVES]]
+    parts = [f"to state {k}: {chances[k]:.3g}" for k in targets[:_MOST_MOVES]]
     parts += ["..."] * (len(targets) > _MOST_MOVES)
     if (leaving := 1 - chances.sum()) > 1e-12:
         parts.append(f"the change: {leaving:.3g}")

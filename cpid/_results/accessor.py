@@ -37,6 +37,7 @@ class SweepAccessor:
         >>> len(results.sel(c=1).cpid.table())
         2
     """
+
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
 
