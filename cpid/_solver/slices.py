@@ -9,6 +9,7 @@ Within each regime, hidden states have the shares that they start with.
 import numpy as np
 
 from cpid._model.problem import Problem
+from cpid._model.rule import constraints
 from cpid._solver.solution import Solution
 from cpid._types import Floats
 
@@ -30,21 +31,35 @@ def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
     It is NaN where there is no such line: a lone alternative has no rivals, and in a hypothesis
     test there is nothing but rivals.
     """
-    problem, m = solution.problem, solution.problem.M
-    exists = ((shares == 0) | (m > 1)) & ((shares == 1) | (problem.p0 < 1))
-    j, k = np.nonzero(np.tile(exists, (m, 1)))
-    sure, share = problem._entries, shares[k, None]
-    own, far = sure[1 + j], share * _rivals(problem)[j] + (1 - share) * sure[0]
-    log_odds = np.zeros(len(j))
+    problem = solution.problem
+    share = shares[:, None]
+    far = share * _rivals(problem)[:, None] + (1 - share) * problem._entries[0]
+    found = _by_bisection(solution, far) if solution.tuned else _from_planes(solution, far)
+    exists = ((shares == 0) | (problem.M > 1)) & ((shares == 1) | (problem.p0 < 1))
+    return np.where(exists, found, np.nan)
+
+
+def _from_planes(solution: Solution, far: Floats) -> Floats:
+    """Each region is convex, so a line leaves it at the first plane that it crosses."""
+    found = np.empty(far.shape[:2])
+    for j, own in enumerate(solution.problem._entries[1:]):
+        g = constraints(solution._rule, solution._stage(None), j)
+        outside = np.maximum(-far[j] @ g.T, 0)
+        found[j] = (outside / np.maximum(outside + g @ own, 1e-300)).max(1, initial=0)
+    return found
+
+
+def _by_bisection(solution: Solution, far: Floats) -> Floats:
+    own, log_odds = solution.problem._entries[1:, None], np.zeros(far.shape[:2])
+    wanted = 1 + np.arange(len(far))[:, None]
     for halving in range(1, _HALVINGS + 1):
-        odds = np.exp(log_odds)[:, None]
-        stops = solution._decide((odds * own + far) / (1 + odds), None) == 1 + j
+        odds = np.exp(log_odds)[..., None]
+        decisions = solution._decide(solution._rows((odds * own + far) / (1 + odds)), None)
+        stops = decisions.reshape(log_odds.shape) == wanted
         log_odds += np.where(stops, -_LOG_ODDS, _LOG_ODDS) / 2**halving
-    found = np.full((m, len(shares)), np.nan)
     # On a line that is all inside the region, or all outside it, the bisection runs to its end.
     at_end = np.abs(log_odds) > _LOG_ODDS * (1 - 2 / 2**_HALVINGS)
-    found[j, k] = np.where(at_end, log_odds > 0, 1 / (1 + np.exp(-log_odds)))
-    return found
+    return np.where(at_end, log_odds > 0, 1 / (1 + np.exp(-log_odds)))
 
 
 def value_slices(solution: Solution) -> Floats:

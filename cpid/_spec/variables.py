@@ -33,7 +33,7 @@ class Found(NamedTuple):
 class Variable(NamedTuple):
     long_name: str
     value: Callable[[Found], Any]
-    needs: Literal["", "lattice", "outcome", "rules"] = ""
+    needs: Literal["", "lattice", "slices", "outcome", "rules"] = ""
     dims: tuple[str, ...] = ()
     dtype: Any = np.float64
     fill: Any = math.nan
@@ -106,13 +106,15 @@ VARIABLES: dict[str, Variable] = {
     "stop_boundary": Variable(
         "posterior from which the decision is taken",
         lambda found: stop_boundary(found.solution),
-        dims=("decision", "rival_share"),
+        "slices",
+        ("decision", "rival_share"),
         optional=True,
     ),
     "V_slice": Variable(
         "value function between no change and each alternative",
         lambda found: value_slices(found.solution),
-        dims=("decision", "posterior"),
+        "slices",
+        ("decision", "posterior"),
         optional=True,
     ),
     **_simulated("empirical_risk", "risk", "mean realised cost"),

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from cpid._model.lattice import lattice, lattice_size
+from cpid._model.lattice import default_resolution, lattice, lattice_size
 from cpid._simulation.plan import OPTIMAL
 from cpid._solver.method import likely_sampled
 from cpid._solver.slices import SHARES
@@ -15,10 +15,19 @@ from cpid._spec.variables import VARIABLES, Found, Row, Variable
 
 def stored_variables(spec: Spec) -> dict[str, Variable]:
     """Those of the simulation are stored, as missing, even where it is skipped."""
-    absent = {"lattice": not spec.resolution, "rules": not spec.rules}
+    absent = {
+        "lattice": not spec.resolution,
+        "slices": not _has_slices(spec),
+        "rules": not spec.rules,
+    }
     return {
         name: variable for name, variable in VARIABLES.items() if not absent.get(variable.needs)
     }
+
+
+def _has_slices(spec: Spec) -> bool:
+    """A resolution of 0 asks for scalars only, unless the problem is too large for any other."""
+    return bool(spec.resolution or not default_resolution(spec.grid.first.M))
 
 
 def to_row(spec: Spec, found: Found) -> Row:
@@ -67,8 +76,9 @@ def coordinates(spec: Spec) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]
     problem = spec.grid.first
     found["regime"] = ("regime",), text(problem.names), "regime"
     found["decision"] = ("decision",), text(problem.names[1:]), "alternative announced"
-    found["rival_share"] = ("rival_share",), SHARES, "other alternatives' share of the rest"
-    found["posterior"] = ("posterior",), SHARES, "posterior of the alternative"
+    if _has_slices(spec):
+        found["rival_share"] = ("rival_share",), SHARES, "rivals' share of the rest"
+        found["posterior"] = ("posterior",), SHARES, "posterior of the alternative"
     if spec.resolution:
         found["pi"] = ("point", "regime"), lattice(problem.M, spec.resolution), "belief"
     if spec.rules:
