@@ -171,3 +171,8 @@ def test_init_and_solve(tmp_path):
         invoke("init", tmp_path / "spec.toml")
     assert "announce low" in invoke("solve", tmp_path / "spec.toml", "--simulate").stdout
     assert "R*  19.88" in invoke("solve", ROOT / "sweeps" / "paper.toml", "-s", "case=fig2b").stdout
+
+
+def test_a_data_file_in_place_of_a_spec_says_what_to_do():
+    with pytest.raises(cpid.InputError, match=r"is a data file.*cpid train"):
+        cpid.read_problem("today.csv.gz")

@@ -71,12 +71,10 @@ class Problem:
     A belief `pi` is a vector of M + 1 probabilities: no change yet, then each alternative.
     Where regimes have several states it has an entry for each state, in the order written.
 
-    >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8, 0.2)]
-    >>> problem = Problem(p=0.1, c=1, false_alarm=10, misidentification=3, regimes=coins)
-    >>> problem.update(problem.start, 1)
-    array([0.9 , 0.08, 0.02])
-    >>> round(problem.h([0.2, 0.7, 0.1]), 6)
-    2.3
+    Examples:
+        >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8, 0.2)]
+        >>> cpid.Problem(regimes=coins, p=0.1, c=1, false_alarm=10, misidentification=3).names
+        ('f0', 'f1', 'f2')
     """
 
     p0: float
@@ -116,14 +114,41 @@ class Problem:
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
-        """Build a problem from the ``[problem]`` table of a spec."""
+        """Build a problem from the `[problem]` table of a spec.
+
+        Args:
+            table: The keys that `Problem` takes.
+
+        Returns:
+            The problem.
+
+        Examples:
+            >>> cpid.Problem.from_dict(problem.to_dict()) == problem
+            True
+        """
         problem = cls.__new__(cls)
         problem._read(table)
         return problem
 
     @classmethod
     def shiryaev(cls, before: Any, after: Any, *, p: float, c: float, p0: float = 0) -> Self:
-        """Detection alone: minimise P(false alarm) + c E(delay)."""
+        """Detection alone: one alternative, and the risk P(false alarm) + c E(delay).
+
+        Args:
+            before: The law before the change.
+            after: The law after it.
+            p: The chance of the change at each step.
+            c: The cost of each step of delay, where a false alarm costs 1.
+            p0: The chance that the change came before the first observation.
+
+        Returns:
+            The problem.
+
+        Examples:
+            >>> from scipy.stats import norm
+            >>> cpid.Problem.shiryaev(norm(0), norm(1), p=0.01, c=0.01).M
+            1
+        """
         return cls(regimes=[before, after], p=p, p0=p0, c=c, false_alarm=1)
 
     @classmethod
@@ -135,7 +160,22 @@ class Problem:
         misidentification: ArrayLike,
         nu: ArrayLike | None = None,
     ) -> Self:
-        """Identification alone: one of the `hypotheses` holds throughout; a sample costs c."""
+        """Identification alone: there is no change, and one of several laws holds throughout.
+
+        Args:
+            hypotheses: The laws.
+            c: The cost of each observation.
+            misidentification: The cost of naming the wrong law, as for `Problem`.
+            nu: The laws' chances. Default equal.
+
+        Returns:
+            The problem.
+
+        Examples:
+            >>> from scipy.stats import norm
+            >>> cpid.Problem.hypothesis_test([norm(0), norm(1)], c=1, misidentification=50).start
+            array([0. , 0.5, 0.5])
+        """
         return cls(hypotheses=hypotheses, c=c, misidentification=misidentification, nu=nu)
 
     def _read(self, keys: Mapping[str, Any]) -> None:
@@ -195,7 +235,15 @@ class Problem:
         return self.a[1:]
 
     def to_dict(self) -> dict[str, Any]:
-        """The ``[problem]`` table that `from_dict` turns back into this problem."""
+        """Write the problem as plain data.
+
+        Returns:
+            The `[problem]` table of a spec, which `from_dict` reads.
+
+        Examples:
+            >>> problem.to_dict()["false_alarm"]
+            [40.0, 40.0]
+        """
         laws = [regime.to_dict() for regime in self.regimes]
         table: dict[str, Any] = {} if self.is_hypothesis_test else {"p0": self.p0, "p": self.p}
         if isinstance(self.regimes[0], HiddenRegime) and not vars(self)["_given_p"]:
@@ -212,15 +260,50 @@ class Problem:
         return table | ({"hypotheses": laws[1:]} if self.is_hypothesis_test else {"regimes": laws})
 
     def replace(self, **changes: Any) -> Self:
-        """A copy with some keys changed."""
+        """Change some keys.
+
+        Args:
+            **changes: Any that `Problem` takes.
+
+        Returns:
+            A new problem; this one stays as it is.
+
+        Examples:
+            >>> problem.replace(c=5).c
+            5.0
+        """
         return self.from_dict(self.to_dict() | changes)
 
     def D(self, pi: ArrayLike, x: Any) -> Floats:
-        """(D_0, ..., D_M)(pi, x): the joint density of the next regime and observation x."""
+        """The paper's D: the joint density of the next regime and the next observation.
+
+        Args:
+            pi: A belief, or an array of them.
+            x: One observation.
+
+        Returns:
+            An entry for each entry of the belief.
+
+        Examples:
+            >>> problem.D([1, 0, 0], 0).round(4).tolist()
+            [0.391, 0.0005, 0.0005]
+        """
         return self._model.predict(self._beliefs(pi)) * np.exp(self._log_likelihood(x))
 
     def update(self, pi: ArrayLike, x: Any) -> Floats:
-        """The belief that follows `pi` on observing x: equation (4), through log-likelihoods."""
+        """Bayes' rule for one step, which is the paper's equation (4).
+
+        Args:
+            pi: A belief, or an array of them.
+            x: One observation.
+
+        Returns:
+            The belief after seeing `x`.
+
+        Examples:
+            >>> problem.update(problem.start, 3.0).round(2)
+            array([0.64, 0.  , 0.36])
+        """
         beliefs = self._beliefs(pi)
         predicted = self._model.predict(beliefs)
         logs = np.where(predicted > 0, self._log_likelihood(x), -np.inf)
@@ -230,19 +313,53 @@ class Problem:
         return self._model.update(beliefs, np.exp(logs - top))[0]
 
     def h(self, pi: ArrayLike) -> Any:
-        """The cost of stopping now with the best decision, at one belief or an array of them."""
+        """The mean cost of stopping now, with the best decision.
+
+        Args:
+            pi: A belief, or an array of them.
+
+        Returns:
+            A cost for each belief.
+
+        Examples:
+            >>> round(problem.h([0.2, 0.7, 0.1]), 6)
+            9.0
+        """
         cost = self._model.h(self._beliefs(pi))
         return cost if cost.ndim else float(cost)
 
     def apply_T(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
-        """(T f)(pi), equation (3): the mean of f at the next belief. f takes an array of beliefs.
+        """The paper's (T f)(pi), equation (3): the mean of f at the next belief.
 
         It is a plain sum, exact for finite alphabets and over fine bins otherwise.
+
+        Args:
+            f: A function from an array of beliefs to a number for each.
+            pi: A belief, or an array of them.
+
+        Returns:
+            A number for each belief.
+
+        Examples:
+            >>> round(float(problem.apply_T(lambda pi: pi[:, 0], [1, 0, 0])), 6)
+            0.98
         """
         return self._model.T(f, self._beliefs(pi), self._outcomes())
 
     def apply_M(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
-        """(M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V."""
+        """The paper's (M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V.
+
+        Args:
+            f: A function from an array of beliefs to a number for each.
+            pi: A belief, or an array of them.
+
+        Returns:
+            A number for each belief.
+
+        Examples:
+            >>> round(float(problem.apply_M(problem.h, [0, 0.5, 0.5])), 1)
+            1.2
+        """
         return self._model.M(f, self._beliefs(pi), self._outcomes())
 
     def _outcomes(self) -> Outcomes:
@@ -250,7 +367,18 @@ class Problem:
         return Outcomes(f[f.any(1)])
 
     def truncation_bound(self, horizon: int) -> float:
-        """The paper's bound on V^N - V for N = `horizon`: (|h|^2 / c + |h| / p) / N."""
+        """The paper's bound on what a horizon N adds to the risk: (|h|^2 / c + |h| / p) / N.
+
+        Args:
+            horizon: N, the step by which the rule must stop.
+
+        Returns:
+            The bound, which is usually far from tight.
+
+        Examples:
+            >>> round(problem.truncation_bound(1000), 2)
+            3.6
+        """
         from scipy.optimize import linprog
 
         steps, scale = whole_number(horizon, "horizon", 1, 10**15), self.a.max() or 1.0

@@ -53,13 +53,21 @@ def compare_rules(
             threshold with the least Bayes risk on separate paths, unless a mapping gives it one.
             The last two weigh the alternatives against f_0, so a hypothesis test cannot have them.
             Default: all that the problem can have.
-        paths, seed, truth, max_steps, progress: As for `cpid.simulate`. Thresholds are tuned
-            under the assumed laws, whatever the `truth`.
+        paths: As for `cpid.simulate`.
+        seed: As for `cpid.simulate`.
+        truth: As for `cpid.simulate`. Thresholds are still tuned under the assumed laws.
+        max_steps: As for `cpid.simulate`.
+        progress: As for `cpid.simulate`.
 
     Returns:
         Risks and rates along `rule`, and `run_length` when each `regime` holds from the start.
         Each has a standard error, such as `risk_se`. That of a rule's difference from the optimal
         one, such as `risk_paired_se`, is often much smaller, as they share their paths.
+
+    Examples:
+        >>> found = cpid.compare_rules(solution, ["cusum"], paths=5000)
+        >>> found.rule.values.tolist(), found.risk_paired_se.shape
+        (['optimal', 'cusum'], (2,))
     """
     import xarray as xr
 

@@ -87,6 +87,14 @@ def simulate(
         truth: Laws to draw from, in place of those that the rule assumes.
         max_steps: The length at which a path is made to decide; see `Outcome.capped`.
         progress: Report on stderr once the work has taken a few seconds.
+
+    Returns:
+        The mean cost, the error rates and the delay, each with its standard error.
+
+    Examples:
+        >>> outcome = cpid.simulate(solution, paths=20_000)
+        >>> round(outcome.delay), outcome.false_alarm_rate < 0.02
+        (3, True)
     """
     plan = check_plan(solution, paths, seed, truth, max_steps)
     for key, aim in (

@@ -35,25 +35,18 @@ class _Common(Table):
 
 
 def load_solution(path: str | os.PathLike[str]) -> Solution:
-    """Read a rule file that `Solution.save` or ``cpid solve --output`` wrote.
-
-    The file holds only numbers and text, so reading it runs no code of its own.
+    """Read a rule file. It holds only numbers and text, so reading one runs no code.
 
     Args:
-        path: The file.
+        path: A file from `Solution.save`, `cpid solve --output` or `cpid train`.
 
     Returns:
-        The solution as it was saved, with its problem, bounds and rule.
+        The solution as it was saved; nothing is solved again.
 
-    Raises:
-        InputError: If it is not a rule file, is damaged, or comes from a newer cpid.
-
-    >>> import tempfile, cpid
-    >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8)]
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     cpid.solve(cpid.Problem.shiryaev(*coins, p=0.05, c=0.02)).save(f"{folder}/rule.cpid")
-    ...     load_solution(f"{folder}/rule.cpid").decide([0.05, 0.95])
-    1
+    Examples:
+        >>> solution.save("rule.cpid")
+        >>> cpid.load_solution("rule.cpid").risk == solution.risk
+        True
     """
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path: must be the name of a rule file, not a {type(path).__name__}")

@@ -49,26 +49,56 @@ class Solution(ABC):
         return (self.risk_lower + self.risk_upper) / 2
 
     def value(self, pi: ArrayLike) -> Any:
-        """V at one belief or an array of them: it equals h on Gamma.
+        """V, the mean cost still to come if one acts for the best.
 
         A mesh gives a concave upper bound. The sampled method gives an estimate, which is best at
-        beliefs that paths reach.
+        beliefs that paths reach. Where the rule stops, V is the cost of stopping.
+
+        Args:
+            pi: A belief, or an array of them.
+
+        Returns:
+            A cost for each belief.
+
+        Examples:
+            >>> round(solution.value([0.01, 0.99, 0]), 6)
+            0.4
         """
         beliefs = self.problem._beliefs(pi)
         return _plain(self._value_and_gamma(self._rows(beliefs))[0].reshape(beliefs.shape[:-1]))
 
     def value_lower(self, pi: ArrayLike) -> Any:
-        """A lower bound on V at one belief or an array of them.
+        """A lower bound on V.
 
         The sampled method's is `risk_lower` at the start, and is loose elsewhere.
+
+        Args:
+            pi: A belief, or an array of them.
+
+        Returns:
+            A cost for each belief.
+
+        Examples:
+            >>> solution.value_lower([0.5, 0.3, 0.2]) <= solution.value([0.5, 0.3, 0.2])
+            True
         """
         beliefs = self.problem._beliefs(pi)
         return _plain(self._value_lower(self._rows(beliefs)).reshape(beliefs.shape[:-1]))
 
     def decide(self, pi: ArrayLike, steps_left: int | None = None) -> Any:
-        """0 to continue, or j to stop and announce j (the lowest in a tie), for each belief.
+        """Apply the rule.
 
-        With a horizon N this is Gamma_N, or Gamma_n if `steps_left` is n.
+        Args:
+            pi: A belief, or an array of them.
+            steps_left: With a horizon, how many steps remain before it. Default: all.
+
+        Returns:
+            For each belief, 0 to wait, or j to stop and announce alternative j. A tie goes to the
+            lowest j.
+
+        Examples:
+            >>> solution.decide([[0.9, 0.05, 0.05], [0.01, 0, 0.99]]).tolist()
+            [0, 2]
         """
         beliefs = self.problem._beliefs(pi)
         return _plain(self._decide(self._rows(beliefs), steps_left).reshape(beliefs.shape[:-1]))
@@ -88,13 +118,13 @@ class Solution(ABC):
         return self._thresholds()
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a rule file, from which `cpid.load_solution` gives this solution back.
+        """Write a rule file, for `cpid.load_solution` and `cpid monitor`.
 
         Args:
-            path: By custom it ends in ``.cpid``. A file that is there is replaced.
+            path: The file. One that exists is replaced.
 
-        Raises:
-            InputError: If the path cannot be written, or a law is one of the user's own making.
+        Examples:
+            >>> solution.save("rule.cpid")
         """
         write_bytes(path, self._to_bytes())
 
@@ -111,6 +141,10 @@ class Solution(ABC):
         Returns:
             True if the inequalities behind both bounds hold. Otherwise False, with a warning that
             says which one fails, or that a solution which is not `certified` has no proof.
+
+        Examples:
+            >>> solution.verify()
+            True
         """
         if flaw := self._flaw():
             warnings.warn(f"the bracket is not verified: {flaw}", stacklevel=2)

@@ -46,10 +46,13 @@ def solve(
     If a budget runs out, the bracket is still valid; `converged` is false and a
     `ConvergenceWarning` is issued.
 
-    >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.5, 0.8)]
-    >>> solution = solve(Problem.shiryaev(*coins, p=0.05, c=0.02))
-    >>> round(solution.risk, 2), solution.decide([0.05, 0.95])
-    (0.28, 1)
+    Returns:
+        The rule and the bracket. Check its `converged` and `certified`.
+
+    Examples:
+        >>> solution = cpid.solve(problem, rtol=0.01)
+        >>> round(solution.risk), solution.converged, solution.certified
+        (4, True, True)
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     with Ticker(progress) as budget.ticker:

@@ -13,9 +13,15 @@ from cpid._text import decode, read_bytes, write_text
 
 _MOST_BYTES = 20 * 10**6
 _WIDTH = 100
+_DATA_FILE = re.compile(r"\.(csv|tsv|jsonl|parquet|xlsx?|ods)(\.gz|\.bz2|\.xz)?$", re.IGNORECASE)
 
 
 def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
+    if _DATA_FILE.search(str(path)):
+        raise InputError(
+            f"{path}: is a data file, where a spec is needed; cpid train makes a rule from data, "
+            "and cpid fit makes a spec"
+        )
     text, _ = decode(read_bytes(path, _MOST_BYTES), str(path))
     text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
     try:

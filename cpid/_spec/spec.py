@@ -231,5 +231,16 @@ def _plain(value: Any, place: str) -> Any:
 
 
 def read_problem(spec: SpecLike) -> Problem:
-    """The `[problem]` of a spec, as it stands before any axis changes it."""
+    """Read the `[problem]` of a spec, and ignore its axes.
+
+    Args:
+        spec: The path of a TOML file, or the same tables as a mapping.
+
+    Returns:
+        The problem.
+
+    Examples:
+        >>> cpid.read_problem(spec).names
+        ('steady', 'low', 'high')
+    """
     return Problem.from_dict(Spec.load(spec).grid.base)
