@@ -11,11 +11,12 @@ from cpid._errors import ConvergenceWarning, DataWarning, InputError, ModelWarni
 from cpid._version import __version__
 
 if _TYPE_CHECKING:
+    from cpid._backtest.backtest import Backtest, backtest
     from cpid._calibrate import Calibration, calibrate
     from cpid._data.table import read_data
     from cpid._fitting.fit import fit
     from cpid._model.problem import Problem
-    from cpid._monitor.monitor import Alarm, Monitor
+    from cpid._monitor.monitor import Alarm, Monitor, Recovery
     from cpid._report.page import report
     from cpid._results.compare import Comparison, compare
     from cpid._results.history import open_history
@@ -27,16 +28,20 @@ if _TYPE_CHECKING:
     from cpid._solver.solution import Solution
     from cpid._solver.solve import solve
     from cpid._spec.spec import read_problem
+    from cpid._training.train import train
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
 _HOMES = {
     "Alarm": "_monitor.monitor",
+    "Backtest": "_backtest.backtest",
     "Calibration": "_calibrate",
     "Comparison": "_results.compare",
     "Monitor": "_monitor.monitor",
     "Outcome": "_simulation.simulate",
     "Problem": "_model.problem",
+    "Recovery": "_monitor.monitor",
     "Solution": "_solver.solution",
+    "backtest": "_backtest.backtest",
     "calibrate": "_calibrate",
     "compare": "_results.compare",
     "compare_rules": "_simulation.compare",
@@ -50,10 +55,12 @@ _HOMES = {
     "run_sweep": "_run",
     "simulate": "_simulation.simulate",
     "solve": "_solver.solve",
+    "train": "_training.train",
 }
 
 __all__ = [
     "Alarm",
+    "Backtest",
     "Calibration",
     "Comparison",
     "ConvergenceWarning",
@@ -63,9 +70,11 @@ __all__ = [
     "Monitor",
     "Outcome",
     "Problem",
+    "Recovery",
     "Solution",
     "SweepError",
     "__version__",
+    "backtest",
     "calibrate",
     "compare",
     "compare_rules",
@@ -79,6 +88,7 @@ __all__ = [
     "run_sweep",
     "simulate",
     "solve",
+    "train",
 ]
 
 

@@ -13,9 +13,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._errors import InputError
+from cpid._errors import InputError, ModelWarning
 from cpid._model.problem import Problem
 from cpid._model.validation import number, whole_number
+from cpid._monitor.monitor import Monitor
 from cpid._progress import Ticker
 from cpid._simulation.plan import DEFAULT_PATHS, MOST_PATHS, Plan
 from cpid._simulation.simulate import Outcome, simulate_together
@@ -35,6 +36,7 @@ _MARGIN = 3.5
 _ATTEMPTS = 3
 # The search ends when the delay is within this share of the least possible.
 _TOLERANCE = 0.004
+ONLY_UNDER_THE_MODEL = "the limits hold only if the data follow the model; `backtest` checks that"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -46,7 +48,10 @@ class Calibration:
     outcome: Outcome
     """A simulation on paths that the search never saw."""
     confirmed: bool
-    """Whether the outcome's reduced rates are within the limits."""
+    """Whether the outcome's reduced rates are within the limits, under the problem's own laws.
+
+    It is also false if the problem came from `fit`, and its own healthy rows refute the rule.
+    """
     notes: tuple[str, ...] = ()
     """What became of costs that were unequal, or whose limit did not bind; also warned of."""
 
@@ -56,7 +61,12 @@ class Calibration:
 
     def __repr__(self) -> str:
         verdict = "confirmed" if self.confirmed else "NOT confirmed"
-        parts = f"Calibration, {verdict}", *self.notes, repr(self.problem), repr(self.outcome)
+        parts = (
+            f"Calibration, {verdict}; {ONLY_UNDER_THE_MODEL}",
+            *self.notes,
+            repr(self.problem),
+            repr(self.outcome),
+        )
         return "\n".join(parts)
 
 
@@ -86,6 +96,16 @@ def calibrate(
         misidentification_rate: The most that P(theta <= sigma, d* != mu) may be.
         rtol, horizon, method, max_memory, max_work, progress: As for `cpid.solve`.
         paths, seed: As for `cpid.simulate`. The sampled method uses this seed too.
+
+    Returns:
+        The solution with those costs, and a simulation of it on fresh paths.
+
+    Examples:
+        >>> import cpid
+        >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.2, 0.7)]
+        >>> problem = cpid.Problem.shiryaev(*coins, p=0.05, c=0.1)
+        >>> cpid.calibrate(problem, false_alarm_rate=0.05, rtol=0.02, paths=5000).confirmed
+        True
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
     given = zip(_RATES, (false_alarm_rate, misidentification_rate), strict=True)
@@ -109,7 +129,35 @@ def calibrate(
                 break
     for note in notes:
         warnings.warn(note, stacklevel=2)
+    if refuted := _refutation(solution, outcome, problem._healthy_rows):
+        warnings.warn(refuted, ModelWarning, stacklevel=2)
+        confirmed, notes = False, (*notes, refuted)
     return Calibration(solution, outcome, confirmed, notes)
+
+
+def false_alarms_due(solution: Solution, outcome: Outcome, rows: int) -> float:
+    """About how many a restarting monitor raises in so many healthy rows that follow the model.
+
+    A false alarm and the change race each other, so their rates are in the ratio of their chances.
+    """
+    rate = max(outcome.reduced_false_alarm_rate, 0.0)
+    return rows * min(1.0, solution.problem._model.hidden.hazard * rate / max(1 - rate, 1e-300))
+
+
+def _refutation(solution: Solution, outcome: Outcome, healthy: Floats | None) -> str | None:
+    from scipy.stats import poisson
+
+    if healthy is None or solution.horizon is not None or solution.decide(solution.problem.start):
+        return None
+    raised = len(Monitor(solution, restart=True, skip_impossible=True).run(healthy))
+    due = false_alarms_due(solution, outcome, len(healthy))
+    # Twice the number allows for its being rough.
+    if poisson.sf(raised - 1, 2 * due) >= 1e-3:
+        return None
+    return (
+        f"the limits fail on the data: the {len(healthy):,} healthy rows that were fitted raise "
+        f"{raised:,} alarms, where the model expects {due:.2g}; `train` allows for what they show"
+    )
 
 
 def _rates(outcome: Outcome) -> Floats:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from cpid._errors import InputError
@@ -87,3 +88,10 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
 def printable(text: object) -> str:
     """Text that cannot move a terminal's cursor."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Cells in aligned columns."""
+    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

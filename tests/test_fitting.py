@@ -166,3 +166,32 @@ def test_the_calibrate_command_writes_the_rule_it_confirmed(tmp_path):
     assert (
         json.loads(invoke("solve", tmp_path / "new.toml", "--json").stdout)["risk"] == found["risk"]
     )
+
+
+def test_a_law_of_the_wrong_shape_is_doubted():
+    with pytest.warns(cpid.ModelWarning, match="skew, tails or outliers"):
+        cpid.fit(np.exp(NOISE[0]), shift={"up": 2})
+
+
+def test_scale_multiplies_a_normal_sd_and_any_other_mean():
+    counts = np.random.default_rng(0).negative_binomial(2, 0.2, 1000)
+    before, after = cpid.fit(counts, family="negative_binomial", scale={"more": 2}).regimes
+    assert after.frozen().mean() == pytest.approx(2 * counts.mean())
+    assert before.frozen().var() == pytest.approx(counts.var(ddof=1))
+    with pytest.warns(cpid.ModelWarning) as caught:
+        cpid.fit(counts, scale={"more": 2})
+    assert any("negative_binomial" in str(each.message) for each in caught)
+    several = cpid.fit(NOISE.T, shift={"up": 3}, scale={"noisy": 2})
+    assert several.names == ("before", "column 1 up", "column 2 up", "noisy")
+    before, _, second, noisy = several.regimes
+    assert np.subtract(second.mean, before.mean) == pytest.approx([0, 3 * NOISE[1].std(ddof=1)])
+    assert np.allclose(noisy.cov, 4 * np.array(before.cov))
+
+
+def test_calibrate_tries_its_rule_on_the_rows_that_were_fitted():
+    limits = {"false_alarm_rate": 0.01, "rtol": 0.02, "paths": 5000}
+    found = cpid.calibrate(cpid.fit(NOISE[0], shift={"up": 2}), **limits)
+    assert found.confirmed and "only if the data follow the model" in repr(found)
+    with pytest.warns(cpid.ModelWarning) as caught:
+        found = cpid.calibrate(cpid.fit(NOISE[0].repeat(5), shift={"up": 2}), **limits)
+    assert "the limits fail on the data" in str(caught[-1].message) and not found.confirmed

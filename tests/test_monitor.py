@@ -1,5 +1,6 @@
 import itertools
 import json
+import pickle
 import subprocess
 
 import numpy as np
@@ -13,7 +14,7 @@ from cpid._paths.sampler import Sampler
 from cpid._simulation.sample import sample_path
 from tests import naive
 from tests.cases import categorical, normal, problem, table
-from tests.helpers import COMMAND, invoke, run, saved, solved
+from tests.helpers import COMMAND, ROOT, invoke, run, saved, solved
 
 STREAM = np.random.default_rng(0).normal(np.repeat([0, -1, 0, 1], [60, 25, 300, 40]))
 
@@ -157,7 +158,7 @@ def test_a_foreign_state_is_refused():
     for name, bad, message in (
         ("fig2b", state, "another problem"),
         ("fig2a", {}, "damaged"),
-        ("fig2a", state | {"format_version": 2}, "newer"),
+        ("fig2a", state | {"format_version": 3}, "newer"),
     ):
         with pytest.raises(cpid.InputError, match=message):
             cpid.Monitor.from_state(solved(name), bad)
@@ -219,3 +220,79 @@ def test_the_command_takes_a_store_and_names_a_bad_row(small_store, tmp_path):
         in run("monitor", small_store, data, *selection, status=2).stderr
     )
     assert "give a value for c, false_alarm" in run("monitor", small_store, data, status=2).stderr
+
+
+def three_levels():
+    means = {"ok": 0, "down": -1, "up": 1}
+    laws = [{"name": name, "family": "normal", "mean": m, "sd": 1} for name, m in means.items()]
+    return cpid.Problem(regimes=laws, p=0.01, c=1, false_alarm=50, misidentification=20)
+
+
+def test_a_state_that_the_first_release_wrote_carries_on():
+    solution = cpid.solve(three_levels(), rtol=0.02)
+    state = json.loads((ROOT / "tests/data/monitor_state_v1.json").read_text())
+    resumed, whole = cpid.Monitor.from_state(solution, state), cpid.Monitor(solution, restart=True)
+    whole.run([0.1, -0.3, 0.2, 1.4, 1.1])
+    (found, *_), (expected, *_) = (monitor.run([1.5] * 9) for monitor in (resumed, whole))
+    assert (found.step, found.change_step) == (expected.step, expected.change_step)
+    assert found.posterior == pytest.approx(expected.posterior) and found.change_step == 4
+
+
+def test_hold_gives_one_alarm_until_the_stream_has_recovered():
+    solution = cpid.solve(three_levels(), rtol=0.02)
+    levels = np.repeat([1, -1, 0, 1], [20_000, 300, 100, 50])
+    x = levels + np.random.default_rng(0).normal(size=len(levels))
+    monitor, singly = cpid.Monitor(solution, hold=True), cpid.Monitor(solution, hold=True)
+    first, recovery, second = monitor.events(x)
+    assert (first.regime, recovery.regime, second.regime) == ("up", "down", "up")
+    assert first.step < 40 and 20_300 < recovery.step < 20_400 < second.step
+    assert [alarm for value in x if (alarm := singly.update(value))] == [first, second]
+    assert singly.recovery == recovery and singly.holding == "up"
+    assert len(cpid.Monitor(solution, restart=True).run(x)) > 1000
+
+
+def test_a_pickled_monitor_carries_on():
+    stream = pd.Series(STREAM, pd.date_range("2020", periods=len(STREAM)))
+    monitor = cpid.Monitor(solved("normal_up_down"), hold=True)
+    monitor.run(stream[:62])
+    copy = pickle.loads(pickle.dumps(monitor))
+    assert copy.events(stream[62:]) == monitor.events(stream[62:]) != []
+
+
+def test_the_other_columns_count_when_one_is_missing():
+    rng = np.random.default_rng(0)
+    ok = rng.normal(size=(300, 3)) @ rng.normal(size=(3, 3))
+    fitted = cpid.fit({"ok": ok, "hot": ok + np.array([3, 0, 0])})
+    monitor, belief = cpid.Monitor(cpid.solve(fitted, rtol=0.1)), fitted.start
+    x = np.where(
+        [[0, 0, 1], [0, 0, 0], [1, 1, 1], [0, 1, 1]], np.nan, ok[:4] + np.array([1.5, 0, 0])
+    )
+    for row, found in zip(x, monitor.trace(x).to_numpy()[:, :2], strict=True):
+        belief, kept = fitted._model.predict(belief), ~np.isnan(row)
+        for i, law in enumerate(fitted.regimes if kept.any() else ()):
+            mean, cov = np.array(law.mean)[kept], np.array(law.cov)[np.ix_(kept, kept)]
+            belief[i] *= stats.multivariate_normal(mean, cov).pdf(row[kept])
+        belief /= belief.sum()
+        assert found == pytest.approx(belief)
+    assert monitor.missing == 1
+
+
+def test_an_unknown_symbol_can_be_skipped(tmp_path):
+    coins = [
+        {"family": "categorical", "symbols": ["ok", "retry"], "probs": [1 - q, q]}
+        for q in (0.1, 0.6)
+    ]
+    given = cpid.Problem.shiryaev(*coins, p=0.01, c=0.01)
+    solution, rows = cpid.solve(given), ["ok", "timeout", *["retry"] * 9]
+    skipping = cpid.Monitor(solution, skip_impossible=True)
+    alarm = skipping.update(rows)
+    assert alarm == cpid.Monitor(solution).update(["ok", None, *rows[2:]]) and skipping.missing == 1
+    (tmp_path / "log.csv").write_text("\n".join(["status", *rows]))
+    command = (
+        "monitor",
+        saved(tmp_path / "s.toml", {"problem": given.to_dict()}),
+        tmp_path / "log.csv",
+    )
+    with pytest.raises(cpid.InputError, match="--skip-impossible"):
+        invoke(*command)
+    assert f"alarm at row {alarm.step - 1}" in invoke(*command, "--skip-impossible").stdout

@@ -6,13 +6,46 @@ import click
 
 from cpid._cli.output import note, say
 from cpid._cli.problems import force_option
-from cpid._cli.reading import reading_options, take_options
+from cpid._cli.reading import F, reading_options, take_options
 from cpid._cli.source import choose, pairs, select_option
 from cpid._data.options import Wanted
+from cpid._errors import InputError
 
 transpose_option = click.option(
     "--transpose", is_flag=True, help="The file has a line for each variable."
 )
+_REGIME_FLAGS = (
+    click.option("--label", metavar="COLUMN", help="The column that names each row's regime."),
+    click.option(
+        "--before", metavar="NAME", help="The regime before the change. Default: the first."
+    ),
+    click.option("--rows", metavar="FIRST:STOP", help="Use only these data rows, counted from 0."),
+    click.option(
+        "--shift",
+        multiple=True,
+        metavar="NAME=SDS",
+        help="Add an alternative whose mean is moved by so many standard deviations.",
+    ),
+    click.option(
+        "--scale",
+        multiple=True,
+        metavar="NAME=FACTOR",
+        help="Add one that multiplies the sd of a normal law, or the mean of any other.",
+    ),
+    click.option(
+        "--transposed",
+        multiple=True,
+        metavar="FILE",
+        help="A file that has a line for each variable.",
+    ),
+)
+
+
+def regime_options(command: F) -> F:
+    """The flags that say where each regime's rows are, and which alternatives to add."""
+    for flag in reversed(_REGIME_FLAGS):
+        command = flag(command)
+    return command
 
 
 @click.command()
@@ -37,29 +70,15 @@ def read(data: str, columns: tuple[str, ...], as_json: bool, **given: Any) -> No
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="[NAME=]FILE...")
 @click.option("--output", "-o", metavar="FILE", help="Where to write the spec. Default: print it.")
-@click.option("--label", metavar="COLUMN", help="The column that names each row's regime.")
-@click.option("--before", metavar="NAME", help="The regime before the change. Default: the first.")
+@regime_options
 @click.option("--family", help="Of the laws. Default: the one that the values suggest.")
 @click.option("--trials", type=click.IntRange(1), help="For the binomial family.")
-@click.option("--rows", metavar="FIRST:STOP", help="Use only these data rows, counted from 0.")
-@click.option(
-    "--shift", multiple=True, metavar="NAME=SDS", help="Add an alternative whose mean is moved."
-)
-@click.option(
-    "--scale",
-    multiple=True,
-    metavar="NAME=FACTOR",
-    help="Add one whose sd, rate or chance is multiplied.",
-)
 @click.option(
     "--p", default="0.01", show_default=True, metavar="CHANCE", help="Of the change at each step."
 )
 @click.option("--c", default="1", show_default=True, metavar="COST", help="Of each step of delay.")
 @click.option("--false-alarm", default="100", show_default=True, metavar="COST")
 @click.option("--misidentification", default="100", show_default=True, metavar="COST")
-@click.option(
-    "--transposed", multiple=True, metavar="FILE", help="A file that has a line for each variable."
-)
 @force_option
 @reading_options
 def fit(
@@ -101,6 +120,10 @@ def fit(
 @select_option
 @click.option("--json", "as_json", is_flag=True, help="Print an object on a line for each alarm.")
 @click.option("--restart", is_flag=True, help="After an alarm, watch for the next. Default: end.")
+@click.option("--hold", is_flag=True, help="After an alarm, wait for a recovery, and then go on.")
+@click.option(
+    "--skip-impossible", is_flag=True, help="Take a value that no regime gives as missing."
+)
 @click.option(
     "--state", metavar="FILE", help="Carry on from this file if it exists, and save to it."
 )
@@ -112,12 +135,19 @@ def monitor(
     select: tuple[str, ...],
     columns: tuple[str, ...],
     as_json: bool,
-    restart: bool,
     state: str | None,
     **given: Any,
 ) -> None:
-    """Run the rule of a spec or a store on DATA: a file, or - for a live pipe."""
+    """Run the rule of a rule file, a spec or a store on DATA: a file, or - for a live pipe."""
     from cpid._cli.watching import Watcher
 
-    watcher = Watcher(choose(source, select), as_json=as_json, restart=restart, state=state)
+    refuse_swapped_arguments(source, data)
+    options = {key: given.pop(key) for key in ("restart", "hold", "skip_impossible")}
+    watcher = Watcher(choose(source, select), as_json=as_json, state=state, **options)
     watcher.watch(data, columns, take_options(given))
+
+
+def refuse_swapped_arguments(source: str, data: str) -> None:
+    rules = ".toml", ".cpid", ".zarr"
+    if data.lower().endswith(rules) and not source.lower().endswith(rules):
+        raise InputError(f"the rule comes before the data: give {data} and then {source}")

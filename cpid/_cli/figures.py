@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from cpid._cli.output import say
+from cpid._cli.output import note, say
 from cpid._cli.reading import reading_options, take_options
 from cpid._cli.source import choose, choose_all, is_store, select_option, selected
 from cpid._errors import InputError
@@ -47,9 +47,8 @@ def plot(
 
     `regions` has a panel for each configuration that --select leaves, of every source.
     """
-    kind, form = kind or ("stream" if given["data"] else "regions"), Path(output).suffix[1:].lower()
-    if form not in _FORMATS:
-        raise InputError(f"--output: must end in {', '.join('.' + each for each in _FORMATS)}")
+    kind = kind or ("stream" if given["data"] else "regions")
+    picture_format(output)
     if kind != "regions" and len(sources) > 1:
         raise InputError(f"--kind {kind} takes one source")
     import matplotlib
@@ -60,9 +59,19 @@ def plot(
         if kind in _OF_SWEEPS
         else _of_solutions(kind, sources, select, given)
     )
-    drawn.figure.savefig(picture := io.BytesIO(), format=form, dpi=160)
-    write_bytes(output, picture.getvalue())
+    save_picture(drawn.figure, output)
     say(output)
+
+
+def picture_format(output: str) -> str:
+    if (form := Path(output).suffix[1:].lower()) not in _FORMATS:
+        raise InputError(f"--output: must end in {', '.join('.' + each for each in _FORMATS)}")
+    return form
+
+
+def save_picture(figure: Any, output: str) -> None:
+    figure.savefig(picture := io.BytesIO(), format=picture_format(output), dpi=160)
+    write_bytes(output, picture.getvalue())
 
 
 def _of_sweep(kind: str, store: str, select: tuple[str, ...], given: dict[str, Any]) -> Any:
@@ -99,21 +108,16 @@ def _of_solutions(
     chosen = choose(sources[0], select)
     if kind == "value":
         return value.value(chosen.solve(), face=face, view=given["view"])
-    from cpid._cli.watching import Observations
+    from cpid._data.observations import Observations
     from cpid._data.table import read_frame
     from cpid._figures.stream import stream
 
     if not given["data"]:
         raise InputError("--kind stream needs --data")
-    data = read_frame(
-        Observations(chosen.problem, given["data"], given["columns"], take_options(given))
+    reader = Observations(
+        chosen.problem, given["data"], given["columns"], take_options(given), note
     )
-    # The columns are in the problem's order already, so their names must not be matched again.
-    data = (
-        data.set_axis(chosen.problem.columns, axis=1)
-        if data.shape[1] > 1 and chosen.problem.columns
-        else data
-    )
+    data = reader.split(read_frame(reader))[0]
     return stream(chosen.solve(), data, restart=given["restart"])[0]
 
 

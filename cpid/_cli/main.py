@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
-from cpid._cli import data, figures, problems, sweeps
+from cpid._cli import data, figures, problems, sweeps, training
 from cpid._cli.output import note
 from cpid._errors import InputError, SweepError
 from cpid._version import __version__
@@ -19,7 +19,7 @@ from cpid._version import __version__
 def cli() -> None:
     """Bayes-optimal change detection and identification.
 
-    Start with `cpid init`, or with `cpid fit` if you have data. Exit status: 0 done, 1 some
+    Start with `cpid init`, or with `cpid train` if you have data. Exit status: 0 done, 1 some
     configuration failed or the run stopped, 2 bad input.
     """
 
@@ -34,6 +34,8 @@ for _command in (
     sweeps.schedule,
     data.read,
     data.fit,
+    training.train,
+    training.backtest,
     data.monitor,
     figures.plot,
     figures.report,

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any
 
-from cpid._text import printable
+from cpid._text import printable, table_lines
 
 
 def say(*lines: str) -> None:
@@ -26,11 +26,4 @@ def say_json(fields: dict[str, Any]) -> None:
 
 
 def say_table(rows: Sequence[Sequence[str]]) -> None:
-    cells = [[printable(cell).replace("\n", " ") for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    say(
-        *(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-            for row in cells
-        )
-    )
+    say(*table_lines(rows))

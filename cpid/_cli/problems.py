@@ -104,7 +104,7 @@ def calibrate(
     **limits: str | None,
 ) -> int:
     """Find the costs that meet limits on the error rates with the least delay."""
-    from cpid._calibrate import calibrate
+    from cpid._calibrate import ONLY_UNDER_THE_MODEL, calibrate
     from cpid._model.validation import number
     from cpid._simulation.plan import DEFAULT_PATHS
     from cpid._spec.file import write_spec
@@ -145,7 +145,7 @@ def calibrate(
             rows
             + _answer(found.solution)
             + _rates(found.outcome, "reduced_")
-            + [["fresh paths show", verdict]]
+            + [["fresh paths show", verdict], ["note", ONLY_UNDER_THE_MODEL]]
         )
         if output:
             say(f"Wrote {output}")

@@ -1,7 +1,7 @@
 """`cpid monitor`: feed a file or a pipe to a monitor, and print its alarms as they happen."""
 
 import json
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from functools import cached_property
 from pathlib import Path
@@ -12,13 +12,12 @@ from cpid._cli.output import note, say, say_json
 from cpid._cli.source import Chosen
 from cpid._data.account import counted
 from cpid._data.block import Block
-from cpid._data.options import ReadOptions, Wanted
+from cpid._data.observations import Observations
+from cpid._data.options import ReadOptions
 from cpid._data.reader import Reader
 from cpid._data.seen import Seen
-from cpid._data.swaps import refuse_swapped
 from cpid._errors import InputError
-from cpid._model.problem import Problem
-from cpid._monitor.monitor import Alarm, Monitor
+from cpid._monitor.monitor import Alarm, Monitor, Recovery
 from cpid._monitor.observations import ImpossibleObservation, plain_label
 from cpid._text import read_bytes, write_text
 
@@ -26,33 +25,13 @@ _MOST_STATE_BYTES = 10**6
 _NO_TRACE = np.empty((0, 0))
 
 
-class Observations(Reader):
-    """A reader of what a problem observes, with the columns in the problem's order."""
-
-    def __init__(
-        self, problem: Problem, path: str, columns: Sequence[str], options: ReadOptions
-    ) -> None:
-        space = problem._space
-        wanted = Wanted(columns, space.symbols or (), space.dimension, problem.columns)
-        super().__init__(path, wanted, options, note)
-        self._problem = problem
-
-    def blocks(self, *, as_they_come: bool = False) -> Generator[Block, None, None]:
-        with closing(super().blocks(as_they_come=as_they_come)) as blocks:
-            first = next(blocks)
-            if not self._wanted.columns and not (self._problem.columns and self.header.names):
-                names = [name.removeprefix("column ") for name in self.names]
-                try:
-                    refuse_swapped(self._problem, first.columns, names)
-                except InputError as error:
-                    raise InputError(f"{self.place}: {error}") from None
-            yield first
-            yield from blocks
-
-
 class Watcher:
-    def __init__(self, chosen: Chosen, *, as_json: bool, restart: bool, state: str | None) -> None:
-        self._chosen, self._as_json, self._restart, self._state = chosen, as_json, restart, state
+    def __init__(
+        self, chosen: Chosen, *, as_json: bool, state: str | None, **options: bool
+    ) -> None:
+        """`options` are those of `Monitor`."""
+        self._chosen, self._as_json, self._state, self._options = chosen, as_json, state, options
+        self._restart = options["restart"] or options["hold"]
         self._alarms, self._seen, self._may_save = 0, Seen(), False
 
     @cached_property
@@ -64,25 +43,27 @@ class Watcher:
                 "with these costs it is best to stop before any observation; raise false_alarm "
                 "or lower c"
             )
-        monitor = Monitor(solution)
+        monitor = Monitor(solution, **self._options)
         if self._state and Path(self._state).expanduser().exists():
             try:
                 saved = json.loads(read_bytes(self._state, _MOST_STATE_BYTES))
                 monitor, self._seen = Monitor.from_state(solution, saved), Seen(saved.get("seen"))
             except ValueError as error:
                 raise InputError(f"{self._state}: {error}") from None
-            if monitor.alarm and not monitor.restart:
-                if not self._restart:
-                    raise InputError(
-                        f"{self._state}: its monitor has raised the alarm; add --restart to go on"
-                    )
+            stopped = monitor.alarm and not (monitor.restart or monitor.hold)
+            if stopped and not self._restart:
+                raise InputError(
+                    f"{self._state}: its monitor has raised the alarm; add --restart to go on"
+                )
+            if stopped or (monitor.holding and not self._options["hold"]):
                 monitor.reset()
-        monitor.restart, self._may_save = self._restart, True
+        vars(monitor).update(self._options)
+        self._may_save = True
         self._before = monitor.step, monitor.missing
         return monitor
 
     def watch(self, data: str, columns: Sequence[str], options: ReadOptions) -> None:
-        reader = Observations(self._chosen.problem, data, columns, options)
+        reader = Observations(self._chosen.problem, data, columns, options, note)
         if data == "-" or Path(data).is_fifo() or Path(data).is_char_device():
             _ = self._monitor  # the first row of a live pipe must not wait for the solver
         try:
@@ -102,7 +83,9 @@ class Watcher:
             note(f"warning: {self._seen.remark}")
         if missing := self._monitor.missing - self._before[1]:
             note(f"{missing:,} missing value(s) advanced time with no evidence")
-        if not self._alarms:
+        if held := self._monitor.holding:
+            note(f"the alarm for {held} is still held, as the stream has not recovered")
+        elif not self._alarms:
             (note if self._as_json else say)(f"no alarm in {steps:,} rows")
 
     def _take(self, block: Block, reader: Reader) -> None:
@@ -118,8 +101,11 @@ class Watcher:
                 recorded = monitor.step - start
 
         try:
-            for alarm in monitor._take(batch, _NO_TRACE):
-                self._announce(alarm, timed=block.times is not None)
+            for event in monitor._take(batch, _NO_TRACE):
+                if isinstance(event, Recovery):
+                    self._announce_recovery(event, timed=block.times is not None)
+                else:
+                    self._announce(event, timed=block.times is not None)
                 if not self._restart:
                     break
                 if reader.live:
@@ -133,7 +119,8 @@ class Watcher:
             place = (
                 f"row {self._row(start + error.position + 1)} (line {block.lines[error.position]})"
             )
-            raise InputError(f"{reader.place}: {place}: {error.reason}") from None
+            advice = "--skip-impossible takes such a value as missing"
+            raise InputError(f"{reader.place}: {place}: {error.reason}; {advice}") from None
         finally:
             record()
 
@@ -163,6 +150,14 @@ class Watcher:
             f"alarm at {when}: {alarm.regime}, with posterior "
             f"{alarm.posterior[alarm.decision]:.3f}; most likely since {since}"
         )
+
+    def _announce_recovery(self, recovery: Recovery, *, timed: bool) -> None:
+        row, time = self._row(recovery.step), plain_label(recovery.time)
+        if self._as_json:
+            say_json({"row": row, "recovered": recovery.regime} | ({"time": time} if timed else {}))
+        else:
+            when = f"row {row}" + ("" if time is None else f" ({time})")
+            say(f"recovered at {when}: {recovery.regime} is over")
 
     def _save(self) -> None:
         if self._state and self._may_save:

@@ -44,11 +44,14 @@ def read_with_warnings(
     path: str | os.PathLike[str], wanted: Wanted, options: ReadOptions
 ) -> pd.DataFrame:
     """For Python's users, who see no notes."""
-    reader = Reader(path, wanted, options)
+    return read_with_doubts(Reader(path, wanted, options))
+
+
+def read_with_doubts(reader: Reader) -> pd.DataFrame:
     frame = read_frame(reader)
     for doubt in (reader.account.skipped(only_risky=True), *reader.account.warnings.values()):
         if doubt:
-            warnings.warn(f"{path}: {doubt}", DataWarning, stacklevel=3)
+            warnings.warn(f"{reader.place}: {doubt}", DataWarning, stacklevel=4)
     return frame
 
 

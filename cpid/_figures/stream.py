@@ -69,14 +69,16 @@ def stream(
 
 def _observations(ax: Any, problem: Problem, x: Any, observed: Floats, columns: Any) -> None:
     names, width = [literal(name) for name in columns], observed.shape[1]
-    if symbols := problem._space.symbols:
+    if symbols := problem._observed.symbols:
         ax.plot(x, observed[:, 0], ".", color=INK, ms=3)
         ax.set_yticks(range(len(symbols)), [literal(symbol) for symbol in symbols])
     elif width == 1:
         ax.plot(x, observed[:, 0], color=INK, lw=0.8)
     else:
         law: Any = problem._space.laws[0]
-        for k, column in enumerate(((observed - law.mean) / np.sqrt(np.diag(law.cov))).T):
+        own = problem._scoring
+        mean, sd = (own.centre, own.unit) if own else (law.mean, np.sqrt(np.diag(law.cov)))
+        for k, column in enumerate(((observed - mean) / sd).T):
             name = names[k] if len(names) == width else f"column {k + 1}"
             label = name if width <= _MOST_CURVES else None
             ax.plot(x, column, color=str(0.1 + 0.6 * k / width), lw=0.8, label=label)

@@ -1,6 +1,6 @@
 """Each regime's law, estimated from its sample."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,15 @@ def choose_family(samples: Samples) -> str:
         return "categorical"
     if np.isin(pooled, (0, 1)).all():
         return "bernoulli"
-    counts = (pooled >= 0).all() and (pooled % 1 == 0).all()
-    if counts and all(x.mean() / 2.5 <= x.var() <= 2.5 * x.mean() for x in samples.values()):
+    if are_counts(pooled) and all(
+        x.mean() / 2.5 <= x.var() <= 2.5 * x.mean() for x in samples.values()
+    ):
         return "poisson"
     return "normal"
+
+
+def are_counts(x: np.ndarray) -> bool:
+    return bool(x.shape[1] == 1 and (x >= 0).all() and (x % 1 == 0).all())
 
 
 def estimate(family: str, samples: Samples, trials: int | None) -> list[dict[str, Any]]:
@@ -45,10 +50,24 @@ def estimate(family: str, samples: Samples, trials: int | None) -> list[dict[str
 
 
 def derive(
-    before: Mapping[str, Any], name: str, *, shift: float = 0, scale: float = 1
-) -> dict[str, Any]:
-    """An alternative with no data of its own: the law before, shifted in sds or scaled."""
+    before: Mapping[str, Any],
+    name: str,
+    columns: Sequence[str],
+    *,
+    shift: float = 0,
+    scale: float = 1,
+) -> list[dict[str, Any]]:
+    """Alternatives with no data of their own: the law before, shifted in sds or scaled.
+
+    Several columns are scaled together, and shifted one at a time.
+    """
+    if "cov" in before and shift:
+        steps = shift * np.diag(np.sqrt(np.diag(before["cov"])))
+        return [
+            dict(before) | {"name": f"{column} {name}", "mean": (before["mean"] + step).tolist()}
+            for column, step in zip(columns, steps, strict=True)
+        ]
     if (keys := to_regime(before, before["name"]).changed(shift, scale)) is None:
         verb = "shifted" if shift else "scaled"
         raise InputError(f"{name}: a {before['family']} law cannot be {verb}")
-    return dict(before) | {"name": name} | keys
+    return [dict(before) | {"name": name} | keys]

@@ -25,7 +25,9 @@ def read_regimes(
 ) -> Read:
     """Each regime's rows: by the wanted label, or else a [NAME=]FILE for each."""
     if rows is not None and not re.fullmatch(r"\d*:\d*", rows):
-        raise InputError(f"--rows: must be like 0:100, not {rows!r}")
+        raise InputError(
+            f"--rows: must be FIRST:STOP, as in 0:100 for the first hundred, not {rows!r}"
+        )
     part = slice(*(int(end) if end else None for end in (rows or ":").split(":")))
     named = [
         (Path(f).stem, f) if "=" not in f or Path(f).exists() else f.split("=", 1) for f in files

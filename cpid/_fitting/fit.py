@@ -8,10 +8,10 @@ from typing import Any
 from cpid._data.options import Wanted
 from cpid._errors import InputError, ModelWarning
 from cpid._fitting.doubts import doubts
-from cpid._fitting.estimate import choose_family, derive, estimate
+from cpid._fitting.estimate import are_counts, choose_family, derive, estimate
 from cpid._fitting.samples import column_names, complete_rows, in_order, regime_frames
 from cpid._model.problem import Problem
-from cpid._model.validation import number
+from cpid._model.validation import number, whole_number
 from cpid._spec.file import write_spec
 
 
@@ -43,18 +43,37 @@ def fit(
         family: Of all the laws. Default: the one that the values suggest.
         trials: For the binomial family.
         shift: Further alternatives by name, whose means lie this many sds from that before.
-        scale: Further alternatives by name, whose sd, rate or chance is this multiple of it.
-        p, c, false_alarm, misidentification: As for `Problem`; `cpid.calibrate` finds costs.
+            Each column gets its own.
+        scale: Further alternatives by name, which multiply the sd of a normal law, or the mean of
+            any other.
+        p: The chance of the change at each step.
+        c: The cost of each step of delay.
+        false_alarm: The cost of one. `cpid.calibrate` finds costs from limits on the rates.
+        misidentification: The cost of a wrong name.
         output: Also write a spec to this new file.
+
+    Returns:
+        The problem, whose observations are independent. `train` makes no such assumption.
+
+    Examples:
+        >>> import cpid
+        >>> problem = cpid.fit({"ok": [0, 0, 1, 0, 0] * 20, "bad": [1, 1, 0, 1, 0, 0, 1, 1] * 10})
+        >>> problem.regimes
+        (bernoulli(prob=0.2), bernoulli(prob=0.625))
     """
+    if isinstance(trials, str):
+        raise InputError("trials: must be one number here; `train` takes a column of them")
+    trials = None if trials is None else whole_number(trials, "trials", 1, 10**9)
     chosen = [columns] if isinstance(columns, str | int) else list(columns)
     wanted = Wanted(chosen, label=label, categories=family == "categorical")
     frames = in_order(regime_frames(data, wanted), before)
     samples = complete_rows(frames, categories=family == "categorical")
     regimes = estimate(family or choose_family(samples), samples, trials)
+    names, healthy = column_names(next(iter(frames.values()))), next(iter(samples.values()))
+    titles = names or [f"column {k + 1}" for k in range(healthy.shape[1])]
     for key, changes in (("shift", shift), ("scale", scale)):
         for name, amount in (changes or {}).items():
-            regimes.append(derive(regimes[0], name, **{key: number(amount, f"{key} {name}")}))
+            regimes += derive(regimes[0], name, titles, **{key: number(amount, f"{key} {name}")})
     if len(regimes) < 2:
         raise InputError(
             "there is one regime only: give a label column, more files, or a shift or scale"
@@ -65,8 +84,16 @@ def fit(
         c=c,
         false_alarm=false_alarm,
         misidentification=misidentification,
-        columns=column_names(next(iter(frames.values()))),
+        columns=names,
     )
+    vars(problem)["_healthy_rows"] = healthy
+    if scale and not family and regimes[0]["family"] == "normal" and are_counts(healthy):
+        warnings.warn(
+            "these whole numbers were given a normal law, whose scale multiplies the sd; to "
+            "multiply the mean of counts, give the family negative_binomial",
+            ModelWarning,
+            stacklevel=2,
+        )
     for doubt in doubts(problem, samples):
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     if output is not None:

@@ -82,7 +82,8 @@ def affordable_detail(space: Space, wanted: int, work: float) -> int:
 def observing_work(space: Space) -> float:
     """About the nanoseconds that it takes to draw an observation and weigh it under every law."""
     size, columns = len(space.laws), space.dimension
-    return 10 * columns + (size + 1) * (2 if space.discrete else 5 + 0.6 * columns**2)
+    products = 0 if space.laws[0].family == "scores" else columns**2
+    return 10 * columns + (size + 1) * (2 if space.discrete else 5 + 0.6 * products)
 
 
 def intervals(space: Space, detail: int) -> tuple[Floats, Floats]:

@@ -22,6 +22,7 @@ from cpid._model.regimes import (
     state_places,
     states_of,
 )
+from cpid._model.scoring.table import Scoring
 from cpid._model.space import Space
 from cpid._model.validation import (
     Distribution,
@@ -49,6 +50,7 @@ class _ProblemTable(Table):
     regimes: tuple[Any, ...] | None = None
     hypotheses: tuple[Any, ...] | None = None
     columns: tuple[StrictStr, ...] | None = None
+    scoring: Any = None
 
 
 class Problem:
@@ -67,6 +69,7 @@ class Problem:
         nu: The chances of the M alternatives. Default equal.
         hypotheses: f_1, ..., f_M, in place of `regimes`; see `hypothesis_test`.
         columns: The names of the observed variables, by which a monitor finds them in a table.
+        scoring: From `cpid.train`: how a monitor turns raw rows into this problem's observations.
 
     A belief `pi` is a vector of M + 1 probabilities: no change yet, then each alternative.
     Where regimes have several states it has an entry for each state, in the order written.
@@ -91,6 +94,9 @@ class Problem:
     is_hypothesis_test: bool
     """Whether it was given by `hypotheses`, so that f_0 and p are mere placeholders."""
     columns: tuple[str, ...] | None
+    _healthy_rows: Any = None
+    """Those that `fit` saw, for `calibrate` to check its rule on. No copy or file keeps them."""
+    _scoring: Scoring | None
     _space: Space
     _prior: Prior
     _inner: list[InnerChain]
@@ -107,10 +113,11 @@ class Problem:
         nu: ArrayLike | None = None,
         hypotheses: Sequence[Any] | None = None,
         columns: Sequence[str] | None = None,
+        scoring: Mapping[str, Any] | None = None,
     ) -> None:
         keys = {"regimes": regimes, "hypotheses": hypotheses, "p0": p0, "p": p, "nu": nu, "c": c}
         costs = {"false_alarm": false_alarm, "misidentification": misidentification}
-        self._read(keys | costs | {"columns": columns})
+        self._read(keys | costs | {"columns": columns, "scoring": scoring})
 
     @classmethod
     def from_dict(cls, table: Mapping[str, Any]) -> Self:
@@ -205,10 +212,15 @@ class Problem:
         if len(set(names)) < len(names):
             twice = next(name for name in names if names.count(name) > 1)
             raise InputError(f"{'hypotheses' if is_test else 'regimes'}: two are named {twice!r}")
-        columns = table.columns
-        if columns is not None and not len(columns) == len(set(columns)) == space.dimension:
-            raise InputError(f"columns: must list {space.dimension} different name(s)")
-        vars(self).update(columns=columns)
+        scoring = None if table.scoring is None else validate(Scoring, table.scoring, "scoring")
+        if scoring and (space.discrete or len(scoring.strengths) != space.dimension):
+            raise InputError(
+                f"scoring: the regimes must be laws of {len(scoring.strengths)} scores"
+            )
+        columns, width = table.columns, (scoring or space).dimension
+        if columns is not None and not len(columns) == len(set(columns)) == width:
+            raise InputError(f"columns: must list {width} different name(s)")
+        vars(self).update(columns=columns, _scoring=scoring)
         vars(self).update(arrays, p0=p0, c=table.c, regimes=regimes, names=names, M=m)
         # Where every state has its own chance of the change, `p` plays no part.
         vars(self).update(p=table.p or 0.5, _prior=Prior(p0, p, nu), _inner=inner)
@@ -219,6 +231,11 @@ class Problem:
     @cached_property
     def _model(self) -> Model:
         return Model.of_regimes(self._prior, self._inner, self.c, self.a, self._space)
+
+    @property
+    def _observed(self) -> Scoring | Space:
+        """What tells the `dimension` and `symbols` of the rows that a monitor takes."""
+        return self._scoring or self._space
 
     @cached_property
     def _entries(self) -> Floats:
@@ -257,7 +274,8 @@ class Problem:
         table["misidentification"] = self.misidentification.tolist()
         if self.columns:
             table["columns"] = list(self.columns)
-        return table | ({"hypotheses": laws[1:]} if self.is_hypothesis_test else {"regimes": laws})
+        table |= {"hypotheses": laws[1:]} if self.is_hypothesis_test else {"regimes": laws}
+        return table | ({"scoring": self._scoring.to_dict()} if self._scoring else {})
 
     def replace(self, **changes: Any) -> Self:
         """Change some keys.
@@ -432,7 +450,8 @@ class Problem:
         return type(self).from_dict, (self.to_dict(),)
 
     def _key(self) -> tuple[Any, ...]:
-        return self.p0, self.p, self.c, self.nu.tobytes(), self.a.tobytes(), self.regimes
+        arrays = self.nu.tobytes(), self.a.tobytes()
+        return self.p0, self.p, self.c, *arrays, self.regimes, self._scoring
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._key() == other._key()
@@ -441,7 +460,8 @@ class Problem:
         return hash(self._key())
 
     def __repr__(self) -> str:
-        keys = [f"{k}={v}" for k, v in self.to_dict().items() if k not in ("regimes", "hypotheses")]
+        long = "regimes", "hypotheses", "scoring"
+        keys = [f"{k}={v}" for k, v in self.to_dict().items() if k not in long]
         laws = [f"  {name}: {law!r}" for name, law in zip(self.names, self.regimes, strict=True)]
         return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
 

@@ -22,11 +22,13 @@ class Table(BaseModel):
 
 
 def to_number(value: Any) -> float:
-    """Read a finite number, which may be typed as a fraction such as "1/3"."""
+    """Read a finite number, which may be typed as a fraction such as "1/3" or "2%"."""
     try:
         if isinstance(value, bool | np.bool_):
             raise TypeError
-        if isinstance(value, str) and "/" in value:
+        if isinstance(value, str) and value.endswith("%"):
+            number = float(value[:-1]) / 100
+        elif isinstance(value, str) and "/" in value:
             top, bottom = value.split("/")
             number = float(top) / float(bottom)
         else:

@@ -14,17 +14,33 @@ from cpid._types import Floats, Ints, Sparse
 # Rows of the memory. For each changed state, BEST is the posterior of the likeliest way there, and
 # WHEN is the step at which that way changed. Each of these three has a spare row, SAVED further on.
 PI, BEST, WHEN, SAVED = range(4)
-# Counters. ORIGIN is the step of the last restart.
-STEP, ORIGIN, MISSING, ARMED, VERDICT = range(5)
+# Counters. ORIGIN is the step of the last restart. HELD is the regime that an alarm is held for.
+STEP, ORIGIN, MISSING, ARMED, HELD, VERDICT = range(6)
 # Verdicts, beside 0 for none and j for an alarm.
-IMPOSSIBLE, RULED_OUT = -1, -2
+IMPOSSIBLE, RULED_OUT, RECOVERED = -1, -2, -3
 CHUNK = 256
+# While an alarm is held, the change ends with this chance at each step, and gives way to another
+# with the same. It is over once it is this unlikely beside the healthy regime. Under the model, a
+# change that lasts is then taken to be over less than once in a million rows.
+ENDING = 1e-3
+
+
+class Hold(NamedTuple):
+    """The hidden chain while an alarm is held."""
+
+    arrivals: Sparse
+    """The moves within each regime."""
+    entries: Floats
+    """Where a change that ends leads: 1 in all to the healthy states, and 1 to the others."""
+    ends: Ints
+    """Regime r has the states from ends[r] to ends[r + 1]."""
 
 
 class Watch(NamedTuple):
     rule: Rules
     arrivals: Sparse
     states_before: int
+    hold: Hold
     laws: Laws
     """Empty if the caller fills in `ratios`, a `CHUNK` at a time."""
     memory: Floats
@@ -35,7 +51,7 @@ class Watch(NamedTuple):
 
 @leaf
 def watch(own: Watch, x: Floats, trace: Floats) -> int:
-    """Take rows of x up to an alarm, or to just before a bad one; return how many were taken.
+    """Take rows of x up to a verdict, but not a bad one; return how many were taken.
 
     Unless it is empty, `trace` gets the belief after each.
     """
@@ -56,7 +72,8 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
             if missing:
                 for i in range(size):
                     own.ratios[i, k] = 1.0
-            if not _observe(own, k, counters[STEP] + 1):
+            held = counters[HELD] > 0
+            if not (_observe_held(own, k) if held else _observe(own, k, counters[STEP] + 1)):
                 counters[VERDICT] = RULED_OUT
                 return first + k
             counters[STEP] += 1
@@ -64,6 +81,9 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
             if len(trace):
                 for i in range(size):
                     trace[first + k, i] = pi[i]
+            if held and _has_recovered(own):
+                counters[VERDICT] = RECOVERED
+                return first + k + 1
             if counters[ARMED]:
                 stage = stage_at(own.rule, 0, counters[STEP] - counters[ORIGIN])
                 counters[VERDICT] = decide(own.rule, 0, stage, pi)
@@ -100,3 +120,37 @@ def _observe(own: Watch, k: int, step: int) -> bool:
     for i in range(own.states_before, size):
         memory[BEST, i], memory[WHEN, i] = memory[SAVED + BEST, i] * scale, memory[SAVED + WHEN, i]
     return True
+
+
+@inline
+def _observe_held(own: Watch, k: int) -> bool:
+    """Update the belief by column k of the ratios, under the chain in which a change can end."""
+    memory, size = own.memory, own.memory.shape[1]
+    predicted, changed, chance = memory[SAVED + PI], 0.0, 0.0
+    predict(own.hold.arrivals, (memory, 0, 1), predicted, ONE)
+    for i in range(own.states_before, size):
+        changed += predicted[i]
+        predicted[i] *= 1 - 2 * ENDING
+    for i in range(size):
+        predicted[i] += ENDING * changed * own.hold.entries[i]
+        chance += predicted[i] * own.ratios[i, k]
+    if not chance > 1e-305:
+        return False
+    update(size, predicted, (own.ratios, k, CHUNK), (memory, 0, 1), FLOOR, ONE)
+    return True
+
+
+@inline
+def _has_recovered(own: Watch) -> bool:
+    """Also let another regime take over the hold, once it is all but certain."""
+    pi, ends = own.memory[PI], own.hold.ends
+    healthy = held = 0.0
+    for regime in range(len(ends) - 1):
+        share = 0.0
+        for i in range(ends[regime], ends[regime + 1]):
+            share += pi[i]
+        if regime == 0:
+            healthy = share
+        elif regime == own.counters[HELD] or share > 1 - ENDING:
+            own.counters[HELD], held = regime, share
+    return healthy > 0.5 and held < ENDING * healthy

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,16 +11,20 @@ import numpy as np
 from cpid._errors import InputError
 from cpid._jit import entry_point
 from cpid._model.kernels.likelihood import NO_LAWS
+from cpid._model.problem import Problem
+from cpid._model.scoring.scorer import Rows
 from cpid._monitor import kernel
-from cpid._monitor.kernel import ARMED, BEST, MISSING, ORIGIN, PI, SAVED, STEP, VERDICT, WHEN
+from cpid._monitor.feed import Feed
+from cpid._monitor.kernel import ARMED, BEST, HELD, MISSING, ORIGIN, PI, SAVED, STEP, VERDICT, WHEN
 from cpid._monitor.observations import Batch, plain_label, read_batch
 from cpid._solver.solution import Solution
-from cpid._types import Floats
+from cpid._types import Floats, Sparse
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_STATE_VERSION = 1
+# Format 2 added what `hold` and trained rules need. Format 1 is the same without it.
+_STATE_VERSION = 2
 _NO_TRACE = np.empty((0, 0))
 
 
@@ -45,53 +49,99 @@ class Alarm:
     change_time: Any = None
 
 
+@dataclass(frozen=True)
+class Recovery:
+    """A change for which an alarm was held is over."""
+
+    step: int
+    """The number of observations so far."""
+    regime: str
+    """The one that has ended."""
+    time: Any = None
+    """The index label of `step`, if the data had an index."""
+
+
 class Monitor:
     """Watch a stream with the very rule that `cpid.simulate` runs, in constant memory.
 
-    After an alarm it goes on tracking the posterior, but is silent until `reset`. With
-    ``restart=True`` it resets itself after each alarm.
+    After an alarm it goes on tracking the posterior, but is silent until `reset`.
 
-    A missing value (None or NaN) advances time with no evidence. An impossible observation raises
-    `InputError` and leaves the monitor as it was before the call.
+    A missing value (None or NaN) advances time with no evidence; the other columns of its row still
+    count. An impossible observation raises `InputError` and leaves the monitor as it was before the
+    call. A monitor can be pickled.
 
-    >>> import cpid
-    >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.1, 0.9)]
-    >>> monitor = Monitor(cpid.solve(cpid.Problem.shiryaev(*coins, p=0.01, c=0.02)))
-    >>> alarm = monitor.update([0, 0, 0, 0, 1, 1, 1, 1, 1])
-    >>> alarm.step, alarm.change_step
-    (8, 5)
+    Args:
+        solution: From `solve`, `train` or `load_solution`.
+        restart: Reset after each alarm. A lasting change then raises one alarm after another.
+        hold: After an alarm, stay silent until the stream has recovered, and then reset.
+        skip_impossible: Take an impossible observation, such as an unknown symbol, as missing.
+
+    Examples:
+        >>> import cpid
+        >>> coins = [{"family": "bernoulli", "prob": q} for q in (0.1, 0.9)]
+        >>> monitor = Monitor(cpid.solve(cpid.Problem.shiryaev(*coins, p=0.01, c=0.02)))
+        >>> alarm = monitor.update([0, 0, 0, 0, 1, 1, 1, 1, 1])
+        >>> alarm.step, alarm.change_step
+        (8, 5)
     """
 
-    def __init__(self, solution: Solution, *, restart: bool = False) -> None:
+    def __init__(
+        self,
+        solution: Solution,
+        *,
+        restart: bool = False,
+        hold: bool = False,
+        skip_impossible: bool = False,
+    ) -> None:
         if not isinstance(solution, Solution):
             raise InputError(
                 f"solution: must come from cpid.solve, not be a {type(solution).__name__}"
             )
-        self.solution, self.restart = solution, restart
+        self.solution, self.restart, self.hold = solution, restart, hold
+        self.skip_impossible = skip_impossible
         problem, self._model = solution.problem, solution.problem._model
         laws, size = problem._space.densities, self._model.size
-        self._memory, self._counters = np.zeros((2 * SAVED, size)), np.zeros(5, np.int64)
+        self._memory, self._counters = np.zeros((2 * SAVED, size)), np.zeros(VERDICT + 1, np.int64)
         self._watch = kernel.Watch(
             solution._rule,
             self._model.hidden.arrivals,
             self._model.hidden.states_before,
+            _held_chain(problem),
             laws or NO_LAWS,
             self._memory,
             self._counters,
             np.empty((size + 1, kernel.CHUNK)),
         )
         self._one = np.zeros((1, problem._space.dimension))
+        self._recent = Rows(np.empty((0, problem._observed.dimension)), np.empty(0))
         self._at_once: int = solution.decide(self._model.start)
-        if restart and self._at_once:
+        if (restart or hold) and self._at_once:
             raise InputError(
-                "restart: this rule stops before any observation, so it would never rest"
+                f"{'hold' if hold else 'restart'}: this rule stops before any observation, so it "
+                "would never rest"
             )
+        if hold and problem.is_hypothesis_test:
+            raise InputError("hold: a hypothesis test has no healthy regime to recover to")
         numbers = laws is not None and problem._space.symbols is None and self._one.size == 1
-        self._plain = (float, int, np.float64, np.int64) if numbers and not self._at_once else ()
+        direct = numbers and not (self._at_once or problem._scoring)
+        self._plain = (float, int, np.float64, np.int64) if direct else ()
         self._kernel = entry_point(kernel.watch, self._watch, self._one, _NO_TRACE)
         self.alarm: Alarm | None = None
         """The latest alarm."""
+        self.recovery: Recovery | None = None
+        """The latest recovery."""
         self.reset()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Kernels' addresses are only good in one process. A state has its times as text.
+        exact = {key: vars(self)[key] for key in ("alarm", "recovery", "_change_times")}
+        return type(self).from_state, (self.solution, self.state()), exact
+
+    @property
+    def holding(self) -> str | None:
+        """The regime for which an alarm is being held, if one is."""
+        held = self._counters[HELD]
+        return self.solution.problem.names[held] if held else None
 
     @property
     def step(self) -> int:
@@ -111,22 +161,38 @@ class Monitor:
         """Go back to the prior and watch for another change. Steps go on counting."""
         self._memory[PI] = self._memory[BEST] = self._model.start
         self._memory[WHEN] = self._counters[ORIGIN] = self.step
-        self._counters[ARMED] = 1
+        self._counters[ARMED], self._counters[HELD] = 1, 0
         self._change_times: dict[int, Any] = {}
 
-    def update(self, x: Any) -> Alarm | None:
-        """Take one observation, or an array, Series, DataFrame or iterator up to its alarm."""
-        if type(x) in self._plain:
+    def update(self, x: Any, *, time: Any = None) -> Alarm | None:
+        """Take one observation, or an array, Series, DataFrame or iterator up to its alarm.
+
+        `time` is that of a single observation. A rule that follows a daily cycle needs it.
+        """
+        if type(x) in self._plain and time is None:
             self._one[0, 0] = x
-            taken = self._kernel(self._watch, self._one, _NO_TRACE)
-            if taken:
-                return self._raise(None) if self._counters[VERDICT] else None
+            if self._kernel(self._watch, self._one, _NO_TRACE):
+                if not (verdict := self._counters[VERDICT]):
+                    return None
+                if verdict > 0:
+                    return self._raise(None)
+                self._recover(None)
+                return None
         if isinstance(x, Iterator):
             return next(filter(None, map(self.update, x)), None)
-        return next(self._take(self._read(x), _NO_TRACE), None)
+        batch = self._read(x)
+        if time is not None:
+            if len(batch.x) != 1:
+                raise InputError("time: is for one observation; give many an index of times")
+            batch = batch._replace(index=[time])
+        return next(_alarms(self._take(batch, _NO_TRACE)), None)
 
     def run(self, data: Any) -> list[Alarm]:
         """Take all of an array, Series or DataFrame, and return the alarms."""
+        return list(_alarms(self.events(data)))
+
+    def events(self, data: Any) -> list[Alarm | Recovery]:
+        """Like `run`, but with `hold` each recovery is listed too, after its alarm."""
         return list(self._take(self._read(data), _NO_TRACE))
 
     def trace(self, data: Any) -> "pd.DataFrame":
@@ -138,7 +204,7 @@ class Monitor:
             np.empty((len(batch.x), self._model.size)),
             np.zeros(len(batch.x), int),
         )
-        for alarm in self._take(batch, beliefs):
+        for alarm in _alarms(self._take(batch, beliefs)):
             decisions[max(0, alarm.step - before - 1) :][:1] = alarm.decision
         table = pd.DataFrame(
             self._model.by_regime(beliefs), batch.index, list(self.solution.problem.names)
@@ -147,38 +213,40 @@ class Monitor:
         return table
 
     def _read(self, data: Any) -> Batch:
-        return read_batch(self.solution.problem._space, data, self.solution.problem.columns)
+        return read_batch(self.solution.problem._observed, data, self.solution.problem.columns)
 
-    def _take(self, batch: Batch, trace: Floats) -> Iterator[Alarm]:
-        saved = self._memory.copy(), self._counters.copy(), dict(self._change_times), self.alarm
+    def _take(self, batch: Batch, trace: Floats) -> Iterator[Alarm | Recovery]:
+        saved = self._memory.copy(), self._counters.copy(), dict(vars(self))
         if self._at_once and self._counters[ARMED]:
             self._counters[VERDICT] = self._at_once
             yield self._raise(None)
-        done, before = 0, self.step
+        done, before, feed = 0, self.step, Feed(self.solution.problem, batch, self._recent)
         while done < len(batch.x):
-            x = batch.x[done:]
-            if not len(self._watch.laws.kernel):
-                x = x[: kernel.CHUNK]
-                ratios, possible = self.solution.problem._space.ratios(np.nan_to_num(x))
-                self._watch.ratios[:, : len(x)] = np.vstack(
-                    [ratios, np.where(possible, 0, -np.inf)]
-                )
-            done += self._kernel(self._watch, x, trace[done:])
-            if (verdict := self._counters[VERDICT]) < 0:
-                self._memory[:], self._counters[:], self._change_times, self.alarm = saved
-                raise batch.refusal(done, before, ruled_out=verdict == kernel.RULED_OUT)
+            (x, ratios), watch, first = feed.take(done), self._watch, done
+            if ratios is not None:
+                watch.ratios[:, : len(x)], watch = ratios, watch._replace(laws=NO_LAWS)
+            done += self._kernel(watch, x, trace[done:])
+            if (verdict := self._counters[VERDICT]) in (kernel.IMPOSSIBLE, kernel.RULED_OUT):
+                if not self.skip_impossible:
+                    self._memory[:], self._counters[:] = saved[:2]
+                    vars(self).update(saved[2])
+                    raise batch.refusal(done, before, ruled_out=verdict == kernel.RULED_OUT)
+                done += self._kernel(watch, np.full_like(self._one, np.nan), trace[done:])
+                verdict = self._counters[VERDICT]
+            self._recent = feed.recent(done)
+            self._counters[MISSING] += feed.unscored(first, done)
             if batch.index is not None:
-                steps = set(
-                    map(
-                        self._change_step, range(self._model.hidden.states_before, self._model.size)
-                    )
-                )
-                known = {step: batch.index[step - before - 1] for step in steps if step > before}
-                self._change_times = {
-                    step: (self._change_times | known).get(step) for step in steps
-                }
+                self._note_change_times(batch.index, before)
             if verdict:
-                yield self._raise(None if batch.index is None else batch.index[done - 1])
+                time = None if batch.index is None else batch.index[done - 1]
+                yield self._raise(time) if verdict > 0 else self._recover(time)
+
+    def _note_change_times(self, index: Any, before: int) -> None:
+        """Keep the labels of the rows at which a change may turn out to have come."""
+        changed = range(self._model.hidden.states_before, self._model.size)
+        steps = set(map(self._change_step, changed))
+        known = self._change_times | {k: index[k - before - 1] for k in steps if k > before}
+        self._change_times = {step: known.get(step) for step in steps}
 
     def _change_step(self, state: int) -> int:
         """A change that came before a reset is first seen in the row after it."""
@@ -194,18 +262,33 @@ class Monitor:
             self.step, decision, name, belief, change, time, self._change_times.get(change)
         )
         self.alarm, self._counters[ARMED] = alarm, 0
-        if self.restart:
+        if self.hold:
+            # The alarm is taken at its word, so that only new evidence can end it.
+            named = self._memory[PI] * (self._model.regime == decision)
+            entry = self.solution.problem._entries[decision]
+            self._memory[PI] = named / named.sum() if named.any() else entry
+            self._counters[HELD] = decision
+        elif self.restart:
             self.reset()
         return alarm
 
+    def _recover(self, time: Any) -> Recovery:
+        self.recovery = recovery = Recovery(self.step, str(self.holding), time)
+        self.reset()
+        return recovery
+
     def state(self) -> dict[str, Any]:
         """All that `from_state` needs, as plain data for `json.dump`. Index labels become text."""
-        alarm = self.alarm and asdict(self.alarm)
+        alarm, recent = self.alarm and asdict(self.alarm), np.column_stack(self._recent)
         return {
             "format_version": _STATE_VERSION,
             "problem": self._fingerprint(),
             "restart": self.restart,
-            "counters": self._counters[:VERDICT].tolist(),
+            "hold": self.hold,
+            "skip_impossible": self.skip_impossible,
+            "counters": self._counters[:HELD].tolist(),
+            "held": int(self._counters[HELD]),
+            "recent": np.where(np.isnan(recent), None, recent).tolist(),  # type: ignore[call-overload]
             "beliefs": self._memory[:SAVED].tolist(),
             "change_times": [
                 [step, plain_label(time)] for step, time in self._change_times.items()
@@ -220,13 +303,18 @@ class Monitor:
         try:
             if state["format_version"] > _STATE_VERSION:
                 raise InputError("state: it was saved by a newer cpid; upgrade to read it")
-            monitor = cls(solution, restart=bool(state["restart"]))
+            options = {key: bool(state.get(key)) for key in ("hold", "skip_impossible")}
+            monitor = cls(solution, restart=bool(state["restart"]), **options)
             if state["problem"] != monitor._fingerprint():
                 raise InputError("state: it was saved for another problem")
             beliefs = np.array(state["beliefs"], float).reshape(monitor._memory[:SAVED].shape)
             solution.problem._beliefs(beliefs[PI])
             monitor._memory[:SAVED] = beliefs
-            monitor._counters[:VERDICT] = np.reshape(state["counters"], VERDICT)
+            monitor._counters[:HELD] = np.reshape(state["counters"], HELD)
+            monitor._counters[HELD] = range(solution.problem.M + 1).index(state.get("held", 0))
+            width = monitor._recent.x.shape[1]
+            recent = np.array(state.get("recent", []), float).reshape(-1, width + 1)
+            monitor._recent = Rows(recent[:, :width], recent[:, width])
             monitor._change_times = dict(state["change_times"])
             if alarm := state["alarm"]:
                 monitor.alarm = Alarm(**alarm | {"posterior": tuple(alarm["posterior"])})
@@ -246,5 +334,20 @@ class Monitor:
     def __repr__(self) -> str:
         names = self.solution.problem.names
         belief = ", ".join(f"{name}={q:.3g}" for name, q in zip(names, self.posterior, strict=True))
-        status = "watching" if self._counters[ARMED] else "stopped"
+        status = "watching" if self._counters[ARMED] else "holding" if self.holding else "stopped"
         return f"Monitor({status} at step {self.step}: {belief})"
+
+
+def _alarms(events: Iterable[Alarm | Recovery]) -> Iterator[Alarm]:
+    return (event for event in events if isinstance(event, Alarm))
+
+
+def _held_chain(problem: Problem) -> kernel.Hold:
+    model = problem._model
+    within = np.zeros((model.size, model.size))
+    ends = np.append(model.hidden.first_states, model.size).astype(np.int64)
+    for first, stop, chain in zip(ends, ends[1:], problem._inner, strict=False):
+        within[first:stop, first:stop] = chain.transitions
+    if problem._scoring and len(relief := problem._scoring.relief) == model.size - 1:
+        within *= np.exp(np.append(0, relief.clip(max=10)))
+    return kernel.Hold(Sparse.of(within.T), np.append(1, problem.nu) @ problem._entries, ends)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._errors import InputError
+from cpid._model.scoring.table import Scoring
 from cpid._model.space import Space
 from cpid._types import Floats
 
@@ -111,7 +112,7 @@ def _from_xarray(data: Any) -> Any:
     return data.transpose(*dims).to_pandas()
 
 
-def read_batch(space: Space, data: Any, columns: Sequence[str] | None = None) -> Batch:
+def read_batch(space: Space | Scoring, data: Any, columns: Sequence[str] | None = None) -> Batch:
     """One observation, or a row for each of many. A table's `columns` are found by name."""
     data, index = native(data), None
     if isinstance(data, dict) and columns:
@@ -159,6 +160,20 @@ def _encode(value: Any, codes: dict[Any, float]) -> float:
         return codes.get(float(value), math.inf) if codes else float(value)
     except (TypeError, ValueError, OverflowError):
         return math.inf
+
+
+def seconds_of(index: Any, count: int) -> Floats:
+    """Each row's time since 1970, in UTC if it has a zone. NaN unless the index holds dates."""
+    if hasattr(index, "ticks"):  # the times that the reader gives
+        return np.asarray(index.ticks / 1e6) if index.kind == "date" else np.full(count, np.nan)
+    if index is not None:
+        import pandas as pd
+
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if pd.api.types.infer_dtype(index) in ("datetime64", "datetime", "date"):
+            since = pd.to_datetime(index, utc=True) - pd.Timestamp(0, tz="UTC").as_unit("s")
+            return np.asarray(since.total_seconds(), float)
+    return np.full(count, np.nan)
 
 
 def plain_label(label: Any) -> Any:

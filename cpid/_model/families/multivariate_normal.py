@@ -74,6 +74,9 @@ class MultivariateNormal(Continuous):
             cov += LEAST_SPREAD**2 * np.diag(np.diag(cov))
         return {"mean": sample.x.mean(0).tolist(), "cov": cov.tolist()}
 
+    def changed(self, shift: float, scale: float) -> dict[str, Any] | None:
+        return None if shift else {"cov": (scale**2 * np.array(self.cov)).tolist()}
+
 
 def factors(cov: Floats) -> tuple[Floats, Floats]:
     """The lower triangular root of a covariance, and that root's inverse."""

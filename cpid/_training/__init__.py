@@ -1,0 +1,1 @@
+"""From recorded rows to a solved rule that keeps a promised run length."""

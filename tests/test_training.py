@@ -1,0 +1,314 @@
+"""`train`: the promise on rows that it never saw, the models that it chooses, and its refusals."""
+
+import json
+import pickle
+import warnings
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.optimize import brentq
+from scipy.signal import lfilter
+
+import cpid
+from cpid._model.scoring.scorer import Rows
+from cpid._model.scoring.steps import Steps
+from cpid._training.kernel import StandIn, next_alarm
+from tests.helpers import invoke
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning", "ignore::cpid.DataWarning")
+UP = {"up": 3}
+
+
+def hourly(values):
+    times = pd.date_range("2024-01-01", periods=len(values), freq="h")
+    return pd.Series(values, times, name="load")
+
+
+def wandering(rng, rows):
+    return lfilter([1], [1, -0.8], rng.normal(size=rows))
+
+
+STREAMS = {
+    "normal": lambda rng, n: rng.normal(70, 2, n),
+    "heavy": lambda rng, n: rng.standard_t(2.5, n),
+    "skewed": lambda rng, n: rng.lognormal(0, 1, n),
+    "memory": wandering,
+    "poisson": lambda rng, n: rng.poisson(4, n),
+    "overdispersed": lambda rng, n: rng.negative_binomial(2, 0.2, n),
+    "daily": lambda rng, n: hourly(8 * (np.arange(n) % 24 > 8) + rng.standard_t(5, n)),
+}
+
+
+@cache
+def trained(kind):
+    """A rule, and healthy rows that it has not seen."""
+    rows = STREAMS[kind](np.random.default_rng(1), 43_000)
+    return cpid.train(rows[:3000], shift=UP, run_length=500, progress=False), rows[3000:]
+
+
+def first_alarm(rule, rows):
+    alarm = cpid.Monitor(rule).update(rows)
+    return (alarm.step - 1, alarm.regime) if alarm else (np.inf, None)
+
+
+@pytest.mark.parametrize(
+    ("kind", "words", "slowest"),
+    [
+        ("normal", "normal, no memory. The rows pass", 1),
+        ("heavy", "heavy-tailed", 3),
+        ("skewed", "skewed", 3),
+        ("memory", "predicted from the last", 1),
+        ("poisson", "Poisson counts", 2),
+        ("overdispersed", "overdispersed", 3),
+        ("daily", "daily cycle", 1),
+    ],
+)
+def test_the_promise_holds_on_unseen_rows_and_steps_are_found(kind, words, slowest):
+    rule, rows = trained(kind)
+    assert words in " ".join(rule.training.split())
+    assert len(cpid.Monitor(rule, restart=True).run(rows)) <= stats.poisson.ppf(0.99, 80)
+    delays = {}
+    for size in (3, 6, 300):
+        step = np.repeat([0, size * rows.std()], 20)
+        found = [
+            cpid.Monitor(rule, restart=True).run(rows[k:][:40] + step) for k in range(0, 900, 45)
+        ]
+        delays[size] = np.array([min(a.step - 21 for a in each if a.step > 20) for each in found])
+    assert np.median(delays[3]) <= slowest
+    assert (delays[300] <= delays[6]).all() and (delays[6] <= delays[3]).all()
+
+
+def test_caution_costs_little_where_the_simple_model_holds():
+    rng, run_length = np.random.default_rng(2), 500
+    rule = cpid.train(rng.normal(size=5000), shift={"up": 1}, run_length=run_length)
+    healthy, changed = rng.normal(size=400_000), rng.normal(1, 1, (1500, 80))
+    assert len(cpid.Monitor(rule, restart=True).run(healthy)) <= len(healthy) / run_length
+
+    def optimal(cost):
+        laws = [stats.norm(0), stats.norm(1)]
+        return cpid.solve(cpid.Problem(regimes=laws, p=1e-3, c=0.1, false_alarm=cost), rtol=0.01)
+
+    def excess(log_cost):
+        alarms = len(cpid.Monitor(optimal(np.exp(log_cost)), restart=True).run(healthy))
+        return np.log(alarms * run_length / len(healthy))
+
+    best = optimal(np.exp(brentq(excess, np.log(0.1), np.log(1.0), xtol=0.03)))
+    ours, least = (np.mean([first_alarm(r, x)[0] for x in changed]) for r in (rule, best))
+    assert ours < 1.15 * least
+
+
+def test_the_stated_model_gives_just_the_evidence_and_a_spec_repeats_the_rule(tmp_path):
+    rows = trained("heavy")[1]
+    rule = cpid.train(rows[:1000], shift=UP, run_length=200, spec=tmp_path / "model.toml")
+    scoring, some = rule.problem._scoring, Rows(rows[:50, None], np.full(50, np.nan))
+    logs = rule.problem._space.log_likelihood(scoring.scores(some))
+    assert np.allclose(logs[:, 1:] - logs[:, :1], scoring.parts[0].evidence(some) + scoring.offset)
+    problem = cpid.read_problem(tmp_path / "model.toml")
+    assert problem == rule.problem and rule.verify()
+    alarms = cpid.Monitor(rule, restart=True).run(rows)
+    assert alarms == cpid.Monitor(cpid.solve(problem), restart=True).run(rows)
+    careful = cpid.solve(problem.replace(false_alarm=1e4))
+    assert len(cpid.Monitor(careful, restart=True).run(rows)) < len(alarms) / 2
+
+
+def test_a_trained_monitor_is_the_same_however_it_is_fed_or_saved(tmp_path):
+    rule, rows = trained("memory")
+    rows = rows[:300] + np.repeat([0, 6, 0], 100)
+    rows[[5, 99, 130]] = np.nan
+    rule.save(tmp_path / "rule.cpid")
+    loaded = cpid.load_solution(tmp_path / "rule.cpid")
+    whole, monitor, events = cpid.Monitor(rule, hold=True), cpid.Monitor(loaded, hold=True), []
+    for k, part in enumerate(np.array_split(rows, 60)):
+        events += monitor.events(part)
+        monitor = cpid.Monitor.from_state(loaded, json.loads(json.dumps(monitor.state())))
+        monitor = pickle.loads(pickle.dumps(monitor)) if k % 20 == 0 else monitor
+    assert events == whole.events(rows) and loaded.training == rule.training
+    assert [type(event) for event in events[:2]] == [cpid.Alarm, cpid.Recovery]
+    assert monitor.state() == whole.state() and whole.missing == 3
+
+
+def test_a_cycle_follows_the_times_and_has_a_backup_without_them():
+    rule, rows = trained("daily")
+    rows = rows[5:65] + np.repeat([0, 3 * rows.std()], 30)
+    monitor = cpid.Monitor(rule)
+    alarm = next(filter(None, (monitor.update(x, time=time) for time, x in rows.items())))
+    assert alarm == cpid.Monitor(rule).update(rows) and alarm.change_time == rows.index[30]
+    with pytest.warns(cpid.DataWarning, match="no times"):
+        assert 30 <= first_alarm(rule, rows.to_numpy())[0] < 50
+
+
+def test_each_column_is_watched_by_name_whatever_happens_to_the_others():
+    rng = np.random.default_rng(3)
+    shared = rng.standard_t(4, 6000)
+    frame = pd.DataFrame({"flow": 1e-3 * (shared + rng.normal(size=6000)), "copy": 1e5 * shared})
+    frame = frame.assign(pressure=frame["copy"], valve=1.0)
+    with pytest.warns(cpid.DataWarning, match="valve: never changes"):
+        rule = cpid.train(frame[:2000], shift=UP, run_length=500, progress=False)
+    later = frame[2000:][["valve", "pressure", "copy", "flow"]].assign(copy=np.nan)
+    assert len(cpid.Monitor(rule, restart=True).run(later)) <= stats.poisson.ppf(0.99, 8)
+    for column, step in (("flow", 5e-3), ("pressure", 5e5), ("valve", 0.5)):
+        row, name = first_alarm(rule, later[:30].assign(**{column: later[column] + step}))
+        assert row < 6 and name == f"{column} up"
+    # Two columns that move exactly together must not keep the rule waiting for a winner.
+    assert first_alarm(rule, frame[2000:2030] + np.array([0, 5e5, 5e5, 0]))[0] < 6
+
+
+def test_correlated_columns_vouch_for_each_other():
+    rng = np.random.default_rng(4)
+    rows = rng.normal(size=(23_000, 1)) + 0.25 * rng.normal(size=(23_000, 3))
+    rule = cpid.train(rows[:3000], shift={"up": 1}, run_length=500, progress=False)
+    assert len(cpid.Monitor(rule, restart=True).run(rows[3000:])) <= stats.poisson.ppf(0.99, 40)
+    for step in (1, 10):
+        found = [
+            first_alarm(rule, rows[k:][:50] + np.array([0, step, 0])) for k in range(3000, 4000, 50)
+        ]
+        # One column alone would need about ten rows for the smaller step.
+        assert np.median([row for row, _ in found]) <= 2
+        assert sum(name == "column 2 up" for _, name in found) >= 18
+    assert first_alarm(rule, rows[3000:3050] + 2)[0] < 15
+
+
+def test_labelled_faults_among_many_columns():
+    rng = np.random.default_rng(5)
+
+    def rows(count, fault=None):
+        x = lfilter([1], [1, -0.6], rng.standard_t(6, (count, 20)), axis=0)
+        x[:, 3] += 6 * (fault == "leak")
+        x[:, 11] *= 5 if fault == "rattle" else 1
+        return x
+
+    names = ["leak", "rattle", "phantom"]
+    with pytest.warns(cpid.ModelWarning, match="phantom: too much like ok"):
+        past = {"ok": rows(800)} | {name: rows(400, name) for name in names}
+        rule = cpid.train(past, run_length=500, progress=False)
+    assert len(cpid.Monitor(rule, restart=True).run(rows(10_000))) <= stats.poisson.ppf(0.99, 20)
+    for name in names[:2]:
+        later = rows(60, name)
+        later[:, 0] = np.nan
+        row, given = first_alarm(rule, later)
+        assert given == name and row < 20
+
+
+def test_a_varying_number_of_trials():
+    rng = np.random.default_rng(6)
+    n = rng.integers(20, 400, 21_000)
+    frame = pd.DataFrame({"n": n, "bad": rng.binomial(n, 0.05)})
+    rule = cpid.train(frame[:1000], columns="bad", trials="n", scale={"worse": 2}, run_length=200)
+    assert len(cpid.Monitor(rule, restart=True).run(frame[1000:])) <= stats.poisson.ppf(0.99, 100)
+    assert not cpid.Monitor(rule).update({"bad": 20, "n": 400})
+    assert cpid.Monitor(rule).update({"bad": 20, "n": 100}).regime == "worse"
+
+
+def test_symbols_and_one_that_was_never_seen():
+    rng = np.random.default_rng(7)
+    ok, bad = (rng.choice(["fine", "retry"], 9000, p=[1 - q, q]) for q in (0.1, 0.6))
+    rule = cpid.train({"ok": ok[:1000], "bad": bad[:300]}, run_length=200)
+    monitor = cpid.Monitor(rule, restart=True)
+    assert len(monitor.run(ok[1000:])) <= stats.poisson.ppf(0.99, 40)
+    assert monitor.update(["timeout", *bad[300:330]]).regime == "bad" and monitor.missing == 1
+
+
+def test_warnings_and_their_absence():
+    rows = np.random.default_rng(8).normal(20, 1, 1500)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        cpid.train(rows, shift=UP, run_length=500)
+    with pytest.warns(cpid.ModelWarning, match="100 healthy rows are too few"):
+        assert "too few to confirm" in cpid.train(rows[:100], shift=UP).training
+    for value, words in ((-999, "a sentinel"), (73.2, "an outlier")):
+        with pytest.warns(cpid.DataWarning, match=f"{value}, in row 7, looks like {words}"):
+            cpid.train(np.where(np.arange(1500) == 7, value, rows), scale={"noisy": 3})
+
+
+@pytest.mark.parametrize(
+    ("data", "keys", "words"),
+    [
+        (range(50), {}, "one regime only"),
+        (range(5), {"shift": UP}, "at least 10 values"),
+        (range(50), {"shift": {"up": 0}}, "is no change"),
+        (range(50), {"shift": 3}, "must name each change"),
+        (range(50), {"shift": UP, "scale": {"up": 2}}, "two regimes are named 'up'"),
+        (range(50), {"shift": UP, "run_length": 2}, "run_length: must be greater"),
+        (range(50), {"shift": UP, "family": "poison"}, "did you mean 'poisson'"),
+        (range(50), {"shift": UP, "trials": 20}, "row 21 needs a whole number of trials"),
+        ([0.5] * 50, {"shift": UP, "family": "poisson"}, "0.5 is not a count"),
+        ([1.0] * 20 + [np.inf], {"shift": UP}, "infinite"),
+        (list("ab") * 20, {"shift": UP}, "symbols cannot be shifted"),
+        (np.ones((20, 200)), {"shift": {"a": 1, "b": -1}}, "400 alternatives"),
+    ],
+)
+def test_refusals(data, keys, words):
+    with pytest.raises(cpid.InputError, match=words):
+        cpid.train(data, **keys)
+
+
+def test_a_damaged_scoring_is_refused():
+    table = trained("heavy")[0].problem.to_dict()
+    table["scoring"]["parts"][0]["scorer"]["column"] = 4
+    with pytest.raises(cpid.InputError, match="scoring: its numbers do not fit"):
+        cpid.Problem.from_dict(table)
+
+
+def test_from_a_file_to_a_running_monitor(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = STREAMS["daily"](np.random.default_rng(9), 1500).rename_axis("time")
+    rows.iloc[1200:1300] += 14
+    rows[:1250].to_csv("log.csv")
+    train = "train log.csv --rows :1000 --shift up=3 --run-length 300 -o rule.cpid --spec m.toml"
+    assert "daily cycle" in invoke(*train.split()).stdout
+    with pytest.raises(cpid.InputError, match="already exists"):
+        invoke(*train.split())
+
+    def events(source, *more):
+        lines = invoke("monitor", source, "log.csv", "--hold", "--json", *more).stdout.splitlines()
+        return [json.loads(line) for line in lines]
+
+    early = events("rule.cpid", "--state", "state.json")
+    rows.to_csv("log.csv")
+    later = events("rule.cpid", "--state", "state.json")
+    assert early + later == events("rule.cpid") == events("m.toml")
+    assert (
+        early[-1]["row"] == 1200
+        and later[0]["recovered"] == "up"
+        and 1300 <= later[0]["row"] < 1310
+    )
+
+
+@pytest.mark.parametrize("df", [None, 3.0])
+def test_step_evidence_is_the_running_maximum_of_the_likelihood_ratio(df):
+    scorer = Steps(alternatives=[1], column=0, steps=[2], level=0, scales=[0.5, 1.5], df=df)
+    law, e = stats.norm if df is None else stats.t(df), np.linspace(1, 60, 5000)
+    plain = law.logpdf((e - 2) / np.where(e < 2, 0.5, 1.5)) - law.logpdf(e / 1.5)
+    assert np.allclose(scorer.of_residuals(e)[:, 0], np.maximum.accumulate(plain), atol=1e-4)
+    assert (np.diff(scorer.of_residuals(np.linspace(-60, 60, 5000))[:, 0]) >= -1e-12).all()
+
+
+def test_windows_with_gaps_have_the_marginal_laws():
+    rng = np.random.default_rng(10)
+    mix = rng.normal(size=(3, 3))
+    past = {"ok": rng.normal(size=(300, 3)) @ mix, "bad": rng.normal(1, [1, 4, 1], (300, 3)) @ mix}
+    scorer = cpid.train(past, run_length=100).problem._scoring.parts[0].scorer
+    scorer, (means, covs, _) = scorer.model_copy(update={"df": 5.0}), scorer.laws
+    for kept in ([0, 1, 2], [0, 2], [1]):
+        window = np.where(np.isin(range(3), kept), rng.normal(size=3), np.nan)
+        laws = [
+            stats.multivariate_t(m[kept], c[np.ix_(kept, kept)], 5)
+            for m, c in zip(means, covs, strict=True)
+        ]
+        plain = laws[1].logpdf(window[kept]) - laws[0].logpdf(window[kept])
+        assert scorer.of_windows(window[None]).item() == pytest.approx(plain)
+
+
+def test_the_stand_in_sums_over_every_time_of_change():
+    evidence = np.random.default_rng(11).normal(-0.2, 1, (200, 3))
+    levels, e = np.array([30.0, 50.0, 40.0]), evidence - 0.1
+    for row in range(len(e)):
+        lasting = sum(np.exp(e[k, 0] + e[k + 1 : row + 1, 1].sum()) for k in range(row))
+        other = sum(np.exp(e[k : row + 1, 2].sum()) for k in range(row + 1))
+        if (np.array([np.exp(e[row, 0]), lasting, other]) / levels).sum() >= 1:
+            break
+    found = next_alarm(StandIn(np.array([0, 2, 3]), levels, 0.1, 1.0), evidence, 0)
+    assert found == (row, other > lasting + np.exp(e[row, 0])) and 3 < row < 199
