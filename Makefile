@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start Python some hundred times, and import a small part of what is installed.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test acceptance lint benchmark
+.PHONY: run test acceptance lint docs benchmark
 
 run: .venv/run.installed
 	$(BIN)/cpid run sweeps/cost_prior.toml --store results/cost_prior.zarr
@@ -19,6 +19,9 @@ lint: .venv/dev.installed
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+docs: .venv/dev.installed
+	$(BIN)/mkdocs build --strict
 
 benchmark: .venv/bench.installed
 	$(BIN)/python -m benchmarks
