@@ -13,7 +13,7 @@ from scipy import stats
 import cpid
 from cpid._solver.loading import from_bytes
 from tests.cases import REFERENCE, normal, problem, table
-from tests.helpers import beliefs, invoke, sampled, saved
+from tests.helpers import ROOT, assert_in_bracket, beliefs, invoke, sampled, saved
 
 KINDS = {
     "mesh": lambda: cpid.solve(REFERENCE["fig2b"][0], 0.02),
@@ -116,3 +116,18 @@ def test_the_commands_use_a_saved_rule_with_no_solve(tmp_path, monkeypatch):
     rule.write_bytes(rule.read_bytes()[9:])
     with pytest.raises(cpid.InputError, match="is not a rule file"):
         invoke("monitor", rule, data)
+
+
+@pytest.mark.parametrize(
+    ("name", "stream", "alarm", "belief", "value"),
+    [
+        ("sampled", [0.3, -0.8, 0.1] + [1.2] * 20, (13, 1), [0.5, 0.2, 0.1, 0.1, 0.1], 12.6413),
+        ("mesh", [1, 2] + [3] * 20, (9, 2), [0.5, 0.3, 0.2], 18.091),
+    ],
+)
+def test_files_of_format_1_keep_their_meaning(name, stream, alarm, belief, value):
+    solution = cpid.load_solution(ROOT / "tests" / "data" / f"rule_v1_{name}.cpid")
+    found = cpid.Monitor(solution).update(stream)
+    assert (solution.method, found.step, found.decision) == (name, *alarm)
+    assert solution.value(belief) == pytest.approx(value, rel=1e-5)
+    assert_in_bracket(solution, cpid.simulate(solution, 5000))
