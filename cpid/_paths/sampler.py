@@ -25,6 +25,7 @@ from cpid._paths.kernels import (
     begin_from,
     pair_up,
 )
+from cpid._paths.stock import Stock
 from cpid._types import Floats, Sparse
 
 # Up to this many probabilities, comparing with all of them in vector lanes beats looking one up.
@@ -107,8 +108,11 @@ class Sampler:
         return paths
 
     @contextmanager
-    def feeding(self, paths: Paths) -> Iterator[Source]:
-        """The source, ready to serve a kernel that advances these paths."""
+    def feeding(self, paths: Paths, stock: Stock | None = None) -> Iterator[Source]:
+        """The source, ready to serve a kernel that advances these paths.
+
+        Observations that only SciPy can draw come from the `stock`, if there is one.
+        """
         if self.source.kind != SCIPY:
             yield self.source
             return
@@ -116,7 +120,7 @@ class Sampler:
 
         def fill(count: int) -> int:
             try:
-                self._fill(paths, count)
+                (stock.fill if stock else self._fill)(paths, count)
             except BaseException as failure:  # nothing can be raised through compiled code
                 failures.append(failure)
             return not failures

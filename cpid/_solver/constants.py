@@ -131,8 +131,6 @@ ELSEWHERE = 0.1
 """The share of paths that start from a random belief."""
 LEAST_WAIT = 100
 """A rarer change is drawn at this mean wait, or at four times the delay if that is longer."""
-LEAST_STEPS_SHARE = 5_000
-"""No path may take more than one part in so many of the budget."""
 
 # The sampled method: paths and their look ahead
 
@@ -140,6 +138,8 @@ PATIENCE = 0.8, 1.2
 """In fitting and in bounding: a path ends when going on should have lost this multiple of v."""
 LONGEST_FITTED, LONGEST_BOUNDED = 10, 200
 """A path is cut short when its delay has cost this many times R*."""
+PATHS_AFFORDED, FEWEST_STEPS = (2_000, 300), 200
+"""Or when the budget would not cover so many like it, though it always gets some steps."""
 FITTING_DRAWS, BOUNDING_DRAWS = 16, 56
 """Successors of a belief. An alphabet of up to twice as many is taken whole, with no noise."""
 THINNING = 0.3

@@ -17,14 +17,12 @@ import numpy as np
 
 from cpid._model.kernels.network import Network
 from cpid._model.model import Model
-from cpid._model.network import calm
-from cpid._model.rule import NO_HORIZON
 from cpid._paths.sampler import Sampler
 from cpid._solver import constants
 from cpid._solver.budget import Budget
-from cpid._solver.kernels.walks import LOWER, UPPER, Walk, bound
-from cpid._solver.sampled.deck import deal, draws_from
-from cpid._solver.sampled.walker import step_work, walk_batch
+from cpid._solver.kernels.walks import LOWER, UPPER, bound
+from cpid._solver.sampled.deck import deal
+from cpid._solver.sampled.walker import Style, make_walk, walk_batch
 from cpid._threads import run_all
 from cpid._types import Floats
 
@@ -69,15 +67,9 @@ class Means(NamedTuple):
 
 def measure(model: Model, net: Network, horizon: int | None, draw: Draw, budget: Budget) -> Means:
     sampler = Sampler(model, draw.seed, stream=draw.stream)
-    affordable = 1e9 * budget.max_work / step_work(model) / constants.BATCHES / 4
-    walk = Walk(
-        calm=calm(model, net),
-        horizon=NO_HORIZON if horizon is None else horizon,
-        most_steps=int(max(affordable, 1000)),
-        most_cost=constants.LONGEST_BOUNDED * (net.scale + net.c),
-        patience=constants.PATIENCE[1],
-        draws=draws_from(model.space, constants.BOUNDING_DRAWS),
-        thinning=constants.THINNING,
+    style = Style(constants.BOUNDING_DRAWS, constants.PATIENCE[1], constants.LONGEST_BOUNDED)
+    walk = make_walk(
+        model, net, horizon, style, 1e9 * budget.max_work / constants.PATHS_AFFORDED[1]
     )
 
     def batch(k: int) -> tuple[Floats, Floats, float, float, int]:

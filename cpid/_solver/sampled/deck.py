@@ -19,8 +19,9 @@ def deal(space: Space, rng: np.random.Generator, work: float) -> tuple[Deck, flo
         return whole, 0.0
     size = len(space.laws)
     a_row = 100 + 25 * size + observing_work(space) + 60 * space.dimension
+    a_law = 100_000
     if space.densities is None:
-        a_row += 3000 + 60 * size
+        a_row, a_law = a_row + 1500 + 60 * size, 900_000
     most = min(constants.MOST_DEALT[space.dimension > 1], work / a_row)
     each = 2 ** int(np.log2(max(most / size, constants.FEWEST_DEALT)))
     x, weights = (_quantiles if space.dimension == 1 else _sobol)(space, each, rng)
@@ -28,7 +29,7 @@ def deal(space: Space, rng: np.random.Generator, work: float) -> tuple[Deck, flo
     # The rows are draws from the laws' even mixture, and are weighted back to each law.
     mass = weights / (each * ratios.sum(1))
     order = x.argsort(kind="stable") if space.dimension == 1 else _alike(ratios)
-    return _grouped(ratios[order], mass[order]), len(x) * a_row + 100_000 * size
+    return _grouped(ratios[order], mass[order]), len(x) * a_row + a_law * size
 
 
 def draws_from(space: Space, wanted: int) -> int:

@@ -11,21 +11,21 @@ import numpy as np
 
 from cpid._model.kernels.network import SUMMARIES, Network
 from cpid._model.model import Model
-from cpid._model.network import calm, first_weights, make_network
-from cpid._model.rule import NO_HORIZON
+from cpid._model.network import first_weights, make_network
 from cpid._paths.sampler import Sampler
 from cpid._solver import constants
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.descent import Adam, descend
 from cpid._solver.kernels.lookahead import Deck
 from cpid._solver.kernels.walks import HINDSIGHT, Examples, Walk, add_later, gather
-from cpid._solver.sampled.deck import deal, draws_from
+from cpid._solver.sampled.deck import deal
 from cpid._solver.sampled.walker import (
     FITTING,
     GUESSING,
+    Style,
     Walked,
     evaluating_work,
-    step_work,
+    make_walk,
     walk_batch,
 )
 from cpid._threads import run_all
@@ -68,7 +68,7 @@ class Fit:
         net, width = self.network, SUMMARIES + 2 * self.model.size
         room = constants.EXAMPLES_MEMORY * self.budget.max_memory * 1e9 / (4 * width + 60)
         count = int(max(constants.FEWEST_PATHS, min(wanted, room / self._length)) // 2)
-        sampler, walk = self._setting(net, FITTING, constants.LONGEST_FITTED * self.scale)
+        sampler, walk = self._setting(net, FITTING, constants.LONGEST_FITTED)
         most = int(min(2 * count * self._length + 5000, max(room, 5000)))
         starts = [self._elsewhere(int(constants.ELSEWHERE * count)) for _ in range(2)]
 
@@ -120,7 +120,7 @@ class Fit:
         starts += rng.gamma(0.3, size=(count, 1)) * entering / entering.sum()
         return np.asarray(starts / starts.sum(1, keepdims=True))
 
-    def _setting(self, net: Network, stream: int, most_cost: float) -> tuple[Sampler, Walk]:
+    def _setting(self, net: Network, stream: int, longest: float) -> tuple[Sampler, Walk]:
         """Paths whose change comes soon, if beliefs have settled by then and so cannot tell."""
         model, hazard = self.model, self.model.hidden.hazard
         drawn, soon = model, 1 / max(constants.LEAST_WAIT, 4 * self._length)
@@ -129,16 +129,10 @@ class Fit:
             transitions = model.transitions.copy()
             transitions[0] = np.append(1 - soon, haste * transitions[0, 1:])
             drawn = replace(model, transitions=transitions)
-        affordable = 1e9 * self.budget.max_work / step_work(model) / constants.LEAST_STEPS_SHARE
-        walk = Walk(
-            calm=calm(model, net),
-            horizon=NO_HORIZON if self.horizon is None else self.horizon,
-            most_steps=int(max(affordable, 1000)),
-            most_cost=most_cost + 10 * net.c,
-            patience=constants.PATIENCE[0],
-            draws=draws_from(model.space, constants.FITTING_DRAWS),
-            thinning=net.least_stake * max(haste, 1),
-        )
+        style = Style(constants.FITTING_DRAWS, constants.PATIENCE[0], longest)
+        work = 1e9 * self.budget.max_work / constants.PATHS_AFFORDED[0]
+        walk = make_walk(model, net, self.horizon, style, work)
+        walk = walk._replace(thinning=net.least_stake * max(haste, 1))
         return Sampler(model, self.seed, stream=stream, chain=drawn), walk
 
     def _guess_risk(self) -> float:
@@ -150,12 +144,16 @@ class Fit:
         deck, at_once = deal(model.space, self._rng, 0)[0], float(model.h(model.start))
         none, longest = _new_examples(0, SUMMARIES + 2 * model.size, len(never.plane)), 20 * c
         while True:
-            sampler, walk = self._setting(never, GUESSING, longest)
+            sampler, walk = self._setting(never, GUESSING, longest / c)
             paths = sampler.paths(0, 64)
             walked = walk_batch(gather, sampler, paths, (never, deck, walk), none)
             self.budget.spend(walked.work)
             risk = min(float(walked.kept[:, HINDSIGHT].mean()), at_once)
-            if risk < longest or walked.work > 0.01e9 * self.budget.max_work:
+            if (
+                risk < longest
+                or walk.most_cost < longest
+                or walked.work > 0.01e9 * self.budget.max_work
+            ):
                 break
             longest *= 4
             self._length = longest / c / 4

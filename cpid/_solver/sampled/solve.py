@@ -83,7 +83,7 @@ def _noise(trial: Means) -> float:
     """The share of R* that the margins would take with a single path."""
     paths = trial.draw.batches * trial.draw.each
     spread = np.maximum(trial.spread, trial.error * math.sqrt(paths)).sum()
-    return float(1.1 * STANDARD_ERRORS * spread / max(trial.mean[1], 1e-300))
+    return float(1.1 * STANDARD_ERRORS * spread / max(trial.mean[1], 1e-6 * spread, 1e-300))
 
 
 def _foreseen(trial: Means, paths: float) -> float:

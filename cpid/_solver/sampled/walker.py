@@ -8,13 +8,27 @@ import numpy as np
 from cpid._model.bins import observing_work
 from cpid._model.kernels.network import SUMMARIES, WIDTH, Network
 from cpid._model.model import Model
+from cpid._model.network import calm
+from cpid._model.rule import NO_HORIZON
+from cpid._paths.kernels import Paths
 from cpid._paths.sampler import Sampler
+from cpid._paths.stock import Stock
+from cpid._solver import constants
 from cpid._solver.kernels.lookahead import Deck, new_lookahead
 from cpid._solver.kernels.walks import CUT, LEVEL, OVERDUE, Walk
+from cpid._solver.sampled.deck import draws_from
 from cpid._types import Floats
 
 # Each use of paths has a random stream of its own. Those of the simulation are below these.
 GUESSING, FITTING, TRYING, BOUNDING = range(100, 104)
+
+
+class Style(NamedTuple):
+    """How fitting and bounding differ. `constants` explains each."""
+
+    draws: int
+    patience: float
+    longest: float
 
 
 class Walked(NamedTuple):
@@ -43,10 +57,34 @@ def _entries(net: Network) -> int:
     return len(net.arrivals.value) + len(net.extra.value)
 
 
+def _single_work(model: Model, net: Network) -> float:
+    """The same for a belief on its own."""
+    return 150 + 1.5 * evaluating_work(model, net) + 16 * model.size + _entries(net)
+
+
+def make_walk(model: Model, net: Network, horizon: int | None, style: Style, work: float) -> Walk:
+    """`work` is the nanoseconds that one path may take, after which it is cut short."""
+    draws = draws_from(model.space, style.draws)
+    a_look = _single_work(model, net) + max(draws, 8) * evaluating_work(model, net)
+    # Steps of the wait are skipped only where they are quiet.
+    quiet = net.quiet > 3 * net.least_stake and horizon is None
+    a_step = step_work(model) + (0 if quiet else _single_work(model, net))
+    looks = max(work / a_look, constants.FEWEST_STEPS)
+    return Walk(
+        calm=calm(model, net),
+        horizon=NO_HORIZON if horizon is None else horizon,
+        most_steps=int(min(max(work / a_step, 5 * constants.FEWEST_STEPS), 2**60)),
+        most_cost=min(style.longest * (net.scale + net.c), net.c * looks),
+        patience=style.patience,
+        draws=draws,
+        thinning=constants.THINNING,
+    )
+
+
 def walk_batch(
     kernel: Callable[..., Any],
     sampler: Sampler,
-    paths: Any,
+    paths: Paths,
     setting: tuple[Network, Deck, Walk],
     *more: Any,
 ) -> Walked:
@@ -54,9 +92,9 @@ def walk_batch(
     (net, deck, walk), model = setting, sampler.model
     kept, counts = np.full((len(paths.number), 5), np.inf), np.zeros(4, np.int64)
     kept[:, [OVERDUE, LEVEL]] = -1
-    with sampler.feeding(paths) as source:
+    stock = Stock(model.space, int(paths.key[0]))
+    with sampler.feeding(paths, stock) as source:
         returned = kernel(source, paths, new_lookahead(net, deck), walk, kept, counts, *more)
-    many = evaluating_work(model, net)
-    single = 150 + 1.5 * many + 10 * model.size + _entries(net) + 0.05 * deck.groups.size
-    work = 200_000 + float(counts[:CUT] @ [step_work(model), single, many])
+    each = step_work(model), _single_work(model, net), evaluating_work(model, net)
+    work = 200_000 + stock.work + float(counts[:CUT] @ each)
     return Walked(kept, work, int(counts[CUT]), returned)
