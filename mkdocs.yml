@@ -48,9 +48,11 @@ nav:
   - Your data:
       - monitoring.md
       - data.md
+      - rule-files.md
   - Models and sweeps:
       - spec.md
       - python.md
+      - sampled.md
       - sweeps.md
       - dataset.md
       - figures.md

@@ -1,11 +1,11 @@
 """cpid against hand-written scripts, side by side, warm, on one core."""
 
+import os
 import runpy
 import tempfile
 import time
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,6 @@ from cpid._spec.spec import Spec
 from tests.cases import PAPER, REFERENCE, table
 
 _PATHS = 100_000
-_PLAIN = Path(__file__).parents[2] / "shared" / "yardstick.py"
 
 solve = partial(cpid.solve, progress=False)
 SWEEP: dict[str, Any] = {
@@ -45,8 +44,8 @@ def _scripts() -> list[_Script]:
     scripts = [
         _Script("Tuned", baseline.solve, lambda _, found: baseline.simulate(*found[1:], _PATHS))
     ]
-    if _PLAIN.exists():
-        plain = runpy.run_path(str(_PLAIN))
+    if path := os.environ.get("CPID_PLAIN_SCRIPT"):
+        plain = runpy.run_path(path)
 
         def spelled(problem: cpid.Problem) -> dict[str, Any]:
             return problem.to_dict() | {"nu": problem.nu}

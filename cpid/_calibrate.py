@@ -92,10 +92,16 @@ def calibrate(
 
     Args:
         problem: Its laws, priors and c are kept.
-        false_alarm_rate: The most that P(sigma < theta) may be.
-        misidentification_rate: The most that P(theta <= sigma, d* != mu) may be.
-        rtol, horizon, method, max_memory, max_work, progress: As for `cpid.solve`.
-        paths, seed: As for `cpid.simulate`. The sampled method uses this seed too.
+        false_alarm_rate: The largest allowed chance of an alarm before the change.
+        misidentification_rate: The same for an alarm after it that names the wrong alternative.
+        rtol: As for `cpid.solve`.
+        horizon: As for `cpid.solve`.
+        method: As for `cpid.solve`.
+        max_memory: As for `cpid.solve`.
+        max_work: As for `cpid.solve`.
+        paths: As for `cpid.simulate`.
+        seed: As for `cpid.simulate`. The sampled method uses it too.
+        progress: Report on stderr once the work has taken a few seconds.
 
     Returns:
         The solution with those costs, and a simulation of it on fresh paths.

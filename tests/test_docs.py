@@ -1,5 +1,6 @@
 """The manual: its examples run as written, its recipes work, and its site builds."""
 
+import inspect
 import os
 import re
 import shutil
@@ -9,7 +10,11 @@ from pathlib import Path
 
 import pytest
 
+import cpid
+import cpid.accessor
+import cpid.plot
 from tests.helpers import ROOT, python
+from tests.test_package import LAYERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each of these pages' examples take ten seconds or more.
@@ -78,6 +83,39 @@ def test_examples_run(page, tmp_path, monkeypatch):
             )
             assert done.returncode == 0, done.stderr
             assert not printed or matches(printed, done.stdout), done.stdout
+
+
+def public_callables():
+    """Functions, and the methods of classes, by name. Users never call a result's constructor."""
+    found = {name: getattr(cpid, name) for name in cpid.__all__}
+    for module in (cpid.plot, cpid.accessor):
+        found |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
+    for name, each in found.items():
+        if inspect.isfunction(each) or each in (cpid.Problem, cpid.Monitor):
+            yield name, each
+        if inspect.isclass(each):
+            own = (key for key in vars(each) if not key.startswith("_"))
+            members = ((f"{name}.{key}", getattr(each, key)) for key in own)
+            yield from ((key, member) for key, member in members if inspect.isroutine(member))
+
+
+def test_every_public_function_gives_its_parameters_its_result_and_an_example():
+    lacking = []
+    for name, function in public_callables():
+        text, signature = inspect.getdoc(function) or "", inspect.signature(function)
+        wanted = [rf"^    \**{key}: " for key in signature.parameters if key != "self"]
+        wanted += ["^Returns:"] * (signature.return_annotation is not None)
+        wanted += [r"^Examples:\n    >>> "]
+        lacking += [f"{name}: {part}" for part in wanted if not re.search(part, text, re.M)]
+    assert lacking == []
+    reference = (ROOT / "docs" / "reference" / "python.md").read_text("utf-8")
+    assert set(cpid.__all__) - set(re.findall(r"::: cpid\.(\w+)", reference)) == {"__version__"}
+
+
+def test_the_diagram_has_the_layers_that_are_enforced():
+    (diagram,) = (code for _, code, _ in blocks(ROOT / "docs/contributing.md") if "_jit" in code)
+    drawn = [line.split("|")[1].split() for line in diagram.splitlines() if line.count("|") == 2]
+    assert drawn[::-1] == [[*LAYERS[0][:3], "..."], *LAYERS[1:]]
 
 
 @pytest.mark.acceptance

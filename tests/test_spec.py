@@ -176,3 +176,8 @@ def test_init_and_solve(tmp_path):
 def test_a_data_file_in_place_of_a_spec_says_what_to_do():
     with pytest.raises(cpid.InputError, match=r"is a data file.*cpid train"):
         cpid.read_problem("today.csv.gz")
+
+
+def test_several_values_under_problem_are_sent_to_the_grid():
+    with pytest.raises(cpid.InputError, match=r"c: must be a number .* under \[grid\]"):
+        cpid.read_problem({"problem": table() | {"c": [1, 2]}})

@@ -120,9 +120,8 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
     try:
         problem = configure(spec.grid.base, settings)
     except InputError as error:
-        raise InputError(
-            f"{source}: {error}" + (f"; --select {', '.join(left)}" if left else "")
-        ) from None
+        hint = f"; --select {', '.join(left)}" if left and "is required" in str(error) else ""
+        raise InputError(f"{source}: {error}{hint}") from None
     if left:
         note(f"using [problem] as it stands; --select chooses along {', '.join(left)}")
     return Chosen(problem, spec)

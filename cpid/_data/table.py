@@ -28,6 +28,12 @@ def read_data(path: str | os.PathLike[str], *columns: Column, **options: Any) ->
 
     Raises:
         InputError: If a cell cannot be read, or the file could be read in two ways.
+
+    Examples:
+        >>> from pathlib import Path
+        >>> _ = Path("flow.csv").write_text("year;flow\\n1871;11,2\\n1872;11,6\\n")
+        >>> cpid.read_data("flow.csv", "flow").flow.tolist()
+        [11.2, 11.6]
     """
     return read_with_warnings(path, Wanted(columns), read_options(options))
 

@@ -20,9 +20,20 @@ _FAR = 12
 
 
 def backtest(result: Backtest, axes: Sequence[Axes] | None = None) -> list[Axes]:
-    """A panel for each of the first recordings: its rows, its changes shaded, and the alarms above.
+    """Draw each recording's rows, with its changes shaded and the alarms above.
 
     An alarm has the colour of the regime that it named. It is a cross if it was false.
+
+    Args:
+        result: From `cpid.backtest`.
+        axes: One for each of the first recordings. Default: a new figure of up to 12.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> len(cpid.plot.backtest(cpid.backtest(solution, [0, 1, 0, 4, 4])))
+        1
     """
     recordings = result._recordings[: MOST_PANELS if axes is None else len(axes)]
     if axes is None:

@@ -186,6 +186,7 @@ class Problem:
         return cls(hypotheses=hypotheses, c=c, misidentification=misidentification, nu=nu)
 
     def _read(self, keys: Mapping[str, Any]) -> None:
+        _refuse_axes(keys)
         table = validate(_ProblemTable, keys)
         is_test = table.hypotheses is not None
         regimes, space = _read_regimes(table)
@@ -464,6 +465,15 @@ class Problem:
         keys = [f"{k}={v}" for k, v in self.to_dict().items() if k not in long]
         laws = [f"  {name}: {law!r}" for name, law in zip(self.names, self.regimes, strict=True)]
         return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
+
+
+def _refuse_axes(keys: Any) -> None:
+    for key in ("c", "p", "p0") if isinstance(keys, Mapping) else ():
+        if isinstance(keys.get(key), list | Mapping):
+            raise InputError(
+                f"{key}: must be a number under [problem]; to sweep several values, put them "
+                "under [grid]"
+            )
 
 
 def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:

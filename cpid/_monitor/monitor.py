@@ -158,16 +158,36 @@ class Monitor:
         return self._model.by_regime(self._memory[PI])
 
     def reset(self) -> None:
-        """Go back to the prior and watch for another change. Steps go on counting."""
+        """Forget the evidence and watch for another change. Steps go on counting.
+
+        Examples:
+            >>> monitor = cpid.Monitor(solution)
+            >>> _ = monitor.run([2, 3, 2, 3])
+            >>> monitor.reset()
+            >>> monitor.step, monitor.posterior.tolist()
+            (4, [1.0, 0.0, 0.0])
+        """
         self._memory[PI] = self._memory[BEST] = self._model.start
         self._memory[WHEN] = self._counters[ORIGIN] = self.step
         self._counters[ARMED], self._counters[HELD] = 1, 0
         self._change_times: dict[int, Any] = {}
 
     def update(self, x: Any, *, time: Any = None) -> Alarm | None:
-        """Take one observation, or an array, Series, DataFrame or iterator up to its alarm.
+        """Take one observation, or several up to their first alarm.
 
-        `time` is that of a single observation. A rule that follows a daily cycle needs it.
+        Args:
+            x: An observation; or an array, a Series, a DataFrame or an iterator of them.
+            time: That of a single observation. A rule that follows a daily cycle needs it.
+
+        Returns:
+            The alarm, or None if there is none yet.
+
+        Examples:
+            >>> monitor = cpid.Monitor(solution)
+            >>> monitor.update(0.3) is None
+            True
+            >>> monitor.update([-3, -2, -3]).regime
+            'low'
         """
         if type(x) in self._plain and time is None:
             self._one[0, 0] = x
@@ -188,15 +208,50 @@ class Monitor:
         return next(_alarms(self._take(batch, _NO_TRACE)), None)
 
     def run(self, data: Any) -> list[Alarm]:
-        """Take all of an array, Series or DataFrame, and return the alarms."""
+        """Take every row of some data.
+
+        Args:
+            data: An array, a Series or a DataFrame, oldest row first.
+
+        Returns:
+            The alarms. There is at most one, unless the monitor has `restart` or `hold`.
+
+        Examples:
+            >>> alarms = cpid.Monitor(solution, restart=True).run([0, 4, 4, 0, -4, -4])
+            >>> [alarm.regime for alarm in alarms]
+            ['high', 'low']
+        """
         return list(_alarms(self.events(data)))
 
     def events(self, data: Any) -> list[Alarm | Recovery]:
-        """Like `run`, but with `hold` each recovery is listed too, after its alarm."""
+        """Like `run`, but with `hold` tell of recoveries too.
+
+        Args:
+            data: An array, a Series or a DataFrame, oldest row first.
+
+        Returns:
+            Each `Alarm`, followed by its `Recovery` if that has come.
+
+        Examples:
+            >>> events = cpid.Monitor(solution, hold=True).events([3] * 10 + [0] * 30)
+            >>> [type(event).__name__ for event in events]
+            ['Alarm', 'Recovery']
+        """
         return list(self._take(self._read(data), _NO_TRACE))
 
     def trace(self, data: Any) -> "pd.DataFrame":
-        """Like `run`, but return each row's posteriors and its `decision` (0 for no alarm)."""
+        """Like `run`, but keep the belief after every row.
+
+        Args:
+            data: An array, a Series or a DataFrame, oldest row first.
+
+        Returns:
+            Each row's posteriors, and its `decision`, which is 0 where there is no alarm.
+
+        Examples:
+            >>> cpid.Monitor(solution).trace([0, 4, 4]).decision.tolist()
+            [0, 0, 2]
+        """
         import pandas as pd
 
         batch, before = self._read(data), self.step
@@ -278,7 +333,15 @@ class Monitor:
         return recovery
 
     def state(self) -> dict[str, Any]:
-        """All that `from_state` needs, as plain data for `json.dump`. Index labels become text."""
+        """Save what the monitor has seen, for `from_state`.
+
+        Returns:
+            Plain data for `json.dump`. Index labels become text.
+
+        Examples:
+            >>> import json
+            >>> text = json.dumps(cpid.Monitor(solution).state())
+        """
         alarm, recent = self.alarm and asdict(self.alarm), np.column_stack(self._recent)
         return {
             "format_version": _STATE_VERSION,
@@ -299,7 +362,21 @@ class Monitor:
 
     @classmethod
     def from_state(cls, solution: Solution, state: Mapping[str, Any]) -> Self:
-        """Carry on from where `state` was taken, with a solution of the same problem."""
+        """Carry on from a saved state.
+
+        Args:
+            solution: One of the same problem.
+            state: From `state`.
+
+        Returns:
+            A monitor that stands where the saved one stood.
+
+        Examples:
+            >>> monitor = cpid.Monitor(solution)
+            >>> monitor.update([0.1, -0.4])
+            >>> cpid.Monitor.from_state(solution, monitor.state()).step
+            2
+        """
         try:
             if state["format_version"] > _STATE_VERSION:
                 raise InputError("state: it was saved by a newer cpid; upgrade to read it")

@@ -36,19 +36,19 @@ class Outcome:
     capped: int
     """How many paths reached `max_steps`. They were made to decide there, and are counted."""
     risk: float
-    """The realised cost, equation (1)."""
+    """The mean cost."""
     risk_se: float
     false_alarm_rate: float
-    """P(sigma < theta)."""
+    """The chance of an alarm before the change."""
     false_alarm_rate_se: float
     misidentification_rate: float
-    """P(theta <= sigma, d* != mu)."""
+    """The chance of an alarm after the change that names the wrong alternative."""
     misidentification_rate_se: float
     delay: float
-    """E(sigma - theta)+."""
+    """The mean steps from the change to the alarm; a false alarm counts as 0."""
     delay_se: float
     confusion: Floats
-    """P(regime in force at sigma, d*): M + 1 rows of M."""
+    """Chances, with a row for the regime in force at the alarm and a column for the decision."""
     confusion_se: Floats
     reduced_risk: float
     """`risk` again, and below the two rates, with less variance. NaN under a different `truth`."""
@@ -76,7 +76,7 @@ def simulate(
     max_steps: int | None = None,
     progress: bool = True,
 ) -> Outcome:
-    """Draw theta, mu and the observations, run the solution's rule, and add up what it cost.
+    """Draw streams from the model, run the solution's rule on each, and add up what it cost.
 
     Args:
         solution: From `cpid.solve`.

@@ -6,12 +6,15 @@ rule announces j from the start of the line up to some point, which is the *boun
 Within each regime, hidden states have the shares that they start with.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from cpid._model.problem import Problem
-from cpid._model.rule import constraints
-from cpid._solver.solution import Solution
 from cpid._types import Floats
+
+if TYPE_CHECKING:
+    from cpid._solver.solution import Solution
 
 SHARES = np.concatenate([[0], 1 / (1 + np.exp(-np.arange(-8.0, 9))), [1]])
 """From 0 to 1. Evenly spaced log-odds keep thin regions sharp."""
@@ -25,7 +28,7 @@ def _rivals(problem: Problem) -> Floats:
     return np.asarray(shares @ problem._entries[1:])
 
 
-def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
+def stop_boundary(solution: "Solution", shares: Floats = SHARES) -> Floats:
     """Each alternative's posterior at its boundary, by the rivals' share of the far end.
 
     It is NaN where there is no such line: a lone alternative has no rivals, and in a hypothesis
@@ -39,8 +42,10 @@ def stop_boundary(solution: Solution, shares: Floats = SHARES) -> Floats:
     return np.where(exists, found, np.nan)
 
 
-def _from_planes(solution: Solution, far: Floats) -> Floats:
+def _from_planes(solution: "Solution", far: Floats) -> Floats:
     """Each region is convex, so a line leaves it at the first plane that it crosses."""
+    from cpid._model.rule import constraints  # Reading a spec must not load numba.
+
     found = np.empty(far.shape[:2])
     for j, own in enumerate(solution.problem._entries[1:]):
         g = constraints(solution._rule, solution._stage(None), j)
@@ -49,7 +54,7 @@ def _from_planes(solution: Solution, far: Floats) -> Floats:
     return found
 
 
-def _by_bisection(solution: Solution, far: Floats) -> Floats:
+def _by_bisection(solution: "Solution", far: Floats) -> Floats:
     own, log_odds = solution.problem._entries[1:, None], np.zeros(far.shape[:2])
     wanted = 1 + np.arange(len(far))[:, None]
     for halving in range(1, _HALVINGS + 1):
@@ -62,7 +67,7 @@ def _by_bisection(solution: Solution, far: Floats) -> Floats:
     return np.where(at_end, log_odds > 0, 1 / (1 + np.exp(-log_odds)))
 
 
-def value_slices(solution: Solution) -> Floats:
+def value_slices(solution: "Solution") -> Floats:
     """V where each alternative has each of SHARES, and no change has the rest.
 
     In a hypothesis test the rivals have the rest.

@@ -1,4 +1,8 @@
-"""A mesh to start from, which saves the first rounds: they cost as much as ones far larger."""
+"""A mesh to start from, which saves the first rounds: they cost as much as ones far larger.
+
+It does not depend on the costs. A mesh refined for similar costs saves no more than this one, as a
+mesh must follow the stopping boundary closely.
+"""
 
 import math
 from functools import lru_cache
