@@ -35,6 +35,9 @@ plugins:
             show_root_heading: true
             show_source: false
             show_bases: false
+            show_labels: false
+            show_if_no_docstring: true
+            show_signature_annotations: true
             separate_signature: true
             docstring_section_style: list
             members_order: source

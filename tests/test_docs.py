@@ -106,7 +106,7 @@ def test_every_public_function_gives_its_parameters_its_result_and_an_example():
         wanted = [rf"^    \**{key}: " for key in signature.parameters if key != "self"]
         wanted += ["^Returns:"] * (signature.return_annotation is not None)
         wanted += [r"^Examples:\n    >>> "]
-        lacking += [f"{name}: {part}" for part in wanted if not re.search(part, text, re.M)]
+        lacking += [f"{name}: {part}" for part in wanted if len(re.findall(part, text, re.M)) != 1]
     assert lacking == []
     reference = (ROOT / "docs" / "reference" / "python.md").read_text("utf-8")
     assert set(cpid.__all__) - set(re.findall(r"::: cpid\.(\w+)", reference)) == {"__version__"}

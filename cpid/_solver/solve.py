@@ -31,7 +31,7 @@ def solve(
     Args:
         problem: What to solve.
         rtol: Refine until (risk_upper - risk_lower) / risk_upper is at most this.
-        horizon: Solve the truncated problem V^N, which must stop after N observations.
+        horizon: The number of observations by which the rule must decide. Default: no limit.
         method: "mesh" proves its bounds, but is slow to narrow them beyond about five states.
             "sampled" takes hundreds of states, and gives a confidence bracket of about 1%.
             "auto" keeps the mesh where that reaches `rtol`, and otherwise takes the better.
@@ -45,9 +45,6 @@ def solve(
 
     If a budget runs out, the bracket is still valid; `converged` is false and a
     `ConvergenceWarning` is issued.
-
-    Returns:
-        The rule and the bracket. Check its `converged` and `certified`.
 
     Examples:
         >>> solution = cpid.solve(problem, rtol=0.01)
