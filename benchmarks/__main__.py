@@ -8,7 +8,7 @@ for _library in ("NUMBA", "OMP", "OPENBLAS"):
 
 
 def main() -> None:
-    from benchmarks import heuristics, kernels, ratios, reading, sampled, solver, sweeps
+    from benchmarks import heuristics, kernels, ratios, reading, sampled, solver, sweeps, training
 
     known = {
         "solves": ratios.solves,
@@ -27,6 +27,10 @@ def main() -> None:
         "monitor": kernels.monitor,
         "loops": kernels.loops,
         "reading": reading.reading,
+        "nab": training.nab,
+        "tep": training.tep,
+        "caution": training.caution,
+        "promises": training.promises,
         "scale": sweeps.scale,
         "startup": sweeps.startup,
     }

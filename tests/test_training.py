@@ -202,6 +202,23 @@ def test_a_varying_number_of_trials():
     assert cpid.Monitor(rule).update({"bad": 20, "n": 100}).regime == "worse"
 
 
+def test_a_scale_multiplies_counts_at_every_point_of_their_cycle():
+    rng, hours = np.random.default_rng(12), np.arange(12_000)
+    due = 20 + 15 * np.sin(hours * 2 * np.pi / 24)
+    counts = hourly(rng.poisson(due * np.where(hours < 11_000, 1, 2)))
+    rule = cpid.train(counts[:1000], scale={"double": 2}, run_length=500)
+    assert len(cpid.Monitor(rule, restart=True).run(counts[1000:11_000])) <= 20
+    (alarm,) = cpid.Monitor(rule, hold=True).run(counts[11_000:])
+    assert alarm.step < 5 and "daily cycle" in " ".join(rule.training.split())
+
+
+def test_faults_that_look_alike_still_raise_an_alarm():
+    ok, one, other, later = np.random.default_rng(13).normal([[0], [3], [3], [3]], 1, (4, 400))
+    with pytest.warns(cpid.ModelWarning, match="wrong name"):
+        rule = cpid.train({"ok": ok, "one": one, "other": other}, run_length=300)
+    assert first_alarm(rule, later)[0] < 15
+
+
 def test_symbols_and_one_that_was_never_seen():
     rng = np.random.default_rng(7)
     ok, bad = (rng.choice(["fine", "retry"], 9000, p=[1 - q, q]) for q in (0.1, 0.6))

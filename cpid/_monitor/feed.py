@@ -30,7 +30,7 @@ class Feed:
             seconds = seconds_of(batch.index if self._scoring.needs_times else None, len(batch.x))
             if self._scoring.needs_times and len(seconds) and np.isnan(seconds).all():
                 warnings.warn(
-                    "the rule follows a daily or weekly cycle, but these rows have no times; it "
+                    "the rule follows a cycle, but these rows have no times; it "
                     "falls back on a slower model without one",
                     DataWarning,
                     stacklevel=4,

@@ -17,7 +17,7 @@ from cpid._types import Floats, Ints
 
 # Episodes overlap, so errors are judged from this many groups of neighbouring ones.
 _GROUPS = 8
-_MOST_LISTED = 24
+_MOST_MODELS, _MOST_LISTED = 10, 24
 
 
 class Found(NamedTuple):
@@ -99,7 +99,8 @@ def _listed(names: list[str]) -> str:
 
 
 def _models(task: Task, trained: Trained) -> Iterator[str]:
-    for candidate in (choice.main for choice in trained.choices):
+    mains = [choice.main for choice in trained.choices]
+    for candidate in mains[:_MOST_MODELS]:
         scorer, several = candidate.scorer, len(task.watched) > 1
         own = several and hasattr(scorer, "column")
         title = f"Model of {task.columns[scorer.column]}" if own else "Model"
@@ -108,10 +109,18 @@ def _models(task: Task, trained: Trained) -> Iterator[str]:
         else:
             verdict = f"Its evidence is weighted by {scorer.weight:.2g}."
         yield from _wrapped(f"{title}: {scorer.describe()}. {verdict}")
-    if any(choice.main.simulated is None for choice in trained.choices):
+    if weights := [main.scorer.weight for main in mains[_MOST_MODELS:]]:
+        yield f"{len(weights)} more have weights from {min(weights):.2g} to {max(weights):.2g}."
+    if any(main.simulated is None for main in mains):
         yield from _wrapped(
-            "No simple law fits, so each model is the quickest of those tried, once weighted to "
+            "Where no simple law fits, the model is the quickest of those tried, once weighted to "
             "keep held-out rows from raising alarms."
+        )
+    if not (rule := trained.solution).converged:
+        yield from _wrapped(
+            f"The solver ran out of work: it puts the rule's expected cost within "
+            f"{1 - rule.risk_lower / rule.risk_upper:.0%} of the least for this model, where it "
+            f"aimed at {rule.rtol:.0%}. What follows is measured on the rule as it is."
         )
 
 

@@ -66,15 +66,14 @@ def _candidates(task: Task, column: int) -> Iterator[Candidate]:
         yield from symbol_candidates(task)
         return
     family = None if task.labelled and len(task.watched) > 1 else count_family(task, column)
-    counts = False
+    # Whole numbers that vary much less than counts do are readings, rounded.
+    rounded = task.unit[column] ** 2 < task.centre[column] / 2
+    # Only a model of counts can multiply their mean, or allow for their trials.
+    required = task.family or family == "binomial" or (task.factors and not rounded)
     for candidate in count_candidates(task, column, family) if family else ():
-        if candidate.simulated is not None or task.family or family == "binomial":
+        if required or task.labelled or candidate.simulated is not None:
             yield candidate
+        if candidate.simulated is not None:
             return
-        # Whole numbers that vary less than counts do are readings, rounded.
-        counts = task.unit[column] ** 2 > task.centre[column] / 2
-        if task.labelled:
-            yield candidate
-    yield from (
-        window_candidates(task) if task.labelled else step_candidates(task, column, counts=counts)
-    )
+    if not (family and required):
+        yield from window_candidates(task) if task.labelled else step_candidates(task, column)

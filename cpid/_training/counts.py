@@ -9,15 +9,12 @@ from scipy import stats
 from cpid._errors import InputError
 from cpid._fitting.checks import LEVEL, dependent, misshapen, normal_scores
 from cpid._model.families.negative_binomial import size_for
-from cpid._model.scoring.counts import Counts, Symbols
+from cpid._model.scoring.counts import LEAST_SHARE, Counts, Symbols
 from cpid._model.scoring.scorer import Rows
-from cpid._training.cycles import find_cycle
+from cpid._training.cycles import Slots, find_cycle
 from cpid._training.task import DOUBTS, Task, cross_validate
 from cpid._training.trial import Candidate, Episodes
 from cpid._types import Floats
-
-# A fall to nothing is modelled as a fall to this share, so that one count does not rule it out.
-_LEAST_SHARE = 0.02
 
 
 def count_family(task: Task, column: int) -> str | None:
@@ -39,50 +36,64 @@ def count_family(task: Task, column: int) -> str | None:
 
 
 def count_candidates(task: Task, column: int, family: str) -> Iterator[Candidate]:
-    keys = {"alternatives": task.alternatives_of(column), "column": column, "family": family}
-    keys |= {"trials_column": task.trials_column, "size": task.trials or 1}
-    blank = Counts(**keys, means=(0.5,))  # type: ignore[arg-type]
+    """With no cycle, and then with one if the counts show it."""
+    keys: dict[str, Any] = {"alternatives": task.alternatives_of(column), "column": column}
+    keys |= {"family": family, "trials_column": task.trials_column, "size": task.trials or 1}
+    blank, (x, seconds) = Counts(**keys, means=(0.5,)), task.healthy
+    slots = None if family == "binomial" else find_cycle(x[:, column], seconds, "mean")
+    plain = _candidate(task, blank, None)
+    yield plain._replace(simulated=None) if slots else plain
+    if slots:
+        yield _candidate(task, blank, slots)._replace(simulated=None)
 
+
+def _candidate(task: Task, blank: Counts, slots: Slots | None) -> Candidate:
     def fit(samples: Sequence[Rows]) -> Counts:
-        pairs = [_counts(blank, rows) for rows in samples]
-        # Half an event keeps what was never seen from being impossible.
-        means = [(x.sum() + 0.5) / (n.sum() + (family == "binomial")) for x, n in pairs]
-        change: dict[str, Any] = {"means": (*map(float, means), *_stated(task, blank, means[0]))}
-        if family == "negative_binomial":
-            excess = sum(x.var() * len(x) - x.sum() for x, _ in pairs)
-            squares = sum(len(x) * m**2 for (x, _), m in zip(pairs, means, strict=True))
-            change["size"] = float(size_for(squares, excess))
-        return blank.model_copy(update=change)
+        return _fit(task, blank, slots, samples)
 
     scorer, logs = fit(task.samples), cross_validate(task, fit)
-    x, n = _counts(blank, task.healthy)
+    x, n = _counts(scorer, task.healthy)
 
-    def drawn(mean: Any, shape: tuple[int, ...]) -> Floats:
-        trials = task.rng.choice(n, shape)
-        counts = _law(scorer, mean, trials).rvs(shape, random_state=task.rng).astype(float)
-        return scorer.of_counts(
-            counts, trials * (scorer.size if family == "negative_binomial" else 1)
-        )
+    def drawn(mean: Any, stretch: int, rows: int) -> Floats:
+        exposure = n[
+            task.rng.integers(len(n), size=(stretch, 1)) + np.arange(rows) % len(n) - len(n)
+        ]
+        counts = _law(scorer, mean, exposure).rvs(exposure.shape, random_state=task.rng)
+        return scorer.of_counts(counts.astype(float), exposure)
 
     if task.labelled:
         episodes = task.episodes_of(logs[1:])
     else:
-        changed = [drawn(mean, (task.episodes, task.horizon)) for mean in scorer.means[1:]]
+        changed = [drawn(mean, task.episodes, task.horizon) for mean in scorer.means[1:]]
         episodes = Episodes(np.concatenate(changed), np.arange(len(changed)).repeat(task.episodes))
-    z, simulated = normal_scores(_law(scorer, scorer.means[0], n), x), None
-    cyclic = find_cycle(task.healthy.x[:, column], task.healthy.seconds)
-    if not (cyclic or misshapen(z) or dependent(z)):
-        mean = scorer.means[0]
+    mean, simulated = scorer.means[0], None
+    if not (misshapen(z := normal_scores(_law(scorer, mean, n), x)) or dependent(z)):
         error = float(np.sqrt(_law(scorer, mean, n).var().sum()) / n.sum())
         means = mean * np.exp(task.rng.normal(0, error / mean, (DOUBTS, 1)))
-        means = means.clip(max=(1 + mean) / 2 if family == "binomial" else np.inf)
-        simulated = np.concatenate(drawn(means, (DOUBTS, task.simulated_rows // DOUBTS)))
-    yield Candidate(scorer, logs[0], episodes, simulated)
+        means = means.clip(max=(1 + mean) / 2 if blank.family == "binomial" else np.inf)
+        simulated = np.concatenate(drawn(means, DOUBTS, task.simulated_rows // DOUBTS))
+    return Candidate(scorer, logs[0], episodes, simulated)
 
 
-def _counts(blank: Counts, rows: Rows) -> tuple[Floats, Floats]:
-    """The counts that are there, and their trials."""
-    x, n = rows.x[:, blank.column], blank.trials(rows)
+def _fit(task: Task, blank: Counts, slots: Slots | None, samples: Sequence[Rows]) -> Counts:
+    if slots:
+        x, seconds = samples[0].x[:, blank.column], samples[0].seconds
+        usual = max(float(np.nanmean(x)), 1 / len(x))
+        blank = blank.model_copy(update={"cycle": slots.fit(x, seconds), "means": (usual,)})
+    pairs = [_counts(blank, rows) for rows in samples]
+    # Half an event keeps what was never seen from being impossible.
+    means = [float((x.sum() + 0.5) / (n.sum() + (blank.family == "binomial"))) for x, n in pairs]
+    change: dict[str, Any] = {"means": (*means, *_stated(task, blank, means[0]))}
+    if blank.family == "negative_binomial":
+        x = np.concatenate([x for x, _ in pairs])
+        due = np.concatenate([mean * n for mean, (_, n) in zip(means, pairs, strict=True)])
+        change["size"] = size_for(float(due @ due), float(((x - due) ** 2 - due).sum()))
+    return blank.model_copy(update=change)
+
+
+def _counts(scorer: Counts, rows: Rows) -> tuple[Floats, Floats]:
+    """The counts that are there, and their exposures."""
+    x, n = rows.x[:, scorer.column], scorer.exposure(rows)
     known = ~np.isnan(x + n) & (n > 0)
     return x[known], n[known]
 
@@ -94,16 +105,16 @@ def _stated(task: Task, blank: Counts, mean: float) -> list[float]:
         x, n = _counts(blank, task.healthy)
         unit = float((x / n).std(ddof=1)) or (mean / n.mean()) ** 0.5
     means = [mean + shift * unit for shift in task.shifts] + [mean * k for k in task.factors]
-    most = 1 - _LEAST_SHARE * (1 - mean) if blank.family == "binomial" else np.inf
-    return [float(min(max(each, _LEAST_SHARE * mean), most)) for each in means]
+    most = 1 - LEAST_SHARE * (1 - mean) if blank.family == "binomial" else np.inf
+    return [float(min(max(each, LEAST_SHARE * mean), most)) for each in means]
 
 
-def _law(scorer: Counts, mean: Any, trials: Floats) -> Any:
+def _law(scorer: Counts, mean: Any, exposure: Floats) -> Any:
     if scorer.family == "binomial":
-        return stats.binom(trials.astype(np.int64), mean)
+        return stats.binom(exposure.astype(np.int64), mean)
     if scorer.family == "poisson":
-        return stats.poisson(mean * trials)
-    return stats.nbinom(scorer.size, scorer.size / (scorer.size + mean * trials))
+        return stats.poisson(mean * exposure)
+    return stats.nbinom(scorer.size, scorer.size / (scorer.size + mean * exposure))
 
 
 def symbol_candidates(task: Task) -> Iterator[Candidate]:

@@ -27,7 +27,7 @@ from cpid._types import Floats
 
 # The prior expects this many changes in a run length, so that most alarms are true ones.
 _CHANGES = 20
-_LARGEST_P = 0.05
+_LEAST_P, _LARGEST_P = 1e-3, 0.05
 # The statistic overshoots its level, so this share of a run length gives about that run length.
 _LEVEL = 0.4
 _STRENGTHS = (0.2, 4.0)
@@ -55,7 +55,7 @@ def solve_settings(problem: Problem) -> dict[str, Any]:
 
 
 def train_rule(task: Task, ticker: Ticker) -> Trained:
-    m, p = len(task.names) - 1, min(_CHANGES / task.run_length, _LARGEST_P)
+    m, p = len(task.names) - 1, min(max(_CHANGES / task.run_length, _LEAST_P), _LARGEST_P)
     level = _LEVEL * task.run_length * m
     promise = Promise(task.run_length, task.misidentification_rate, 2 * m / level)
     choices = choose(task, promise, level, ticker)

@@ -28,18 +28,15 @@ _MOST_MEMORY = 0.98
 _TOLERANCE = 0.5
 
 
-def step_candidates(task: Task, column: int, *, counts: bool) -> Iterator[Candidate]:
+def step_candidates(task: Task, column: int) -> Iterator[Candidate]:
     """Just the normal law if the rows pass its tests; otherwise each of the richer models."""
     rows, unit = task.healthy, task.unit[column]
     x = rows.x[:, column]
-    steps = [shift * unit for shift in task.shifts]
-    # The scale of a count multiplies its mean.
-    steps += [(factor - 1) * task.centre[column] for factor in task.factors if counts]
     keys = {
         "alternatives": task.alternatives_of(column),
         "column": column,
-        "steps": steps,
-        "factors": () if counts else task.factors,
+        "steps": [shift * unit for shift in task.shifts],
+        "factors": task.factors,
     }
     slots, z = find_cycle(x, rows.seconds), (x[~np.isnan(x)] - task.centre[column]) / unit
     if not (slots or misshapen(z) or dependent(z)):

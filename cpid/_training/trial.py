@@ -19,6 +19,10 @@ SIMULATED_ALARMS = 200
 """A simulation with this many knows the run length to about 7%."""
 
 _CERTAINTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0)
+# Certainty may not lose this share of an alternative's trials.
+_LOST = 0.2
+# Where it cannot meet the limit, it may double the delay and add this many rows.
+_PATIENCE = 10
 # A wrong name beyond the limit counts as this many changes that were not found.
 _WRONG = 5
 # A more complex model must cut the cost to this share.
@@ -171,20 +175,24 @@ def _handicaps(candidate: Candidate, promise: Promise, rule: StandIn) -> tuple[f
 
 
 def _timed(candidate: Candidate, promise: Promise, rule: StandIn) -> Candidate:
-    """With the least certainty that meets the limit, or else the most that is of use."""
+    """With the least certainty that meets the limit, or else the most that costs little delay."""
     log_ratios, truth = candidate.episodes
     evidence, limit = candidate.scorer.weigh(log_ratios), promise.misidentification_rate
-    tried: list[tuple[Candidate, int, Floats]] = []
+    chosen, hastiest = candidate, None
     for certainty in _CERTAINTIES:
         strict = rule._replace(certainty=certainty)
         rows, named = np.array([next_alarm(strict, each, 0) for each in evidence]).T
         wrong = int(np.count_nonzero((named >= 0) & (named != truth)))
-        found = np.bincount(truth, named >= 0) / np.bincount(truth)
+        found, taken = np.bincount(truth, named >= 0) / np.bincount(truth), 1 + rows.mean()
+        first_found, first_taken, first_wrong = hastiest = hastiest or (found, taken, wrong)
         # Waiting to be sure between two faults that look alike would silence both.
-        if tried and (found < tried[0][2] - 0.5).any():
+        if (found < first_found - _LOST).any():
             break
-        cost = 1 + rows.mean() + _WRONG * evidence.shape[1] * max(0, wrong / len(truth) - limit)
-        tried.append((candidate._replace(certainty=certainty, cost=cost), wrong, found))
-        if wrong + wrong**0.5 <= limit * len(truth):
+        cost = taken + _WRONG * evidence.shape[1] * max(0, wrong / len(truth) - limit)
+        met = wrong + wrong**0.5 <= limit * len(truth)
+        worthwhile = wrong < first_wrong and taken <= 2 * first_taken + _PATIENCE
+        if met or worthwhile or certainty == 1:
+            chosen = candidate._replace(certainty=certainty, cost=cost)
+        if met:
             break
-    return tried[-1 if tried[-1][1] < tried[0][1] else 0][0]
+    return chosen

@@ -5,8 +5,12 @@ from typing import Literal
 import numpy as np
 from pydantic import FiniteFloat
 
+from cpid._model.scoring.cycle import Cycle
 from cpid._model.scoring.scorer import Index, Numbers, Rows, Scorer, Size
 from cpid._types import Floats
+
+LEAST_SHARE = 0.02
+"""A mean of nothing is modelled as this share of the usual one, so that a count stays possible."""
 
 
 class Counts(Scorer):
@@ -20,31 +24,45 @@ class Counts(Scorer):
     size: FiniteFloat = 1
     """The negative binomial's size, or the binomial's trials unless a column holds them."""
     trials_column: Index | None = None
+    cycle: Cycle | None = None
+    """Added to the healthy mean. It changes the alternatives' means in proportion."""
 
-    def trials(self, rows: Rows) -> Floats:
-        fixed = self.trials_column is None
-        return np.full(len(rows.x), self.size) if fixed else rows.x[:, self.trials_column]
+    @property
+    def needs_times(self) -> bool:
+        return self.cycle is not None
+
+    def exposure(self, rows: Rows) -> Floats:
+        """What multiplies the means in each row: its trials, or its place in the cycle."""
+        if self.cycle:
+            return (1 + self.cycle.at(rows.seconds) / self.means[0]).clip(LEAST_SHARE)
+        if self.trials_column is not None:
+            return rows.x[:, self.trials_column]
+        return np.full(len(rows.x), self.size if self.family == "binomial" else 1.0)
 
     def log_ratios(self, rows: Rows) -> Floats:
-        return self.of_counts(rows.x[:, self.column], self.trials(rows))
+        return self.of_counts(rows.x[:, self.column], self.exposure(rows))
 
-    def of_counts(self, x: Floats, trials: Floats) -> Floats:
-        mean = np.array(self.means)
+    def plain_log_ratios(self, rows: Rows, centre: Numbers, unit: Numbers) -> Floats:
+        return self.model_copy(update={"cycle": None}).log_ratios(rows)
+
+    def of_counts(self, x: Floats, exposure: Floats) -> Floats:
+        mean, x, n = np.array(self.means), x.clip(-1e100, 1e100)[..., None], exposure[..., None]
         if self.family == "poisson":
-            slope, cost = np.log(mean), mean
+            slope, cost = np.log(mean), n * mean
         elif self.family == "binomial":
-            slope, cost = np.log(mean) - np.log1p(-mean), -np.log1p(-mean)
+            slope, cost = np.log(mean) - np.log1p(-mean), -n * np.log1p(-mean)
         else:
-            slope, cost = -np.log1p(self.size / mean), np.log1p(mean / self.size)
-        x = x.clip(-1e100, 1e100)
-        return x[..., None] * (slope[1:] - slope[0]) - trials[..., None] * (cost[1:] - cost[0])
+            slope = -np.log1p(self.size / (n * mean))
+            cost = self.size * np.log1p(n * mean / self.size)
+        return np.asarray(x * (slope[..., 1:] - slope[..., :1]) - (cost[..., 1:] - cost[..., :1]))
 
     def describe(self) -> str:
         if self.family == "binomial":
             trials = f"{self.size:g}" if self.trials_column is None else "a varying number of"
             return f"binomial counts in {trials} trial(s), with a chance of {self.means[0]:.3g}"
         law = "Poisson" if self.family == "poisson" else "overdispersed (negative binomial)"
-        return f"{law} counts with a mean of {self.means[0]:.3g}"
+        cycle = f" and a {self.cycle.period} cycle" if self.cycle else ""
+        return f"{law} counts with a mean of {self.means[0]:.3g}{cycle}"
 
 
 class Symbols(Scorer):

@@ -1,4 +1,4 @@
-"""The part of a column that repeats each day or each week."""
+"""The part of a column that repeats each day, week or year."""
 
 from typing import Literal
 
@@ -8,11 +8,11 @@ from cpid._model.scoring.scorer import Numbers
 from cpid._model.validation import Table
 from cpid._types import Floats
 
-SECONDS = {"daily": 86_400.0, "weekly": 604_800.0}
+SECONDS = {"daily": 86_400.0, "weekly": 604_800.0, "yearly": 31_556_952.0}
 
 
 class Cycle(Table):
-    period: Literal["daily", "weekly"]
+    period: Literal["daily", "weekly", "yearly"]
     phases: Numbers
     """Seconds into the period. Weeks begin on a Thursday, as 1970 did."""
     levels: Numbers
