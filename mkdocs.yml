@@ -49,6 +49,7 @@ nav:
       - tutorial.md
       - ideas.md
   - Your data:
+      - training.md
       - monitoring.md
       - data.md
       - rule-files.md

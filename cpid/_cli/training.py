@@ -93,6 +93,8 @@ def backtest(
 
     With no --label, a file's rows are all of the REGIME that it is named for, or else healthy.
     """
+    import pandas as pd
+
     from cpid._backtest.backtest import replay
     from cpid._data.observations import Observations
     from cpid._data.table import read_frame
@@ -105,13 +107,16 @@ def backtest(
     chosen, options, tables = choose(source, select), take_options(given), []
     for text in data:
         named = "=" in text and not Path(text).exists()
-        name, path = text.split("=", 1) if named else (text, text)
-        if named and name not in (names := chosen.problem.names):
+        name, path = text.split("=", 1) if named else (Path(text).stem, text)
+        if name not in (names := chosen.problem.names) and named:
             raise InputError(f"{text}: the rule has no regime {name!r}{suggestion(name, names)}")
         reader = Observations(
             chosen.problem, path, given["columns"], options, note, label=given["label"]
         )
-        tables.append((name, *reader.split(read_frame(reader))))
+        observed, labels = reader.split(read_frame(reader))
+        if labels is None and name in names:
+            labels = pd.Series([name] * len(observed), dtype=object)
+        tables.append((path, observed, labels))
     result = replay(chosen.solve(), tables, **{k: given[k] for k in ("before", "hold", "cusum")})
     if given["as_json"]:
         totals = {key: getattr(result, key) for key in ("healthy_rows", "promised", "kept")}

@@ -16,6 +16,9 @@ from cpid._training.task import DOUBTS, Task, cross_validate
 from cpid._training.trial import Candidate, Episodes
 from cpid._types import Floats
 
+# In standard deviations. So far from 0, overdispersed counts are as good as readings.
+_FAR_FROM_ZERO = 5
+
 
 def count_family(task: Task, column: int) -> str | None:
     """The family that the column's values allow, if they are counts."""
@@ -32,6 +35,8 @@ def count_family(task: Task, column: int) -> str | None:
         return "binomial"
     x = samples[0]
     overdispersed = stats.chi2.sf(len(x) * x.var() / (x.mean() or 1), len(x) - 1) < 10 * LEVEL
+    if overdispersed and x.mean() > _FAR_FROM_ZERO * x.std() and not task.factors:
+        return None
     return "negative_binomial" if overdispersed else "poisson"
 
 
@@ -54,11 +59,11 @@ def _candidate(task: Task, blank: Counts, slots: Slots | None) -> Candidate:
     scorer, logs = fit(task.samples), cross_validate(task, fit)
     x, n = _counts(scorer, task.healthy)
 
-    def drawn(mean: Any, stretch: int, rows: int) -> Floats:
+    def drawn(mean: Any, stretches: int, rows: int, spread: Any = 1) -> Floats:
         exposure = n[
-            task.rng.integers(len(n), size=(stretch, 1)) + np.arange(rows) % len(n) - len(n)
+            task.rng.integers(len(n), size=(stretches, 1)) + np.arange(rows) % len(n) - len(n)
         ]
-        counts = _law(scorer, mean, exposure).rvs(exposure.shape, random_state=task.rng)
+        counts = _law(scorer, mean, exposure, spread).rvs(exposure.shape, random_state=task.rng)
         return scorer.of_counts(counts.astype(float), exposure)
 
     if task.labelled:
@@ -71,7 +76,9 @@ def _candidate(task: Task, blank: Counts, slots: Slots | None) -> Candidate:
         error = float(np.sqrt(_law(scorer, mean, n).var().sum()) / n.sum())
         means = mean * np.exp(task.rng.normal(0, error / mean, (DOUBTS, 1)))
         means = means.clip(max=(1 + mean) / 2 if blank.family == "binomial" else np.inf)
-        simulated = np.concatenate(drawn(means, DOUBTS, task.simulated_rows // DOUBTS))
+        # Skewed counts tell about half as much of their variance as normal rows do.
+        spreads = len(x) / 2 / task.rng.chisquare(len(x) / 2, (DOUBTS, 1))
+        simulated = np.concatenate(drawn(means, DOUBTS, task.simulated_rows // DOUBTS, spreads))
     return Candidate(scorer, logs[0], episodes, simulated)
 
 
@@ -109,12 +116,14 @@ def _stated(task: Task, blank: Counts, mean: float) -> list[float]:
     return [float(min(max(each, LEAST_SHARE * mean), most)) for each in means]
 
 
-def _law(scorer: Counts, mean: Any, exposure: Floats) -> Any:
+def _law(scorer: Counts, mean: Any, exposure: Floats, spread: Any = 1) -> Any:
+    """`spread` multiplies the negative binomial's excess variance."""
     if scorer.family == "binomial":
         return stats.binom(exposure.astype(np.int64), mean)
     if scorer.family == "poisson":
         return stats.poisson(mean * exposure)
-    return stats.nbinom(scorer.size, scorer.size / (scorer.size + mean * exposure))
+    size = scorer.size / spread
+    return stats.nbinom(size, size / (size + mean * exposure))
 
 
 def symbol_candidates(task: Task) -> Iterator[Candidate]:

@@ -37,8 +37,8 @@ def train(
 
     Args:
         data: As for `fit`: healthy rows alone, a table with a `label` column, or a mapping from
-            each regime's name to its rows. Rows are in time order. An index of times lets daily
-            and weekly cycles be found.
+            each regime's name to its rows. Rows are in time order. An index of times lets daily,
+            weekly and yearly cycles be found.
         run_length: The least mean number of healthy rows between false alarms.
         misidentification_rate: The largest share of changes that may get a wrong name.
         shift: Alternatives by name: the smallest moves of the level that matter, in standard
