@@ -34,7 +34,7 @@ def _against_threshold(solution: cpid.Solution) -> list[str]:
 
 def _measure(given: cpid.Problem, rtol: float) -> list[object]:
     warnings.simplefilter("ignore", cpid.ConvergenceWarning)
-    solve(given.replace(p=0.1), 0.5, 1, max_work=0.01)  # loads the kernels
+    solve(given, 0.5, 1, max_work=0.01)  # loads the kernels
     start = time.perf_counter()
     solution = solve(given, rtol)
     took, peak = time.perf_counter() - start, peak_bytes() / 1e9

@@ -142,8 +142,6 @@ def test_looking_ahead_has_the_mean_of_t(given, outcomes, draws):
 def test_residuals_are_added_up_along_their_paths():
     # Two paths take turns. The first has one example before its change, and stops after three.
     residual, previous = np.array([1.0, 10, 2, 20, 4, 8]), np.array([-1, -1, 0, 1, 2, -1])
-    none, (near, whole) = np.empty((0, 0), np.float32), np.zeros((2, 6))
-    add_later(
-        Examples(none, residual, residual, previous, np.sign(range(6)), none), 0.5, near, whole
-    )
-    assert near.tolist() == [1, 20, 4, 20, 4, 8] and whole.tolist() == [7, 30, 6, 20, 4, 8]
+    none = np.empty((0, 0), np.float32)
+    add_later(Examples(none, residual, residual, previous, np.sign(range(6)), none), 0.5)
+    assert residual.tolist() == [1, 20, 4, 20, 4, 8]

@@ -125,8 +125,8 @@ LEARNING_RATES, LATER_RATE = (8e-3, 1e-4), 0.6
 """Adam's, in the first stage's first round and its last, and the factor for each next stage."""
 EPOCHS, EXAMPLES_MEMORY = 3, 0.05
 """The passes over a round's examples, and the share of the memory that they may take."""
-PLANE_STEP = 0.7
-"""The plane moves this share of the way to its estimate at first, and less as a stage goes on."""
+PLANE_STEPS = 0.7, 0.08
+"""The share of the way to its noisy estimate that the plane moves, early in a stage and late."""
 ELSEWHERE = 0.1
 """The share of paths that start from a random belief."""
 LEAST_WAIT = 100
@@ -142,8 +142,9 @@ PATHS_AFFORDED, FEWEST_STEPS = (2_000, 300), 200
 """Or when the budget would not cover so many like it, though it always gets some steps."""
 FITTING_DRAWS, BOUNDING_DRAWS = 16, 56
 """Successors of a belief. An alphabet of up to twice as many is taken whole, with no noise."""
-THINNING = 0.3
-"""Below this stake, only some beliefs are looked ahead from: their residuals are small."""
+THINNING = 0.3, 0.08
+"""Below this stake only some beliefs are looked ahead from; for one variable, and for more, whose
+look ahead is noisier."""
 FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
 """A deck's least rows for each state, its most for one variable and for more, and its groups."""
 
@@ -153,5 +154,7 @@ TRIAL_BATCHES, BATCHES, USUAL_PATHS = 16, 64, 2048
 """Few batches give a poor standard error, and few paths miss rare events."""
 TRIAL_SHARE = 0.1
 """The work of a trial, beside that of the stage before it."""
+WORTH_A_STAGE = 0.8
+"""Another stage follows if the last cut the work that `rtol` needs to this share."""
 SAMPLED_AIM, GAP_ALLOWANCE = 0.85, 1.1
 """Aim at this share of `rtol`, and take the gap to be this factor wider than a trial showed."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from cpid._jit import inline, leaf
 from cpid._model.kernels.belief import ONE
-from cpid._model.kernels.network import LINEAR, RUNNING, STAKE, H, N, Q, evaluate, in_time
+from cpid._model.kernels.network import LINEAR, RUNNING, STAKE, H, N, Q, evaluate
 from cpid._model.kernels.random import bits, uniform
 from cpid._paths.kernels import Paths, Source, advance_all, retire
 from cpid._solver.kernels.lookahead import Lookahead, look_ahead
@@ -55,7 +55,7 @@ class Examples(NamedTuple):
     changed: Ints
     """Whether the next observation follows the change."""
     unchanged: Singles
-    """Of the others: what multiplies the plane in Q. It is 0 where the rule stops."""
+    """The predicted chance of each state before the change, or 0 where the rule stops."""
 
 
 @inline
@@ -133,7 +133,7 @@ def bound(
 def gather(
     source: Source, paths: Paths, own: Lookahead, walk: Walk, kept: Floats, work: Ints, to: Examples
 ) -> int:
-    """Take every belief from just before the change, and a few before; return their number.
+    """Take the start, a few beliefs of the wait, and all from its last on; return their number.
 
     Here a path's LEVEL holds its last example.
     """
@@ -144,7 +144,9 @@ def gather(
         may_skip = left > net.far and step < walk.most_steps
         for n in range(count - 1, -1, -1):
             key, changed = bits(paths.key[n], _THINNING + step), paths.theta[n] <= step + 1
-            wanted = (changed or uniform(key) < walk.thinning) and used < len(to.output)
+            wanted = (changed | (step == 0) | (uniform(key) < walk.thinning)) & (
+                used < len(to.output)
+            )
             if may_skip and not wanted and _stake(walk, paths, n) < net.quiet:
                 continue
             mine = kept[paths.number[n]]
@@ -158,8 +160,7 @@ def gather(
                 for k in range(to.inputs.shape[1]):
                     to.inputs[used, k] = own.here.inputs[k]
                 for i in range(len(net.plane)):
-                    weight = 0.0 if stops or changed else in_time(net, i, left)
-                    to.unchanged[used, i] = weight * own.here.predicted[i]
+                    to.unchanged[used, i] = 0.0 if stops else own.here.predicted[i]
                 target = (found[RUNNING] + ahead - found[LINEAR]) / found[STAKE]
                 to.output[used], to.changed[used] = own.here.outputs[0], changed
                 to.residual[used], to.previous[used] = target - found[N], mine[LEVEL]
@@ -173,15 +174,9 @@ def gather(
 
 
 @leaf
-def add_later(examples: Examples, decay: float, near: Floats, whole: Floats) -> None:
-    """Add to each residual those that follow it up to the next stop.
-
-    `whole` gets them all. `near` gets them only after the change, fading by `decay` a step.
-    """
-    for k in range(len(near) - 1, -1, -1):
-        near[k] += examples.residual[k]
-        whole[k] += examples.residual[k]
+def add_later(examples: Examples, decay: float) -> None:
+    """After the change, add to each residual those up to the next stop, fading by `decay`."""
+    for k in range(len(examples.residual) - 1, -1, -1):
         previous = examples.previous[k]
-        if previous >= 0:
-            near[previous] = decay * near[k] * examples.changed[previous]
-            whole[previous] = whole[k]
+        if previous >= 0 and examples.changed[previous]:
+            examples.residual[previous] += decay * examples.residual[k]

@@ -31,6 +31,9 @@ from cpid._solver.sampled.walker import (
 from cpid._threads import run_all
 from cpid._types import Floats
 
+# The network's input that is the least stake over the stake.
+_CALMNESS = 3
+
 
 class Fit:
     """A network, and what its training has learnt of the problem."""
@@ -79,32 +82,39 @@ class Fit:
             return walked, Examples._make(array[: walked.returned] for array in examples)
 
         halves = run_all(half, range(2))
-        decay = 1 - 1 / max(2, (1 - 0.75 * done) * self._length)
-        near, whole = np.hstack([_added_up(examples, decay) for _, examples in halves])
-        found = Examples(*map(np.concatenate, zip(*(each for _, each in halves), strict=True)))
-        # An example's own residual stands for the many like it that were not drawn.
-        self._move_plane(found.unchanged, whole - found.residual, constants.PLANE_STEP * 0.1**done)
-        targets = (found.output + near / self.scale).astype(np.float32)
-        order = np.concatenate([self._rng.permutation(len(near)) for _ in range(constants.EPOCHS)])
+        parts = [examples for _, examples in halves]
+        self._move_plane(parts, net, np.interp(done, [0, 0.7], constants.PLANE_STEPS))
+        for examples in parts:
+            add_later(examples, 1 - 1 / max(2, (1 - 0.75 * done) * self._length))
+        found = Examples(*map(np.concatenate, zip(*parts, strict=True)))
+        targets = (found.output + found.residual / self.scale).astype(np.float32)
+        passes = [self._rng.permutation(len(targets)) for _ in range(constants.EPOCHS)]
+        order = np.concatenate(passes)
         descend(self._weights.reshape(-1), self._adam, found.inputs, targets, order, rate)
         work = sum(walked.work for walked, _ in halves) + 500_000
         work += len(order) * 2.5 * evaluating_work(self.model, net)
         self.budget.spend(work)
         self._drawn += 2 * count
-        self.a_path, self._length = work / (2 * count), max(1.0, len(near) / (2 * count))
+        self.a_path, self._length = work / (2 * count), max(1.0, len(targets) / (2 * count))
 
-    def _move_plane(self, unchanged: np.ndarray, later: Floats, share: float) -> None:
-        """Regress the residuals still to come on the states before the change.
+    def _move_plane(self, parts: list[Examples], net: Network, share: float) -> None:
+        """Let the plane take what it can explain out of the residuals.
 
-        This sums over the whole wait at once, which steps of one at a time would take long to do.
+        A wrong plane leaves the same small residual at every step of the wait. Least squares finds
+        that, and the chain's equations add it up over the whole wait at once.
         """
-        rows = unchanged.any(1)
-        z = unchanged[rows].astype(float)
-        squares = np.einsum("ni,nj->ij", z, z)
-        squares += np.eye(len(squares)) * (1 + 0.01 * len(z) / len(squares))
-        step = np.linalg.solve(squares, np.einsum("ni,n->i", z, later[rows]))
-        step = (share * step).clip(-self.scale, self.scale)
-        self._plane = (self._plane + step).clip(0, self.model.stopping[0].min())
+        before, jumps = len(net.plane), self.model.hidden.jumps
+        inputs = [each.unchanged * each.inputs[:, _CALMNESS, None].astype(float) for each in parts]
+        x, residuals = np.vstack(inputs), np.concatenate([each.residual for each in parts])
+        squares = np.einsum("ni,nj->ij", x, x)
+        squares += np.eye(before) * (0.01 + 0.003 * squares.trace() / before)
+        equations = (np.diag(jumps.sum(1)) - jumps)[:before, :before] / net.least_stake
+        each_step = np.linalg.solve(squares, np.einsum("ni,n->i", x, residuals))
+        step = share * np.linalg.solve(equations, each_step)
+        self._plane = (net.plane + step).clip(0, self.model.stopping[0].min())
+        taken = np.einsum("ij,j->i", equations, self._plane - net.plane)
+        for each, rows in zip(parts, inputs, strict=True):
+            each.residual[:] -= np.einsum("ni,i->n", rows, taken)
 
     def _elsewhere(self, count: int) -> Floats:
         """Beliefs over a few regimes, to start from, so that Q is also fair off the usual paths."""
@@ -168,9 +178,3 @@ def _new_examples(count: int, width: int, before: int) -> Examples:
     previous, changed = np.empty((2, count), np.int64)
     inputs, unchanged = (np.empty((count, k), np.float32) for k in (width, before))
     return Examples(inputs, output, residual, previous, changed, unchanged)
-
-
-def _added_up(examples: Examples, decay: float) -> Floats:
-    sums = np.zeros((2, len(examples.output)))
-    add_later(examples, decay, sums[0], sums[1])
-    return sums

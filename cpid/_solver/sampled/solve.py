@@ -58,7 +58,7 @@ def _best_stage(fit: Fit, rtol: float, budget: Budget) -> tuple[Network, Means]:
     """The network that promises the narrowest bracket, and its trial."""
     kept, batches = (1 - constants.FITTING_SHARE) * max(budget.left, 0), constants.TRIAL_BATCHES
     stage = min(constants.FIRST_STAGE * max(1, fit.model.size / 20), max(budget.left - kept, 0))
-    tried = []
+    tried, needed = [], math.inf
     while True:
         fit.train(stage)
         net, share = fit.network, 1e9 * constants.TRIAL_SHARE * stage / batches
@@ -69,8 +69,10 @@ def _best_stage(fit: Fit, rtol: float, budget: Budget) -> tuple[Network, Means]:
         longer = min(
             constants.STAGE_GROWTH * stage, (budget.left - kept) / (1 + constants.TRIAL_SHARE)
         )
+        before, needed = needed, 1e-9 * _paths_needed(trial, rtol) * trial.a_path
+        stalled = constants.WORTH_A_STAGE * before < needed < 0.8 * budget.left
         # A stage begins by unsettling the fit, so one no longer than the last would do harm.
-        if longer <= stage or _paths_needed(trial, rtol) * trial.a_path < 1e9 * longer:
+        if longer <= stage or needed < longer or stalled:
             return net, trial
         stage = longer
 

@@ -77,7 +77,7 @@ def make_walk(model: Model, net: Network, horizon: int | None, style: Style, wor
         most_cost=min(style.longest * (net.scale + net.c), net.c * looks),
         patience=style.patience,
         draws=draws,
-        thinning=constants.THINNING,
+        thinning=constants.THINNING[model.space.dimension > 1],
     )
 
 
