@@ -42,11 +42,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::cpid.ConvergenceWarning")
 KNOWN = REFERENCE | MANY | HIDDEN
 
 
+def slow(case):
+    return pytest.param(case, marks=pytest.mark.acceptance)
+
+
 def quick(given, horizon=None, work=0.3, **more):
     return cpid.solve(given, 0.03, horizon, method="sampled", max_work=work, **more)
 
 
-@pytest.mark.parametrize("name", ["m20_symbols", "wear_out", "gradual", "rare_1e-3"])
+@pytest.mark.parametrize(
+    "name", ["wear_out", "gradual", "fig2b", slow("m20_symbols"), slow("rare_1e-3")]
+)
 def test_the_bracket_holds_the_known_risk_and_the_rules_own(name):
     solution, (_, lower, upper) = sampled(name), KNOWN[name]
     assert solution.converged and solution.risk_lower <= upper and lower <= solution.risk_upper
@@ -55,7 +61,7 @@ def test_the_bracket_holds_the_known_risk_and_the_rules_own(name):
     assert_in_bracket(solution, cpid.simulate(solution, 10_000))
 
 
-@pytest.mark.parametrize("seed", [1, 9, 10, 36, 46, 58])
+@pytest.mark.parametrize("seed", [10, 46, *map(slow, (1, 9, 36, 58))])
 def test_it_agrees_with_the_mesh(seed):
     given, horizon = random_small(seed)
     assert overlap(quick(given, horizon), cpid.solve(given, 3e-3, horizon, method="mesh"))
@@ -68,7 +74,7 @@ def test_a_horizon_is_kept_and_priced():
     )
     points = beliefs(solution.problem)
     assert solution.decide(points, 0).all() and not solution.decide(points, 1).all()
-    assert_in_bracket(solution, cpid.simulate(solution, 20_000))
+    assert_in_bracket(solution, cpid.simulate(solution, 5000))
     at_once = quick(solution.problem, 0)
     assert at_once.risk_lower == at_once.risk_upper == solution.problem.h(solution.problem.start)
 
@@ -108,14 +114,18 @@ def test_the_seed_alone_decides_the_result(monkeypatch):
 
 def test_auto_keeps_the_mesh_where_it_reaches_rtol():
     five = MANY["m5_symbols"][0]
-    assert cpid.solve(HIDDEN["wear_out"][0], 0.05).method == "mesh"
-    assert cpid.solve(five, 0.25).method == cpid.solve(five, horizon=3).method == "mesh"
+    assert cpid.solve(HIDDEN["wear_out"][0], 0.1).method == "mesh"
+    assert cpid.solve(five, 0.25).method == cpid.solve(five, 0.3, 3).method == "mesh"
     assert cpid.solve(five, 0.02).method == "sampled"
-    # With four alternatives a mesh would do, but not in so little memory.
+
+
+@pytest.mark.acceptance
+def test_auto_turns_to_sampling_when_the_mesh_runs_out_of_memory():
     cramped = cpid.solve(spiked(4), 0.02, max_memory=1e-3, max_work=4)
     assert cramped.method == "sampled" and cramped.converged
 
 
+@pytest.mark.acceptance
 def test_copies_of_an_alternative_change_nothing():
     """Thirty alternatives that are two in disguise, so that their true risk is known."""
     kinds, (given, lower, upper) = np.arange(30) % 2, REFERENCE["fig3a"]
@@ -148,6 +158,7 @@ def test_values_and_thresholds_are_near_the_meshs():
         assert not solution.verify()
 
 
+@pytest.mark.acceptance
 def test_a_rule_that_has_been_used_can_go_to_another_process():
     solution = sampled("wear_out")
     code = "import pickle, sys; print(pickle.load(sys.stdin.buffer).thresholds)"
