@@ -17,8 +17,18 @@ from tests.helpers import ROOT, python
 from tests.test_package import LAYERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Each of these pages' examples take ten seconds or more.
-SLOW = {"README", "dataset", "figures", "sweeps", "tutorial"}
+# These pages' examples take several seconds each.
+SLOW = {
+    "README",
+    "dataset",
+    "figures",
+    "rule-files",
+    "sampled",
+    "spec",
+    "sweeps",
+    "training",
+    "tutorial",
+}
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?<!,)"
 

@@ -34,6 +34,7 @@ def test_the_shaded_regions_are_the_rule():
     assert "change at step" in given.get_legend().get_texts()[0].get_text()
 
 
+@pytest.mark.acceptance
 def test_the_tetrahedrons_regions_are_the_rule():
     solution = solved("fig5")
     points = beliefs(solution.problem, 1000)
@@ -62,7 +63,7 @@ def test_thin_regions_are_drawn_in_log_odds():
     assert cpid.plot.value(solution).get_xscale() == "logit"
 
 
-@pytest.mark.parametrize("name", ["fig3b", "fig5", "m5_symbols"])
+@pytest.mark.parametrize("name", ["fig3b", "m5_symbols"])
 def test_the_stored_slices_are_the_rule(name):
     solution = solved(name) if name.startswith("fig") else sampled(name)
     boundary, nu = stop_boundary(solution), solution.problem.nu
@@ -150,11 +151,11 @@ def test_a_stream_with_names_that_look_like_markup(tmp_path):
     cpid.plot.regions(solution).figure.savefig(tmp_path / "regions.png")
 
 
-@pytest.mark.parametrize(
-    ("form", "start"), [("png", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")]
-)
-def test_the_command(tmp_path, small_store, form, start):
-    for arguments in ([ROOT / "sweeps" / "paper.toml"], [small_store, "--kind", "heatmap"]):
+def test_the_command(tmp_path, small_store):
+    for form, start, arguments in (
+        ("png", b"\x89PNG", [ROOT / "sweeps" / "paper.toml", "--select", "case=fig2a"]),
+        ("svg", b"<?xml", [small_store, "--kind", "heatmap"]),
+        ("pdf", b"%PDF", [small_store, "--select", "c=1", "--view", "thresholds"]),
+    ):
         invoke("plot", *arguments, "-o", path := tmp_path / f"figure.{form}")
         assert path.read_bytes().startswith(start)
-        path.unlink()

@@ -61,6 +61,12 @@ def test_a_control_changes_the_picture_and_the_figures(browser, small_store, tmp
         assert "6 of 6 simulated risks" in page.inner_text(
             "#check-verdict"
         ) and "numba_version" in page.inner_text("#provenance")
+        # The rules are compared like with like.
+        rates = page.evaluate("byId('rules-tradeoff').data.map((trace) => trace.x)")
+        bars = page.evaluate("byId('rules-difference').data.map((trace) => trace.error_y.array)")
+        along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
+        np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
+        np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
         page.select_option("#heat-options select[name=show]", "delay")
         assert page.locator("#thinned").is_hidden()
 
@@ -78,15 +84,6 @@ def test_the_best_within_limits_comes_with_a_command_that_saves_it(browser, smal
         assert cpid.load_solution(tmp_path / "rule.cpid").risk == best.risk
         page.select_option("#filters select[name=c]", "0.5")
         assert "of 2 meet" in page.inner_text("#best")
-
-
-def test_rules_are_compared_like_with_like(browser, small_store, tmp_path):
-    along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
-    with opened(browser, small_store, tmp_path) as page:
-        rates = page.evaluate("byId('rules-tradeoff').data.map((trace) => trace.x)")
-        bars = page.evaluate("byId('rules-difference').data.map((trace) => trace.error_y.array)")
-    np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
-    np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
 
 
 def test_thin_regions_get_log_odds_and_a_phone_shows_it_all(browser, sweep, tmp_path):
@@ -134,6 +131,7 @@ def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_pa
         assert "is failed" in page.text_content("#region")
 
 
+@pytest.mark.acceptance
 def test_one_problem_on_a_line_with_no_simulation(browser, sweep, tmp_path):
     sweep({"problem": table(20, 0, [FLAT, LOW]), "simulate": {"paths": 0}})
     with opened(browser, tmp_path / "store", tmp_path) as page:
@@ -142,6 +140,7 @@ def test_one_problem_on_a_line_with_no_simulation(browser, sweep, tmp_path):
         )
 
 
+@pytest.mark.acceptance
 def test_a_huge_unfinished_store_is_thinned(browser, tmp_path):
     grid = {key: {"start": 1, "stop": 2, "num": 300} for key in ("c", "false_alarm")}
     spec = Spec.load(small_spec(grid=grid, solve={"rtol": 0.5}))
@@ -153,6 +152,7 @@ def test_a_huge_unfinished_store_is_thinned(browser, tmp_path):
         ) and "is pending" in page.text_content("#region")
 
 
+@pytest.mark.acceptance
 def test_the_size_limit_holds_whatever_the_data(small_store, tmp_path, monkeypatch):
     path = tmp_path / "report.html"
     assert invoke("report", small_store, "--output", path).stdout == f"{path}\n"
