@@ -37,7 +37,7 @@ def _train(data: object, **keys: object) -> cpid.Solution:
         return cpid.train(data, progress=False, **{"run_length": RUN_LENGTH} | keys)
 
 
-def _trained(past: pd.Series) -> Detector:
+def trained(past: pd.Series) -> Detector:
     rule = _train(past, shift={"down": -SHIFT, "up": SHIFT})
     return lambda rows: [
         (alarm.step - 1, 2 * alarm.decision - 3)
@@ -122,7 +122,7 @@ def nab_scores(folder: Path, make: Callable[[pd.Series], Detector]) -> dict[str,
 
 def nab() -> None:
     makers = {
-        "cpid.train": _trained,
+        "cpid.train": trained,
         "CUSUM": partial(_tuned, _cusum),
         "Page-Hinkley": partial(_tuned, partial(_river, adwin=False)),
         "ADWIN": partial(_tuned, partial(_river, adwin=True)),

@@ -1,10 +1,11 @@
-"""Public data with known changes, through the command line."""
+"""Public data with known changes, through the commands and through `train`."""
 
 import json
 
 import pytest
 
 import cpid
+from benchmarks import training
 from tests.helpers import invoke
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning")
@@ -19,7 +20,10 @@ def alarms(*arguments):
 
 @pytest.mark.parametrize(
     ("columns", "faults", "last_row"),
-    [("51", ["04", "11", "14"], 200), ("45,51", ["04", "07"], 161)],
+    [
+        pytest.param("51", ["04", "11", "14"], 200, marks=pytest.mark.acceptance),
+        ("45,51", ["04", "07"], 161),
+    ],
 )
 def test_tennessee_eastman(shared_data, tmp_path, columns, faults, last_row):
     tep, spec = shared_data / "tep", tmp_path / "tep.toml"
@@ -54,3 +58,18 @@ def test_the_nile_and_the_coal_mines(shared_data, tmp_path, file, column, altern
     )
     (alarm,) = alarms(tmp_path / "spec.toml", shared_data / file, "--column", column)
     assert alarm["regime"] == "down" and year <= alarm["time"] <= year + 10
+
+
+@pytest.mark.acceptance
+def test_a_trained_rule_keeps_its_promise_on_servers_and_traffic(shared_data):
+    scores = training.nab_scores(shared_data / "nab", training.trained)
+    assert scores["false alarms"] <= 1.5 * scores["allowed"] and scores["series over"] <= 1
+    assert scores["3 sd found"] >= 0.92 and scores["3 sd delay"] <= 4
+    assert scores["30 sd found"] >= 0.95
+
+
+@pytest.mark.acceptance
+def test_a_trained_rule_names_the_faults_of_tennessee_eastman(shared_data):
+    scores = training.tep_scores(shared_data / "tep")
+    assert scores["false alarms"] <= 3 and scores["median delay"] <= 40
+    assert scores["named rightly"] >= 0.9 * scores["faults"] > 0

@@ -81,6 +81,7 @@ def test_the_promise_holds_on_unseen_rows_and_steps_are_found(kind, words, slowe
     assert (delays[300] <= delays[6]).all() and (delays[6] <= delays[3]).all()
 
 
+@pytest.mark.acceptance
 def test_caution_costs_little_where_the_simple_model_holds():
     rng, run_length = np.random.default_rng(2), 500
     rule = cpid.train(rng.normal(size=5000), shift={"up": 1}, run_length=run_length)
@@ -95,7 +96,7 @@ def test_caution_costs_little_where_the_simple_model_holds():
         alarms = len(cpid.Monitor(optimal(np.exp(log_cost)), restart=True).run(healthy))
         return np.log(alarms * run_length / len(healthy))
 
-    best = optimal(np.exp(brentq(excess, np.log(0.1), np.log(1.0), xtol=0.03)))
+    best = optimal(np.exp(brentq(excess, np.log(0.15), np.log(5.0), xtol=0.03)))
     ours, least = (np.mean([first_alarm(r, x)[0] for x in changed]) for r in (rule, best))
     assert ours < 1.15 * least
 
@@ -156,6 +157,7 @@ def test_each_column_is_watched_by_name_whatever_happens_to_the_others():
     assert first_alarm(rule, frame[2000:2030] + np.array([0, 5e5, 5e5, 0]))[0] < 6
 
 
+@pytest.mark.acceptance
 def test_correlated_columns_vouch_for_each_other():
     rng = np.random.default_rng(4)
     rows = rng.normal(size=(23_000, 1)) + 0.25 * rng.normal(size=(23_000, 3))
@@ -171,6 +173,7 @@ def test_correlated_columns_vouch_for_each_other():
     assert first_alarm(rule, rows[3000:3050] + 2)[0] < 15
 
 
+@pytest.mark.acceptance
 def test_labelled_faults_among_many_columns():
     rng = np.random.default_rng(5)
 
@@ -190,6 +193,12 @@ def test_labelled_faults_among_many_columns():
         later[:, 0] = np.nan
         row, given = first_alarm(rule, later)
         assert given == name and row < 20
+
+
+def test_a_labelled_fault_is_found_when_it_comes_far_larger():
+    ok, hot, later = np.random.default_rng(14).standard_t(3, (3, 1000)) + np.c_[[0, 4, 0]]
+    rule = cpid.train({"ok": ok, "hot": hot}, run_length=500)
+    assert first_alarm(rule, later + 1000)[0] < 10
 
 
 def test_a_varying_number_of_trials():

@@ -8,7 +8,7 @@ from scipy import linalg, optimize, special
 
 from cpid._errors import InputError
 from cpid._fitting.checks import dependent, misshapen
-from cpid._model.scoring.scorer import Rows
+from cpid._model.scoring.scorer import FARTHEST, Rows
 from cpid._model.scoring.windows import Shape, Standard, Windows
 from cpid._training.cycles import find_cycle
 from cpid._training.task import FEWEST_ROWS, Task, cross_validate
@@ -38,24 +38,28 @@ def window_candidates(task: Task) -> Iterator[Candidate]:
                 f"{name}: needs {FEWEST_ROWS} rows with no value missing, not {len(x)}"
             )
 
-    def fitter(lags: int, cyclic: bool) -> Callable[[Sequence[Rows]], Windows]:
+    def fitter(lags: int, cyclic: bool, *, bounded: bool) -> Callable[[Sequence[Rows]], Windows]:
         def fit(samples: Sequence[Rows]) -> Windows:
             x, seconds = samples[0]
             own = [(k, slots.fit(x[:, k], seconds)) for k, slots in cycles.items() if cyclic]
             units = {"centre": task.centre.tolist(), "unit": task.unit.tolist()}
-            return _fit(task, Standard(**units, cycles=tuple(own), lags=lags), samples)
+            standard = Standard(**units, cycles=tuple(own), lags=lags)
+            return _fit(task, _bounded(standard, samples) if bounded else standard, samples)
 
         return fit
 
     if not cycles and is_normal(whole[0]) and not any(map(_is_dependent, whole[1:])):
-        scorer, logs = (fit := fitter(0, False))(task.samples), cross_validate(task, fit)
+        scorer, logs = (
+            (fit := fitter(0, False, bounded=False))(task.samples),
+            cross_validate(task, fit),
+        )
         simulated = scorer.of_windows(task.normal_rows)
         yield Candidate(scorer, logs[0], task.episodes_of(logs[1:]), simulated)
         return
     pairs = min(np.isfinite(rows.x[1:] + rows.x[:-1]).all(1).sum() for rows in task.samples)
     for cyclic in dict.fromkeys([False, bool(cycles)]):
         for lags in range(1 + (pairs >= max(2 * FEWEST_ROWS, _ROWS_FOR_AN_ENTRY * 2 * width))):
-            scorer = (fit := fitter(lags, cyclic))(task.samples)
+            scorer = (fit := fitter(lags, cyclic, bounded=width == 1))(task.samples)
             others = [fit(samples) for samples in task.folds()]
             for df in (None,) if task.family == "normal" else _TAILS:
                 logs = task.held_out_ratios([o.model_copy(update={"df": df}) for o in others])
@@ -92,6 +96,22 @@ def is_normal(x: Floats) -> bool:
 
 def _is_dependent(x: Floats) -> bool:
     return any(dependent(z) for z in _whitened(x).T)
+
+
+def _bounded(standard: Standard, samples: Sequence[Rows]) -> Standard:
+    """Under t laws a fault far larger than its recordings would pass for a run of outliers.
+
+    So where a fault moves the column, values beyond the regimes' usual range are moved in to it.
+    With several columns that would break the relations between them.
+    """
+    own = [standard.windows(rows)[:, : rows.x.shape[1]] for rows in samples]
+    low, middle, high = np.stack([np.nanquantile(x, [0.01, 0.5, 0.99], axis=0) for x in own], 1)
+    moved = middle - middle[0]
+    lowest = np.where(moved.min(0) < -1, low.min(0) - 1, -FARTHEST)
+    highest = np.where(moved.max(0) > 1, high.max(0) + 1, FARTHEST)
+    return standard.model_copy(
+        update={"lowest": tuple(lowest.tolist()), "highest": tuple(highest.tolist())}
+    )
 
 
 def _fit(task: Task, standard: Standard, samples: Sequence[Rows]) -> Windows:

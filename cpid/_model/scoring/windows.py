@@ -42,12 +42,15 @@ class Standard(Table):
     unit: tuple[Size, ...]
     cycles: tuple[tuple[Index, Cycle], ...] = ()
     lags: Index = 0
+    lowest: Numbers = (-FARTHEST,)
+    highest: Numbers = (FARTHEST,)
+    """Values are moved in to these, in standard units: one for all the columns, or one each."""
 
     def windows(self, rows: Rows) -> Floats:
         x = rows.x - self.centre
         for column, cycle in self.cycles:
             x[:, column] -= cycle.at(rows.seconds)
-        x = (x / self.unit).clip(-FARTHEST, FARTHEST)
+        x = (x / self.unit).clip(self.lowest, self.highest)
         return np.hstack([lagged(x, lag) for lag in range(self.lags + 1)])
 
 
