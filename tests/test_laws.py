@@ -24,6 +24,12 @@ LAWS = {
     "bernoulli": lambda q, _, shift: stats.bernoulli(q / (1 + q), loc=shift),
     "binomial": lambda q, _, shift: stats.binom(6, q / (1 + q), loc=shift),
     "poisson": lambda q, _, shift: stats.poisson(3 * q, loc=shift),
+    "negative_binomial": lambda q, _, shift: (
+        stats.nbinom(4, 4 / (4 + 3 * q), loc=shift)
+        if shift
+        else {"family": "negative_binomial", "mean": 3 * q, "size": 4}
+    ),
+    "scores": lambda q, *_: {"family": "scores", "count": 2, "shifted": 1 + (q > 1), "strength": q},
     "normal": lambda q, unit, shift: stats.norm(unit * q + shift, unit * q**0.2),
     "exponential": lambda q, unit, shift: stats.expon(shift, unit * q),
     "gamma": lambda q, unit, shift: stats.gamma(2 * q, shift, unit),

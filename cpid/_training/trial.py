@@ -105,7 +105,7 @@ def settle(candidate: Candidate, promise: Promise, levels: Floats | float) -> Ca
 
 def run_lengths(log_ratios: Floats, run_length: float) -> float:
     """How many of them the rows with evidence make up."""
-    return max(1, np.count_nonzero(~np.isnan(log_ratios[:, 0]))) / run_length
+    return max(1, int(np.count_nonzero(~np.isnan(log_ratios[:, 0])))) / run_length
 
 
 def _largest_weight(quiet: Callable[[float], bool], top: float) -> float:
