@@ -21,7 +21,7 @@ lint: .venv/dev.installed
 	$(BIN)/mypy
 
 docs: .venv/dev.installed
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmark: .venv/bench.installed
 	$(BIN)/python -m benchmarks
