@@ -17,18 +17,8 @@ from tests.helpers import ROOT, python
 from tests.test_package import LAYERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# These pages' examples take several seconds each.
-SLOW = {
-    "README",
-    "dataset",
-    "figures",
-    "rule-files",
-    "sampled",
-    "spec",
-    "sweeps",
-    "training",
-    "tutorial",
-}
+# The other pages' examples take several seconds each, so they are among the long tests.
+QUICK = {"ideas", "monitoring", "python"}
 FENCE = re.compile(r"^```(\w*)\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", re.M | re.S)
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?(?:e[-+]?\d+)?(?<!,)"
 
@@ -73,7 +63,7 @@ def test_printed_output_is_really_compared():
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.stem, marks=[pytest.mark.acceptance] * (page.stem in SLOW))
+        pytest.param(page, id=page.stem, marks=[pytest.mark.acceptance] * (page.stem not in QUICK))
         for page in PAGES
         if examples(page)
     ],

@@ -100,6 +100,22 @@ def test_thin_regions_get_log_odds_and_a_phone_shows_it_all(browser, sweep, tmp_
         assert (solution.decide(pi / pi.sum(1, keepdims=True)) == decision).all()
 
 
+@pytest.mark.acceptance
+def test_many_alternatives_with_hidden_states(browser, sweep, tmp_path):
+    regimes = [{"family": "poisson", "rate": 3 + k} for k in range(22)]
+    regimes[1] = {"family": "poisson", "states": {"rate": [1, 2]}, "advance": 0.1}
+    spec = {"problem": table(50, 20, regimes), "solve": {"rtol": 0.3}, "simulate": {"paths": 0}}
+    thresholds = sweep(spec).threshold.values
+    with opened(browser, tmp_path / "store", tmp_path, width=360) as page:
+        drawn = np.array(page.evaluate("byId('region').data[0].base"))
+        np.testing.assert_allclose(1 / (1 + np.exp(-drawn)), thresholds, atol=1e-3)
+        assert "to state 1: 0.1" in page.inner_text("#model")
+        assert "confidence bracket" in page.inner_text("#figures")
+        page.select_option("select[name=view]", "log-odds")
+        page.select_option("select[name=alternative]", "f7")
+        assert "odds of f7 to f0" in page.text_content("#region")
+
+
 def test_a_store_of_format_1(browser, tmp_path):
     with opened(browser, ROOT / "tests" / "data" / "store_v1.zip", tmp_path) as page:
         page.select_option("select[name=view]", "thresholds")
