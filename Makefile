@@ -9,6 +9,9 @@ run: .venv/run.installed
 	$(BIN)/cpid run sweeps/cost_prior.toml --store results/cost_prior.zarr
 	@$(BIN)/cpid report results/cost_prior.zarr --output results/cost_prior.html
 
+# The two test processes already fill both cores.
+test acceptance: export OPENBLAS_NUM_THREADS = 1
+
 test: .venv/dev.installed
 	$(BIN)/python -m pytest -n 2 --dist loadfile
 

@@ -19,6 +19,7 @@ from tests.helpers import ROOT, small_spec, wait_for
 SPEC = small_spec(grid={"c": {"start": 0.5, "stop": 2, "num": 12}})
 
 
+@pytest.mark.acceptance
 def test_workers_may_join_and_leave(empty_cluster, sweep, tmp_path):
     empty_cluster.faults.order(sleep=0.3)
     with ThreadPoolExecutor() as pool:
@@ -70,7 +71,9 @@ def test_a_run_without_workers_says_why_and_takes_a_time_limit(
         cpid.run_sweep(SPEC, tmp_path / "store", worker_timeout=0, **options)
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP])
+@pytest.mark.parametrize(
+    "blow", [signal.SIGKILL, pytest.param(signal.SIGSTOP, marks=pytest.mark.acceptance)]
+)
 def test_a_scheduler_that_dies_or_freezes_leaves_a_store_that_resumes(
     empty_cluster, sweep, tmp_path, monkeypatch, blow
 ):

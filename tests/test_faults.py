@@ -181,6 +181,7 @@ def test_a_second_interrupt_does_not_wait(ctrl_c):
     assert isinstance(caught.value.__context__, KeyboardInterrupt) and ended.wait(60)
 
 
+@pytest.mark.acceptance
 def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):
     with under_way(tmp_path, faults, "--no-prefect") as (driver, children):
         next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
@@ -189,7 +190,9 @@ def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):
     assert_same_bytes(tmp_path / "store", uninterrupted)
 
 
-def test_failures_are_isolated_shown_and_can_be_retried(tmp_path, faults, uninterrupted):
+def test_failures_are_isolated_shown_and_can_be_retried(
+    tmp_path, faults, cluster, sweep, uninterrupted
+):
     arguments = (
         "run",
         saved(tmp_path / "spec.toml", SPEC),
@@ -211,15 +214,12 @@ def test_failures_are_isolated_shown_and_can_be_retried(tmp_path, faults, uninte
         and results.status[4, 0] == 2
     )
     assert np.isnan(results.risk[1, 1]) and "killed its worker" in results.error.values[4, 0]
-    assert (
-        "38 of 40 configurations done, 2 failed"
-        in run("status", tmp_path / "store", status=1).stdout
-    )
-    faults.order()
-    run(*arguments, status=1, env=faults.env)
-    assert faults.solved() == []
-    run(*arguments, "--retry-failed", env=faults.env)
-    assert sorted(faults.solved()) == [(1, 1), (4, 0)]
+    assert "38 of 40 configurations done, 2 failed" in invoke("status", tmp_path / "store").stdout
+    with pytest.warns(RuntimeWarning, match="2 failed"):
+        sweep(SPEC)
+    assert cluster.faults.solved() == []
+    invoke(*arguments, "--retry-failed", "--scheduler", cluster.address)
+    assert sorted(cluster.faults.solved()) == [(1, 1), (4, 0)]
     assert_same_bytes(tmp_path / "store", uninterrupted)
 
 

@@ -109,6 +109,7 @@ def test_exact_answers(given, risk):
     assert solution.converged and solution.verify()
 
 
+@pytest.mark.acceptance
 def test_many_alternatives_that_cost_nothing_are_named_at_once():
     solution = cpid.solve(problem(0, 0, [coin(k / 7) for k in range(1, 7)]))
     assert solution.converged and solution.risk_upper == 0

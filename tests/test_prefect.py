@@ -81,7 +81,7 @@ def test_a_server_that_is_not_there_ends_nothing(cluster, tmp_path, monkeypatch,
     ("call", "blow"),
     [
         ("run_sweep", signal.SIGKILL),
-        ("flows.sweep", signal.SIGTERM),
+        pytest.param("flows.sweep", signal.SIGTERM, marks=pytest.mark.acceptance),
         pytest.param("run_sweep", signal.SIGTERM, marks=pytest.mark.acceptance),
     ],
 )

@@ -38,7 +38,13 @@ def assert_rejected(solution, reason):
         assert solution.verify() is False
 
 
-@pytest.mark.parametrize("route", ROUTES)
+def routes(*names):
+    """Those with many states compile the mesh's kernels again, which takes half a minute."""
+    slow = pytest.mark.acceptance
+    return [pytest.param(name, marks=slow) if "many" in name else name for name in names]
+
+
+@pytest.mark.parametrize("route", routes(*ROUTES))
 def test_it_proves_the_bracket_with_no_kernel_and_no_narrower_one(route, monkeypatch):
     solution = pickle.loads(pickle.dumps(_solved(route)))
     monkeypatch.setattr(_Kernel, "__call__", lambda *_: pytest.fail("a kernel was called"))
@@ -48,7 +54,7 @@ def test_it_proves_the_bracket_with_no_kernel_and_no_narrower_one(route, monkeyp
     assert_rejected(replace(solution, risk_upper=solution.risk_upper - width / 2), "risk_upper")
 
 
-@pytest.mark.parametrize("route", ["mesh", "bins", "horizon", "many states"])
+@pytest.mark.parametrize("route", routes("mesh", "bins", "horizon", "many states"))
 @pytest.mark.parametrize("factor", [0.7, 1.4])
 def test_a_proof_for_other_costs_is_rejected(route, factor):
     solution = _solved(route)
