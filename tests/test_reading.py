@@ -320,7 +320,8 @@ def test_what_is_ambiguous_is_refused_with_the_option_that_settles_it(
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR" + bytes(range(256)), 1, "not a text file"),
         (b"PK\x03\x04broken", 1, "not a readable .xlsx"),
         (zipped({"mimetype": "application/vnd.oasis"}), 1, "save as .xlsx or CSV"),
-        (gzip.compress(CLEAN.encode())[:-9], 1, "cut short"),
+        # The bytes name the case, so they must not hold the time: each test process makes its own.
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], 1, "cut short"),
         (b"PAR1\x15\x04 and no more", 1, "damaged"),
         (b"%PDF-1.7", 1, "is a PDF file"),
         ('{"x": 1}\n{"x": 2}\n{"x": \n', 1, "line 3 is not valid JSON"),
