@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -88,6 +89,15 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
 def printable(text: object) -> str:
     """Text that cannot move a terminal's cursor."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
+
+
+def to_stderr(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def note(text: str) -> None:
+    """A line on stderr that says it is from cpid."""
+    to_stderr(f"cpid: {text}")
 
 
 def table_lines(rows: Sequence[Sequence[str]]) -> list[str]:

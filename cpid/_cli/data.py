@@ -4,12 +4,13 @@ from typing import Any
 
 import click
 
-from cpid._cli.output import note, say
+from cpid._cli.output import say
 from cpid._cli.problems import force_option
 from cpid._cli.reading import F, reading_options, take_options
 from cpid._cli.source import choose, pairs, select_option
 from cpid._data.options import Wanted
 from cpid._errors import InputError
+from cpid._text import note
 
 transpose_option = click.option(
     "--transpose", is_flag=True, help="The file has a line for each variable."

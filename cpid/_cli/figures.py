@@ -6,11 +6,11 @@ from typing import Any
 
 import click
 
-from cpid._cli.output import note, say
+from cpid._cli.output import say
 from cpid._cli.reading import reading_options, take_options
 from cpid._cli.source import choose, choose_all, is_store, select_option, selected
 from cpid._errors import InputError
-from cpid._text import write_bytes
+from cpid._text import note, write_bytes
 
 _OF_SWEEPS = ("risk", "heatmap", "tradeoff")
 _FORMATS = ("png", "svg", "pdf")

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 import click
 
 from cpid._cli import data, figures, problems, sweeps, training
-from cpid._cli.output import note
 from cpid._errors import InputError, SweepError
+from cpid._text import note
 from cpid._version import __version__
 
 

@@ -2,7 +2,6 @@
 
 import json
 import math
-import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,10 +10,6 @@ from cpid._text import printable, table_lines
 
 def say(*lines: str) -> None:
     print(printable("\n".join(lines)), flush=True)
-
-
-def note(text: str) -> None:
-    print(printable(f"cpid: {text}"), file=sys.stderr, flush=True)
 
 
 def say_json(fields: dict[str, Any]) -> None:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from cpid._cli.output import note
 from cpid._errors import InputError
+from cpid._text import note
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,7 +4,8 @@ from typing import Any
 
 import click
 
-from cpid._cli.output import note, say, say_table
+from cpid._cli.output import say, say_table
+from cpid._text import note
 
 workers_option = click.option(
     "--workers", type=click.IntRange(1), help="How many to start. Default: one for each core."

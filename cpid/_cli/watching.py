@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cpid._cli.output import note, say, say_json
+from cpid._cli.output import say, say_json
 from cpid._cli.source import Chosen
 from cpid._data.account import counted
 from cpid._data.block import Block
@@ -19,7 +19,7 @@ from cpid._data.seen import Seen
 from cpid._errors import InputError
 from cpid._monitor.monitor import Alarm, Monitor, Recovery
 from cpid._monitor.observations import ImpossibleObservation, plain_label
-from cpid._text import read_bytes, write_text
+from cpid._text import note, read_bytes, write_text
 
 _MOST_STATE_BYTES = 10**6
 _NO_TRACE = np.empty((0, 0))

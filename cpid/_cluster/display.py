@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from cpid._cluster.events import Event, Tell
-from cpid._text import printable
+from cpid._text import to_stderr
 
 _SECONDS_BETWEEN_LINES = 10
 _SECONDS_BETWEEN_LOGS = 60
@@ -28,11 +28,11 @@ class Display:
     def say(self, text: str) -> None:
         self._tell(Event("log", text))
         if self._enabled:
-            _print(text)
+            to_stderr(text)
 
     def warn(self, text: str) -> None:
         self._tell(Event("warning", text))
-        _print(text)
+        to_stderr(text)
 
     def counting(self, total: int, done: int) -> Self:
         """Enter this to show the count."""
@@ -76,7 +76,7 @@ class Display:
         line = f"{self._done:,}/{self._total:,} configurations, {state}"
         if self._enabled and not self._live and now - self._last_line > _SECONDS_BETWEEN_LINES:
             self._last_line = now
-            _print(line)
+            to_stderr(line)
         if now - self._last_log > _SECONDS_BETWEEN_LOGS:
             self._last_log = now
             self._tell(Event("log", line))
@@ -89,7 +89,3 @@ class Display:
     def __exit__(self, *_: object) -> None:
         if self._live:
             self._bar.stop()
-
-
-def _print(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)

@@ -1,7 +1,6 @@
 """The flows that `cpid.flows` offers."""
 
 import secrets
-import sys
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -38,7 +37,7 @@ from cpid._store.location import Location
 from cpid._store.locks import Busy
 from cpid._store.progress import Progress
 from cpid._store.store import Store, holds_store
-from cpid._text import printable
+from cpid._text import printable, to_stderr
 
 _MOST_DIFFERENCES = 50
 # The attribute by which a retry knows its own store.
@@ -144,7 +143,7 @@ def recurring(
         try:
             held = stack.enter_context(claim(history))
         except Busy:
-            _say(f"{history}: a run was skipped, as the one before it is still going")
+            to_stderr(f"{history}: a run was skipped, as the one before it is still going")
             return Completed(name="Skipped", message="The run before is still going")  # type: ignore[return-value]
         try:
             job = _dated_job(spec, history, attempt, options)
@@ -153,9 +152,9 @@ def recurring(
                 job, lambda: _clear_the_dead(held, own), lambda tell: _compare(job, history, tell)
             )
         except Exception as error:
-            _say(f"{history}: a run failed: {error}")
+            to_stderr(f"{history}: a run failed: {error}")
             raise
-    _say(f"{job.location}: " + "; ".join([progress.lines()[0], *progress.cautions()]))
+    to_stderr(f"{job.location}: " + "; ".join([progress.lines()[0], *progress.cautions()]))
     return _verdict(progress, job)
 
 
@@ -218,10 +217,6 @@ def _clear_the_dead(history: Claim, own: str) -> None:
 
 def _verdict(progress: Progress, job: Job) -> Any:
     return Failed(message=progress.lines()[0]) if progress.failed else job.location.url
-
-
-def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
 
 
 def _compare(job: Job, history: Location, tell: Tell) -> None:

@@ -14,7 +14,7 @@ from typing import IO
 
 from cpid._cluster.events import Event, Tell, ending
 from cpid._interrupts import stop_if_interrupted
-from cpid._text import printable
+from cpid._text import note
 
 # After the run has ended. The recorder gives up sooner, unless its own server is still starting.
 _RECORDER_SECONDS = 240.0
@@ -34,7 +34,7 @@ def followed_by(follower: Follower, patience: float = _SHORT_SECONDS) -> Iterato
         try:
             follower(events.get)
         except Exception as error:
-            _note(f"the run could not be recorded in Prefect ({type(error).__name__})")
+            note(f"the run could not be recorded in Prefect ({type(error).__name__})")
 
     # Prefect keeps the current flow and its settings in the context.
     thread = threading.Thread(target=contextvars.copy_context().run, args=[follow], daemon=True)
@@ -50,9 +50,7 @@ def followed_by(follower: Follower, patience: float = _SHORT_SECONDS) -> Iterato
         stop_if_interrupted()
         if waited > _QUIET_SECONDS and not told:
             told = True
-            _note(
-                "the results are stored; waiting for Prefect's server to start and record the run"
-            )
+            note("the results are stored; waiting for Prefect's server to start and record the run")
         thread.join(0.05)
 
 
@@ -92,7 +90,7 @@ def _feed_recorder(name: str, store: str, source: Callable[[], Event]) -> None:
                     break
         relay.join()
     if recorder.returncode:
-        _note("the run could not be recorded in Prefect; set PREFECT_LOGGING_LEVEL=INFO to see why")
+        note("the run could not be recorded in Prefect; set PREFECT_LOGGING_LEVEL=INFO to see why")
 
 
 def _prefect_settings() -> dict[str, str]:
@@ -106,8 +104,4 @@ def _prefect_settings() -> dict[str, str]:
 
 def _relay(lines: IO[bytes]) -> None:
     for line in lines:
-        _note(line.decode(errors="replace").strip())
-
-
-def _note(text: str) -> None:
-    print(printable(f"cpid: {text}"), file=sys.stderr, flush=True)
+        note(line.decode(errors="replace").strip())

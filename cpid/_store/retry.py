@@ -1,7 +1,6 @@
 """Storage errors: which of them pass by themselves, and how long to wait for that."""
 
 import errno
-import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ from typing import Any, TypeVar
 
 from cpid._errors import InputError
 from cpid._interrupts import stop_if_interrupted
-from cpid._text import printable
+from cpid._text import note
 
 T = TypeVar("T")
 
@@ -48,7 +47,7 @@ def retrying(place: str, action: Callable[[], T]) -> T:
             if not (in_time and _may_pass(error, place in _answered)):
                 raise Unreachable(f"{place}: {reason}") from error
             if waited > _QUIET_SECONDS:
-                _notice(f"cpid: {place}: {reason}; trying again for up to {PATIENCE_SECONDS:g} s")
+                _notice(f"{place}: {reason}; trying again for up to {PATIENCE_SECONDS:g} s")
         else:
             _answered.add(place)
             return result
@@ -95,4 +94,4 @@ def _notice(text: str) -> None:
     global _last_notice
     if time.monotonic() - _last_notice > PATIENCE_SECONDS:
         _last_notice = time.monotonic()
-        print(printable(text), file=sys.stderr, flush=True)
+        note(text)
