@@ -8,11 +8,21 @@ for _library in ("NUMBA", "OMP", "OPENBLAS"):
 
 
 def main() -> None:
-    from benchmarks import heuristics, kernels, ratios, reading, sampled, solver, sweeps, training
+    from benchmarks import (
+        heuristics,
+        kernels,
+        ratios,
+        reading,
+        sampled,
+        solver,
+        speed,
+        sweeps,
+        training,
+    )
 
     known = {
+        "speed": speed.speed,
         "solves": ratios.solves,
-        "sweep": ratios.sweep,
         "quantecon": ratios.quantecon,
         "cases": solver.cases,
         "rtol": solver.rtol,

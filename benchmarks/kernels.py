@@ -10,7 +10,7 @@ import cpid
 from benchmarks.timing import heading, row, seconds
 from cpid._jit.simd import Lanes, fma, load, store
 from cpid._model.kernels import likelihood
-from cpid._paths import kernels as paths
+from cpid._paths.kernels import batch as paths
 from cpid._paths.sampler import Sampler
 from cpid._solver.bellman.chain import Chain
 from cpid._solver.budget import Budget

@@ -2,8 +2,6 @@
 
 import os
 import runpy
-import tempfile
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,26 +11,14 @@ import numpy as np
 import cpid
 from benchmarks import baseline
 from benchmarks.timing import heading, row, seconds
-from cpid._cluster.job import Job
-from cpid._cluster.options import Options
-from cpid._run import execute
-from cpid._spec.spec import Spec
-from tests.cases import PAPER, REFERENCE, table
+from tests.cases import PAPER, REFERENCE
 
 _PATHS = 100_000
 
 solve = partial(cpid.solve, progress=False)
-SWEEP: dict[str, Any] = {
-    "problem": table(),
-    "grid": {
-        "c": {"start": 0.5, "stop": 2, "num": 10},
-        "false_alarm": {"start": 10, "stop": 50, "num": 10},
-        "misidentification": {"start": 3, "stop": 16, "num": 10},
-    },
-}
 
 
-class _Script(NamedTuple):
+class Script(NamedTuple):
     """A way to do without cpid."""
 
     name: str
@@ -40,9 +26,9 @@ class _Script(NamedTuple):
     simulate: Callable[[cpid.Problem, Any], float]
 
 
-def _scripts() -> list[_Script]:
-    scripts = [
-        _Script("Tuned", baseline.solve, lambda _, found: baseline.simulate(*found[1:], _PATHS))
+def scripts() -> list[Script]:
+    found = [
+        Script("Tuned", baseline.solve, lambda _, solved: baseline.simulate(*solved[1:], _PATHS))
     ]
     if path := os.environ.get("CPID_PLAIN_SCRIPT"):
         plain = runpy.run_path(path)
@@ -50,27 +36,27 @@ def _scripts() -> list[_Script]:
         def spelled(problem: cpid.Problem) -> dict[str, Any]:
             return problem.to_dict() | {"nu": problem.nu}
 
-        scripts.append(
-            _Script(
+        found.append(
+            Script(
                 "Plain",
                 lambda problem, n: plain["solve"](spelled(problem), n),
-                lambda problem, found: plain["simulate"](spelled(problem), found[1], _PATHS),
+                lambda problem, solved: plain["simulate"](spelled(problem), solved[1], _PATHS),
             )
         )
-    return scripts
+    return found
 
 
-def _columns() -> list[str]:
-    return ["cpid, s", *(f"{s.name}{unit}" for s in _scripts() for unit in (", s", ", ratio"))]
+def columns() -> list[str]:
+    return ["cpid, s", *(f"{s.name}{unit}" for s in scripts() for unit in (", s", ", ratio"))]
 
 
-def _row(work: list[str], ours: float, theirs: list[float]) -> None:
+def ratio_row(work: list[str], ours: float, theirs: list[float]) -> None:
     row(*work, ours, *(cell for slow in theirs for cell in (slow, slow / ours)))
 
 
 def solves() -> None:
     """One solve, and one simulation."""
-    heading("Work", "Scripts' step", *_columns())
+    heading("Work", "Scripts' step", *columns())
     times = []
     for name in PAPER:
         problem, lower, upper = REFERENCE[name]
@@ -82,49 +68,23 @@ def solves() -> None:
         )
         times.append(_compare(f"{name} at rtol 2e-4", problem, n, 2e-4, 7))
     ours, *theirs = np.exp(np.log(times).mean(0))
-    _row(["their geometric mean", ""], ours, theirs)
+    ratio_row(["their geometric mean", ""], ours, theirs)
     _compare("fig5 at rtol 2e-3", REFERENCE["fig5"][0], 130, 2e-3, 5)
     _compare("rare_1e-4 at rtol 1e-3", REFERENCE["rare_1e-4"][0], 200, 1e-3, 1)
     problem = REFERENCE["fig2b"][0]
     ours, *theirs = seconds(
         partial(cpid.simulate, solve(problem), _PATHS, progress=False),
-        *(partial(s.simulate, problem, s.solve(problem, 100)) for s in _scripts()),
+        *(partial(s.simulate, problem, s.solve(problem, 100)) for s in scripts()),
     )
-    _row(["simulating fig2b, 100,000 paths", "1/100"], ours, theirs)
+    ratio_row(["simulating fig2b, 100,000 paths", "1/100"], ours, theirs)
 
 
 def _compare(work: str, problem: cpid.Problem, n: int, rtol: float, repeats: int) -> list[float]:
     assert solve(problem, rtol).converged
-    theirs = (partial(script.solve, problem, n) for script in _scripts())
+    theirs = (partial(script.solve, problem, n) for script in scripts())
     times = seconds(partial(solve, problem, rtol), *theirs, repeats=repeats)
-    _row([work, f"1/{n}"], times[0], times[1:])
+    ratio_row([work, f"1/{n}"], times[0], times[1:])
     return times
-
-
-def sweep() -> None:
-    """A thousand configurations on one Dask worker; the scripts do every 13th, before and after."""
-    spec = Spec.load(SWEEP)
-    problems = [spec.grid.problem(index) for index in list(np.ndindex(spec.grid.shape))[::13]]
-
-    def each(script: _Script) -> float:
-        def work() -> None:
-            for problem in problems:
-                script.simulate(problem, script.solve(problem, 100))
-
-        return seconds(work, repeats=1)[0] / len(problems)
-
-    with tempfile.TemporaryDirectory() as folder:
-        execute(Job(Spec.load({"problem": table()}), f"{folder}/warm", Options()), prefect=False)
-        before = list(map(each, _scripts()))
-        job = Job(spec, f"{folder}/store", Options(workers=1, progress=False))
-        start = time.perf_counter()
-        with job:
-            job.run()
-        whole = time.perf_counter() - start
-    theirs = np.mean([before, list(map(each, _scripts()))], 0).tolist()
-    heading("Sweep of 1,000, for each configuration", *_columns())
-    _row(["on the warm worker, with writing"], job.worker_seconds / 1000, theirs)
-    _row(["the whole run, with starting and ending the cluster"], whole / 1000, theirs)
 
 
 def quantecon() -> None:

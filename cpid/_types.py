@@ -19,9 +19,14 @@ class Sparse(NamedTuple):
     first: Ints
     column: Ints
     value: Floats
+    star: bool
+    """Whether its entries are just the first column and the diagonal, as in the paper."""
 
     @classmethod
     def of(cls, matrix: Floats) -> "Sparse":
         rows, columns = np.nonzero(matrix)
         first = rows.searchsorted(np.arange(len(matrix) + 1))
-        return cls(first.astype(np.uint32), columns.astype(np.uint32), matrix[rows, columns])
+        star = len(rows) == 2 * len(matrix) - 1 and ((columns == 0) | (columns == rows)).all()
+        return cls(
+            first.astype(np.uint32), columns.astype(np.uint32), matrix[rows, columns], bool(star)
+        )

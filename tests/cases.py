@@ -154,3 +154,7 @@ def random_small(seed):
         misidentification=a[1:] * (1 - np.eye(m)),
     )
     return given, int(rng.integers(2, 80)) if rng.random() < 0.2 else None
+
+
+# With these, numba compiles for a processor that has AVX2 and no more.
+AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}

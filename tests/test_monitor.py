@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import cpid
-from cpid._paths.kernels import advance_all
+from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from cpid._simulation.sample import sample_path
 from tests import naive

@@ -15,7 +15,7 @@ from tests.helpers import ROOT, python
 
 # A part of the package may import only from those on earlier lines, and from itself.
 LAYERS = [
-    ["_errors", "_types", "_version", "_palette", "_progress", "_threads"],
+    ["_errors", "_types", "_version", "_palette", "_process", "_progress", "_threads"],
     ["_interrupts"],
     ["_jit", "_text"],
     ["_model"],

@@ -11,7 +11,7 @@ from scipy import stats
 import cpid
 from cpid._cluster.evaluate import evaluate
 from cpid._model.space import Space
-from cpid._paths.kernels import advance_all
+from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from cpid._simulation.sample import sample_path
 from cpid._solver import constants

@@ -1,13 +1,13 @@
-import numba
 import numpy as np
 import pytest
 from hypothesis import given
 from scipy import stats
 
 import cpid
+from cpid._jit import kernel
 from cpid._model.lattice import lattice
 from cpid._model.rule import stack
-from cpid._paths.kernels import LANES, advance_all
+from cpid._paths.kernels.batch import LANES, advance_all
 from cpid._paths.sampler import Sampler
 from cpid._progress import Ticker
 from cpid._simulation.compare import compare_on_paths
@@ -152,7 +152,7 @@ def test_the_screen_never_contradicts_the_rule(problem):
         assert (decisions[twos >> r & 1 > 0] == 2).all()
 
 
-@numba.njit
+@kernel
 def _verdicts(screen, pi):
     found = np.zeros((4, pi.shape[1]), np.int64)
     for n in range(pi.shape[1]):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cpid
-from cpid._paths.kernels import advance_all
+from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from tests.cases import FLAT, HIDDEN, HIGH, LOW, REFERENCE, categorical, problem
 from tests.helpers import assert_in_bracket

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import cpid
-from cpid._paths.kernels import advance_all
+from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from tests import naive
 from tests.cases import REFERENCE, normal, problem, spiked

@@ -8,6 +8,7 @@ import click
 from cpid._cli.output import say, say_json, say_table
 from cpid._cli.source import choose, select_option
 from cpid._errors import InputError
+from cpid._process import collect_rarely
 from cpid._text import refuse_existing, write_text
 
 if TYPE_CHECKING:
@@ -59,6 +60,7 @@ def solve(
     as_json: bool,
 ) -> int:
     """Solve one problem of a spec or a store, and print the answer. Or show a rule file's."""
+    collect_rarely()
     if output and not force:
         refuse_existing(output)
     chosen = choose(source, select)

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from cpid._cli.output import say, say_table
+from cpid._process import collect_rarely
 from cpid._text import note
 
 workers_option = click.option(
@@ -36,6 +37,7 @@ timeout_option = click.option(
 @click.option("--fail-fast", is_flag=True, help="Stop at the first failure.")
 def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) -> int:
     """Solve and simulate every configuration of SPEC. Run it again to resume."""
+    collect_rarely()
     from cpid._cluster.job import Job
     from cpid._cluster.options import Options
     from cpid._run import execute

@@ -1,6 +1,7 @@
 """What runs on the workers. They get the spec from the store, so a task's arguments are tiny."""
 
 import ctypes
+import gc
 import platform
 import time
 from collections.abc import Callable
@@ -110,6 +111,7 @@ def run_block(ticket: Ticket, block: int) -> Report:
     indices = store.blocks.indices(block)
     rows, reused, computing = _gather(ticket, block, indices)
     report = stage_block(ticket, block, [rows[index] for index in indices])
+    gc.collect(1)  # Cycles may hold this block's arrays, and cpid's own workers collect rarely.
     return report._replace(reused=reused, computing=computing, seconds=time.perf_counter() - start)
 
 

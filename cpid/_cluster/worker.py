@@ -9,11 +9,14 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from cpid._process import collect_rarely
+
 _ONE_THREAD = ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 
 
 def serve(scheduler: str, log: Path, config: dict[str, Any], joined: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the driver decides what Ctrl-C means
+    collect_rarely()
     os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
     with log.open("ab") as file:
         for stream in (1, 2):

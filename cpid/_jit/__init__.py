@@ -72,7 +72,9 @@ class _Kernel:
         """numba's count of the cache's hits and misses."""
         return self.compiled.stats
 
-    @property
+    @cached_property
     def _numba_type_(self) -> Any:
         """numba reads this when one kernel calls another."""
-        return self.compiled._numba_type_
+        from cpid._jit.compiler import helper
+
+        return helper(self._recipe[0], self._recipe[2])

@@ -5,7 +5,7 @@ import os
 import pickle
 import tempfile
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -18,6 +18,7 @@ _caching, _compiler, _serialize = (
     import_module(f"numba.core.{name}") for name in ("caching", "compiler", "serialize")
 )
 _NUMBA_VERSION: str = import_module("numba").__version__
+_LONGEST_WAIT = 30  # seconds
 
 
 class Cache:
@@ -33,16 +34,26 @@ class Cache:
         self._files = _caching.IndexDataCacheFile(self.cache_path, name, digest)
         # A kernel from outside cpid is not covered by the digest.
         self._code = hashlib.sha256(pickle.dumps(_essence(function.__code__))).hexdigest()
-        # Two workers that save at once could mix up the entries of an index.
-        self._lock = root / "cpid.lock"
+        self._lock = Path(self.cache_path, f"{name}.lock")
+
+    def in_turn(self, load_or_compile: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """One process at a time, so that one compiles the kernel and the others find it done."""
+
+        def locked(signature: Any) -> Any:
+            with ExitStack() as held:
+                # A cache that cannot be locked only costs a compilation: checksums catch a mix-up.
+                with suppress(OSError, NotImplementedError):
+                    held.enter_context(FileLock(self._lock, timeout=_LONGEST_WAIT))
+                return load_or_compile(signature)
+
+        return locked
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None makes numba compile the kernel and save it."""
         context.refresh()
         key = self._key(signature, context.codegen())
         try:
-            with FileLock(self._lock, timeout=60):
-                checksum, payload = self._files.load(key)
+            checksum, payload = self._files.load(key)
             if checksum != _checksum(key, payload):
                 return None
         except Exception:  # A damaged pickle can raise anything.
@@ -54,8 +65,7 @@ class Cache:
             return  # It holds addresses that are only good in this process.
         key, payload = self._key(signature, compiled.codegen), _serialize.dumps(compiled._reduce())
         entry = _checksum(key, payload), payload
-        # A cache that is full or cannot be locked only costs a compilation.
-        with suppress(OSError, NotImplementedError), FileLock(self._lock, timeout=60):
+        with suppress(OSError):  # The disk may be full.
             Path(self.cache_path).mkdir(parents=True, exist_ok=True)
             try:
                 self._files.save(key, entry)

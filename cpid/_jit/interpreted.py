@@ -20,8 +20,23 @@ def store(array: np.ndarray, row: int, vector: np.ndarray) -> None:
     array.reshape(-1)[int(row) * len(vector) :][: len(vector)] = vector
 
 
+def scratch(length: int, like: Any) -> np.ndarray:
+    """An empty array of a constant length on the stack, which lasts until its maker returns."""
+    return np.empty(length, type(like))
+
+
+def head(array: np.ndarray, length: int) -> np.ndarray:
+    """The first rows, which must exist. If their number is static, loops over them are unrolled."""
+    return array[:length]
+
+
 def gather(array: np.ndarray, indices: np.ndarray) -> Any:
     return array[indices]
+
+
+def pick(array: np.ndarray, row: int, indices: np.ndarray, register: Sized) -> Any:
+    """Look up in a table of one register's length, by the remainders of the indices."""
+    return load(array, row, register)[indices % len(register)]
 
 
 def prefetch(array: np.ndarray, index: int) -> None:

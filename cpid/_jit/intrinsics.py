@@ -1,18 +1,21 @@
 """The operations of `simd` as LLVM instructions. `interpreted` says what each one means."""
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
-from numba.core import cgutils
+from numba.core import cgutils, imputils
 from numba.cpython.unsafe import numbers
 from numba.extending import lower_builtin, models, register_model, type_callable
 
+from cpid._jit.compiler import INSTRUCTIONS
+
 # An intrinsic is called without its first parameter, which numba's own annotations do not say.
 intrinsic: Any = extending.intrinsic
+impl_ret_borrowed: Any = imputils.impl_ret_borrowed
 trailing_zeros: Any = numbers.trailing_zeros
 _INDEX = ir.IntType(32)
 
@@ -30,9 +33,13 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, vector, ir.VectorType(element, vector.width))
 
 
+def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    return context.data_model_manager[kind].get(builder, array, "data")
+
+
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: _Vector) -> Any:
     """Into a C-ordered array, taken as rows of one vector each."""
-    data = context.make_array(signature.args[0])(context, builder, args[0]).data
+    data = _data(context, builder, signature.args[0], args[0])
     row = context.cast(builder, args[1], signature.args[1], types.int64)
     first = builder.gep(data, [builder.mul(row, ir.IntType(64)(vector.width))])
     return builder.bitcast(first, context.get_value_type(vector).as_pointer())
@@ -57,12 +64,38 @@ def store(_: Any, array: Any, row: Any, vector: Any) -> Any:
     return (types.void(array, row, vector), generate) if fits else None
 
 
+@intrinsic(prefer_literal=True)
+def scratch(_: Any, length: Any, like: Any) -> Any:
+    kind = types.Array(types.unliteral(like), 1, "C")
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        element, count = context.get_data_type(kind.dtype), length.literal_value
+        array, step = context.make_array(kind)(context, builder), kind.dtype.bitwidth // 8
+        with builder.goto_entry_block():
+            room = builder.alloca(ir.ArrayType(element, count))
+        room.align, data = 64, builder.bitcast(room, element.as_pointer())
+        layout = {"shape": [args[0]], "strides": [args[0].type(step)], "itemsize": step}
+        context.populate_array(array, data=data, meminfo=None, **layout)
+        return array._getvalue()
+
+    return kind(length, like), generate
+
+
+@intrinsic
+def head(_: Any, array: Any, length: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        shape = context.data_model_manager[array].get_field_position("shape")
+        return impl_ret_borrowed(context, builder, array, builder.insert_value(*args, [shape, 0]))
+
+    return array(array, types.int64), generate
+
+
 @intrinsic
 def gather(_: Any, array: Any, indices: Any) -> Any:
     vector = _Vector(array.dtype, indices.width)
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
+        data = _data(context, builder, array, args[0])
         found = context.get_value_type(vector)(ir.Undefined)
         for lane in map(_INDEX, range(vector.width)):
             pointer = builder.gep(data, [builder.extract_element(args[1], lane)])
@@ -73,9 +106,54 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
 
 
 @intrinsic
+def pick(_: Any, array: Any, row: Any, indices: Any, register: Any) -> Any:
+    vector, width = _Vector(array.dtype, indices.width), register.count
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, _Vector(array.dtype, width))
+        table, starts = builder.load(pointer, align=1), range(0, indices.width, width)
+        found = [_permute(builder, table, _part(builder, args[2], k, width)) for k in starts]
+        while len(found) > 1:
+            pairs = zip(found[::2], found[1::2], strict=True)
+            found = [_shuffle(builder, a, range(2 * a.type.count), b) for a, b in pairs]
+        return found[0]
+
+    return (vector(array, row, indices, register), generate) if array.layout == "C" else None
+
+
+def _permute(builder: Any, table: Any, slots: Any) -> Any:
+    """LLVM has no portable instruction for this, and does not find x86's by itself."""
+    if INSTRUCTIONS == "AVX-512":
+        words = builder.bitcast(table, slots.type)
+        return builder.bitcast(
+            _named(builder, "x86.avx512.permvar.di.512", words, slots), table.type
+        )
+    if INSTRUCTIONS == "AVX2":  # It moves halves of words.
+        halves = ir.VectorType(_INDEX, 8)
+        low = _shuffle(builder, builder.bitcast(slots, halves), [0, 0, 2, 2, 4, 4, 6, 6])
+        slots = builder.or_(builder.add(low, low), halves([0, 1] * 4))
+        moved = _named(builder, "x86.avx2.permd", builder.bitcast(table, halves), slots)
+        return builder.bitcast(moved, table.type)
+    found, slots = table, builder.and_(slots, slots.type(slots.type.count - 1))
+    for lane in map(_INDEX, range(slots.type.count)):
+        entry = builder.extract_element(table, builder.extract_element(slots, lane))
+        found = builder.insert_element(found, entry, lane)
+    return found
+
+
+def _shuffle(builder: Any, vector: Any, lanes: Sequence[int], following: Any = None) -> Any:
+    chosen = ir.VectorType(_INDEX, len(lanes))(list(lanes))
+    return builder.shuffle_vector(vector, following or vector, chosen)
+
+
+def _part(builder: Any, vector: Any, first: int, count: int) -> Any:
+    return _shuffle(builder, vector, range(first, first + count))
+
+
+@intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = context.make_array(array)(context, builder, args[0]).data
+        data = _data(context, builder, array, args[0])
         pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
         shape = ir.FunctionType(ir.VoidType(), [pointer.type, _INDEX, _INDEX, _INDEX])
         function = cgutils.get_or_insert_function(builder.module, shape, "llvm.prefetch.p0")
@@ -123,9 +201,12 @@ def _typed(
 
 def _call(builder: Any, name: str, *args: Any) -> Any:
     kind = args[0].type
-    shape = ir.FunctionType(kind, [kind] * len(args))
-    full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
-    return builder.call(cgutils.get_or_insert_function(builder.module, shape, full_name), args)
+    return _named(builder, f"{name}.v{kind.count}{kind.element.intrinsic_name}", *args)
+
+
+def _named(builder: Any, name: str, *args: Any) -> Any:
+    shape = ir.FunctionType(args[0].type, [args[0].type] * len(args))
+    return builder.call(cgutils.get_or_insert_function(builder.module, shape, f"llvm.{name}"), args)
 
 
 @intrinsic
@@ -192,16 +273,14 @@ def total(_: Any, vector: Any) -> Any:
     """The sum of the floats, in an order that depends on the width alone."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def part(value: Any, first: int, count: int) -> Any:
-            lanes = ir.VectorType(_INDEX, count)(list(range(first, first + count)))
-            return builder.shuffle_vector(value, value, lanes)
-
         value, width, odd = args[0], vector.width, []
         while width > 1:
             if width % 2:
                 odd.append(builder.extract_element(value, _INDEX(width - 1)))
             width //= 2
-            value = builder.fadd(part(value, 0, width), part(value, width, width))
+            value = builder.fadd(
+                _part(builder, value, 0, width), _part(builder, value, width, width)
+            )
         found = builder.extract_element(value, _INDEX(0))
         for term in odd:
             found = builder.fadd(found, term)
@@ -259,7 +338,7 @@ def _compute(on_floats: str, on_integers: str, builder: Any, left: Any, right: A
 
 def _compare(relation: str, builder: Any, left: Any, right: Any) -> Any:
     integers = isinstance(left.type.element, ir.IntType)
-    return (builder.icmp_unsigned if integers else builder.fcmp_ordered)(relation, left, right)
+    return (builder.icmp_signed if integers else builder.fcmp_ordered)(relation, left, right)
 
 
 # The methods of LLVM's builder, for floats and for integers.

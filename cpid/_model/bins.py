@@ -47,6 +47,9 @@ class Signals(NamedTuple):
     poorer: Floats
     """Their laws for the upper bound: those of a random function of the true observation."""
 
+    def joined(self, other: "Signals") -> "Signals":
+        return Signals(*map(np.concatenate, zip(self, other, strict=True)))
+
 
 def bins(space: Space, detail: int) -> Bins:
     """Bins for any space; the error falls about as 1 / detail**2."""

@@ -91,7 +91,7 @@ def pack(net: Network) -> Ints:
 
     It lists where each field starts, then where each ends, and then the fields.
     """
-    arrays = *net[:4], *net.arrivals, net.least, *net.extra, np.array(net[7:])
+    arrays = *net[:4], *net.arrivals[:3], net.least, *net.extra[:3], np.array(net[7:])
     fields = [array.view(np.uint32) for array in arrays]
     # Each starts at a cache line.
     starts = 2 * FIELDS + np.cumsum([0, *(-(-len(field) // 16) * 16 for field in fields)])

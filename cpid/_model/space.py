@@ -57,8 +57,8 @@ class Space:
 
     @cached_property
     def frozen(self) -> tuple[Any, ...]:
-        """Of a continuous space: the laws as SciPy has them."""
-        return tuple(law.frozen() for law in self.laws)
+        """Of a continuous space: the laws, with SciPy's names for their functions."""
+        return tuple(law.plain() for law in self.laws)
 
     @cached_property
     def densities(self) -> "Laws | None":

@@ -108,7 +108,7 @@ def _observe(own: Watch, k: int, step: int) -> bool:
                 earlier = max(earlier, staying)
         memory[SAVED + WHEN, i] = step if now > earlier else when
         memory[SAVED + BEST, i] = max(now, earlier) * own.ratios[i, k]
-    predict(arrivals, (memory, 0, 1), memory[SAVED + PI], ONE)
+    predict(size, arrivals, (memory, 0, 1), memory[SAVED + PI], ONE)
     # It is enough that state 0 can give the observation, as it usually can.
     possible = memory[SAVED + PI, 0] * own.ratios[0, k] > 1e-305
     for i in range(0 if possible else size):
@@ -127,7 +127,7 @@ def _observe_held(own: Watch, k: int) -> bool:
     """Update the belief by column k of the ratios, under the chain in which a change can end."""
     memory, size = own.memory, own.memory.shape[1]
     predicted, changed, chance = memory[SAVED + PI], 0.0, 0.0
-    predict(own.hold.arrivals, (memory, 0, 1), predicted, ONE)
+    predict(size, own.hold.arrivals, (memory, 0, 1), predicted, ONE)
     for i in range(own.states_before, size):
         changed += predicted[i]
         predicted[i] *= 1 - 2 * ENDING

@@ -7,15 +7,17 @@ from functools import lru_cache
 
 import numpy as np
 
-from cpid._jit.simd import aligned
+from cpid._jit import address_of, static_size
+from cpid._jit.simd import REGISTER, aligned
 from cpid._model.counts import cached_listing
 from cpid._model.kernels.likelihood import NO_LAWS
 from cpid._model.model import Model
 from cpid._model.space import Space
-from cpid._paths.kernels import (
+from cpid._paths.kernels.batch import (
     COMPILED,
     LANES,
     SCIPY,
+    SHORT,
     TABLE,
     Jumps,
     Paths,
@@ -23,8 +25,8 @@ from cpid._paths.kernels import (
     Table,
     begin,
     begin_from,
-    pair_up,
 )
+from cpid._paths.kernels.observing import from_kernels, from_scipy, from_table, pair_up
 from cpid._paths.stock import Stock
 from cpid._types import Floats, Sparse
 
@@ -32,6 +34,7 @@ from cpid._types import Floats, Sparse
 _SHORT = 32
 # A table may leave out this much of a law, which is too little for any simulation to draw.
 _UNLISTED = 1e-14
+_OBSERVERS = {TABLE: from_table, COMPILED: from_kernels, SCIPY: from_scipy}
 
 
 class Sampler:
@@ -54,7 +57,7 @@ class Sampler:
         self.model, self._assumed, self._true = model, model.space, truth or model.space
         samplers = densities = None
         if table := _table(self._true, self._assumed):
-            kind = TABLE
+            kind = SHORT if len(table.by_state) else TABLE
         else:
             samplers, densities = self._true.samplers, self._assumed.densities
             kind, table = COMPILED if samplers and densities else SCIPY, _no_table()
@@ -68,6 +71,7 @@ class Sampler:
             table=table,
             samplers=samplers or NO_LAWS,
             densities=densities or NO_LAWS,
+            observe=0,
             callback=0,
         )
         # Few enough to stay in the cache; but each of SciPy's calls should have plenty to do.
@@ -80,10 +84,11 @@ class Sampler:
         size = self.model.size
         # Rows a multiple of 4 kB apart would compete in the cache.
         block = aligned(8 + 2 * size, count // 64 * 64 + 64 + len(LANES))
-        block[:8], block[8:] = 0, 1
+        block[:8], block[8:, count:] = 0, 1
         theta, jump, before, after, state = block[:5].view(np.int64)
         key, word = block[5:7].view(np.uint64)
         paths = Paths(
+            size=static_size(size),
             first=first,
             number=np.arange(count),
             key=key,
@@ -102,6 +107,9 @@ class Sampler:
             predicted=aligned(size, len(LANES)),
             belief=np.empty(size),
         )
+        if self.source.kind != SHORT and not self.source.observe:
+            observe = address_of(_OBSERVERS[self.source.kind], self.source, paths, 0, 0)
+            self.source = self.source._replace(observe=observe)
         begin(self.source, paths)
         if starts is not None:
             begin_from(self.source, paths, starts)
@@ -176,11 +184,16 @@ def _table(true: Space, assumed: Space) -> Table | None:
 @lru_cache(maxsize=1)
 def _no_table() -> Table:
     words = np.empty(0, np.uint64)
-    return Table(0, words, words, np.empty(0), np.empty((0, 0)), words.reshape(0, 0))
+    rows = np.empty((0, 0))
+    return Table(0, words, words, np.empty(0), rows, words.reshape(0, 0), rows)
 
 
 def _tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
     """A table from which to draw `values` by each column of f."""
+    if f.size <= _SHORT:
+        sums = f.cumsum(0)
+        cuts = (sums[:-1] / sums[-1] * 2.0**53).astype(np.uint64)
+        return _no_table()._replace(values=values, cuts=_padded(cuts), by_state=_padded(ratios.T))
     slots = 1 << max(1, (len(values) - 1).bit_length())
     shares = np.zeros((f.shape[1], slots))
     shares[:, : len(values)] = (f * (slots / f.sum(0))).T
@@ -191,6 +204,10 @@ def _tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
     # The slot is a word's top bits, so comparing whole words compares the rest.
     own = np.minimum((shares.clip(0, 1) * 2.0**shift).astype(np.uint64), np.uint64(2**shift - 1))
     keep = (np.arange(slots, dtype=np.uint64) << np.uint64(shift)) + own
-    sums = f.cumsum(0)
-    cuts = (sums / sums[-1] * 2.0**53).astype(np.uint64, order="C")[: len(f) * (f.size <= _SHORT)]
-    return Table(shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios), cuts)
+    return Table(
+        shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios), *_no_table()[-2:]
+    )
+
+
+def _padded(rows: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.pad(rows, ((0, 0), (0, -rows.shape[1] % len(REGISTER)))))

@@ -7,7 +7,7 @@ depend on the rest of its batch, so the simulation does without it.
 import numpy as np
 
 from cpid._model.space import Space
-from cpid._paths.kernels import Paths
+from cpid._paths.kernels.batch import Paths
 
 _FEWEST, _MOST_NUMBERS = 1024, 200_000
 

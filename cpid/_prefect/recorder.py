@@ -14,6 +14,7 @@ import time
 from typing import TYPE_CHECKING, NoReturn
 
 from cpid._cluster.events import Event
+from cpid._process import collect_rarely
 
 if TYPE_CHECKING:
     from cpid._prefect.server import Server
@@ -76,6 +77,7 @@ def _watch(run: _Run, server: "Server", ready: threading.Event) -> None:
 
 
 def _main(name: str, store: str) -> None:
+    collect_rarely()
     run, ready = _Run(), threading.Event()
     from cpid._prefect.server import server_for_run
 

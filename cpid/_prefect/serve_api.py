@@ -9,6 +9,8 @@ import sys
 import threading
 import time
 
+from cpid._process import collect_rarely
+
 
 def _follow_parent() -> None:
     while os.read(0, 1):
@@ -19,6 +21,7 @@ def _follow_parent() -> None:
 
 
 def _main(port: str, mode: str) -> None:
+    collect_rarely()
     threading.Thread(target=_follow_parent, daemon=True).start()
     import uvicorn
 

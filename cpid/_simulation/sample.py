@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._paths.kernels import advance_all
+from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from cpid._solver.solution import Solution
 from cpid._types import Floats

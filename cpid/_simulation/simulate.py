@@ -280,8 +280,11 @@ def _controlled(
 ) -> tuple[float, float]:
     """Double the paths until the standard error is at most `aim`, or there are `most`."""
     costs, wanted = np.empty(0), min(most, _REDUCED_BATCH)
+    while wanted < most and _unseen(solution, wanted) > aim:
+        wanted = min(most, 2 * wanted)
     while True:
-        step = max(_REDUCED_BATCH, min(wanted // 8, sampler.batch))
+        # No path's cost depends on its batch, and a longer one meets fewer new nodes.
+        step = max(_REDUCED_BATCH, min(-((len(costs) - wanted) // thread_count()), sampler.batch))
         spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]
         parts = run_all(lambda span: reduced_costs(solution, sampler, cap, *span), spans)
         costs = np.concatenate([costs, *parts])

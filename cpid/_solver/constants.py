@@ -70,6 +70,12 @@ MOST_BINNED_NUMBERS, BINNING_SHARE = 4_000_000, 0.2
 """Limits on the bins' memory, and on the share of the budget that the first of them take."""
 BINS_MATTER = 0.2
 """Bins are doubled when they cause this share of the signals' gap."""
+HELIX_STATES = range(3, 7)
+"""With two states a mesh follows the curve already. With many, a helix's cells are too long."""
+HELIX_START, HELIX_DETAIL, HELIX_STEPS = 32, 512, 8
+"""A helix's first length and the detail of its bins, and the steps in which that length doubles."""
+BINS_A_SIGNAL = 12
+"""Coarser bins would make a helix wide."""
 SIGNAL_FLOOR, SIGNAL_CLOSING = 0.03, 0.15
 """The smallest share of a likelihood that is told from 0, and CLOSING for signals."""
 
@@ -86,7 +92,7 @@ A change of action upsets the planes far more than it gains.
 """
 FITS_CACHE = 20_000
 """With more rows, they are ordered for locality as well as for quick convergence."""
-LARGE, LARGE_WITH_SHORT_ROWS, LONG_ROW = 2_000_000, 8_000_000, 150
+LARGE, LARGE_WITH_SHORT_ROWS, LONG_ROW = 8_000_000, 8_000_000, 150
 """In entries: where sweeps are shared among cores. That takes more sweeps, so it must repay."""
 BLOCKS, PIECES = 24, 8
 """A shared sweep goes a block at a time. Fewer blocks use staler values, and more wait longer."""

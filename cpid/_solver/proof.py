@@ -19,12 +19,23 @@ class Cells(NamedTuple):
     link: Ints
 
 
+class SignalsProof(NamedTuple):
+    """What made a round's signals."""
+
+    detail: int
+    """Of the bins."""
+    helix: int
+    """The length of the helix, or 0."""
+    cells: Cells
+    """The mesh of likelihoods, for the other bins."""
+
+
 class MeshProof(NamedTuple):
     """Both bounds from one round of refinement. The arrays have a row for each node."""
 
     cells: Cells
-    signals: tuple[int, Cells] | None
-    """The bins' detail and the mesh of their likelihoods; None for a whole alphabet."""
+    signals: SignalsProof | None
+    """None for a whole alphabet."""
     decision: Ints
     """What the controller announces when it stops, from 0."""
     quitting: Floats

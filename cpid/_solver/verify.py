@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._model.bins import Signals, bins, directions, whole_signals
+from cpid._model.bins import Signals, directions, whole_signals
+from cpid._model.helix import helix
 from cpid._model.model import Function, Model, Outcomes
 from cpid._model.problem import Problem
 from cpid._solver.planes.exact import is_short
 from cpid._solver.proof import (
     Cells,
     MeshProof,
+    SignalsProof,
     cut_off_loss,
     interpolation,
     is_free,
@@ -135,17 +137,20 @@ def _means(cells: Cells, points: Floats) -> Any:
     return matrix
 
 
-def _signals(model: Model, source: tuple[int, Cells] | None) -> Signals:
+def _signals(model: Model, source: SignalsProof | None) -> Signals:
     """Make the signals again from the laws. Splitting adds information, and chance loses some."""
     if source is None:
         if (whole := whole_signals(model.space)) is None:
             raise Unproven("the proof is for discrete laws")
         return whole
-    detail, cells = source
-    richer, poorer, certified, _ = bins(model.space, detail)
+    detail, count, cells = source
+    wound, (richer, poorer, certified, _) = helix(model.space, detail, count)
     if not certified:
         raise Unproven("these laws have no certified bins")
     mass = _means(cells, directions(richer)).T @ richer.sum(1)
     reported = _means(cells, directions(poorer)).T @ poorer
     used = (mass > 0) | reported.any(1)
-    return Signals(cells.nodes[used], mass[used], reported[used])
+    signals = wound.joined(Signals(cells.nodes[used], mass[used], reported[used]))
+    for laws in (signals.mass @ signals.direction, signals.poorer.sum(0)):
+        require(np.abs(laws - 1), 1e-9, "the signals' probabilities do not sum to 1")
+    return signals

@@ -18,7 +18,9 @@ from cpid._store.layout import bytes_each
 _SECONDS_A_BLOCK = 4.0
 _BYTES_A_BLOCK = 32 * 10**6
 _LARGEST = 1024
-_FEWEST_BLOCKS = 16
+# A small sweep is cut into the first number of blocks, to keep many workers busy; or into as few as
+# the second, while drawing the same paths again would add more than this share to its time.
+_USUAL_BLOCKS, _FEWEST_BLOCKS, _REDRAWING = 16, 3, 0.05
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,11 @@ class Blocks:
 def plan_blocks(spec: Spec) -> Blocks:
     """Blocks of a few seconds each, long in the costs, since those configurations share paths."""
     grid = spec.grid
-    limits = _SECONDS_A_BLOCK / seconds_each(spec), _BYTES_A_BLOCK / bytes_each(spec)
-    room = max(1, int(min(*limits, _LARGEST, max(math.ceil(grid.size / _FEWEST_BLOCKS), 1))))
+    own, shared = _typical_seconds(spec)
+    wanted = max(math.ceil(grid.size / _USUAL_BLOCKS), _sharing(spec, own, shared))
+    # Paths that take longer than a block should are all the more worth sharing.
+    limits = max(_SECONDS_A_BLOCK - shared, shared) / own, _BYTES_A_BLOCK / bytes_each(spec)
+    room = max(1, int(min(*limits, _LARGEST, wanted)))
     chunk = [1] * len(grid.shape)
     for k in sorted(range(len(chunk)), key=lambda k: (not _only_costs(grid.dimensions[k]), -k)):
         chunk[k] = math.ceil(grid.shape[k] / math.ceil(grid.shape[k] / room))
@@ -76,21 +81,31 @@ def _only_costs(dimension: Dimension) -> bool:
 
 
 def seconds_each(spec: Spec) -> float:
-    """A rough guess at one configuration's time on one core, from a sample of the grid."""
+    """A rough guess at one configuration's time on one core."""
+    own, shared = _typical_seconds(spec)
+    return own + shared / _sharing(spec, own, shared)
+
+
+def _sharing(spec: Spec, own: float, shared: float) -> int:
+    """How many configurations should share their paths."""
+    alike = math.prod(d.size for d in spec.grid.dimensions if _only_costs(d))
+    return max(
+        1, min(alike, math.ceil(spec.grid.size / _FEWEST_BLOCKS), int(shared / own / _REDRAWING))
+    )
+
+
+def _typical_seconds(spec: Spec) -> tuple[float, float]:
+    """`_seconds` over a sample of the grid."""
     grid, rng = spec.grid, np.random.default_rng(0)
     sample = [
         tuple(int(rng.integers(size)) for size in grid.shape) for _ in range(min(grid.size, 16))
     ]
-    sharing = min(
-        32,
-        math.prod(d.size for d in grid.dimensions if _only_costs(d)),
-        1 + grid.size // _FEWEST_BLOCKS,
-    )
-    return float(np.mean([_seconds(spec, grid.problem(index), sharing) for index in sample]))
+    own, shared = np.mean([_seconds(spec, grid.problem(index)) for index in sample], 0)
+    return float(own), float(shared)
 
 
-def _seconds(spec: Spec, problem: Problem, sharing: int) -> float:
-    """The constants are fitted to the benchmark's cases."""
+def _seconds(spec: Spec, problem: Problem) -> tuple[float, float]:
+    """A configuration's own time, and that of paths it can share. Fitted to the benchmarks."""
     m, rtol, discrete = len(problem.start) - 1, spec.solve.rtol, problem._space.discrete
     wait = problem._model.wait_ahead
     log_range = math.log1p(problem.a.max() / problem.c) + math.log1p(wait)
@@ -98,19 +113,17 @@ def _seconds(spec: Spec, problem: Problem, sharing: int) -> float:
     symbols = (
         min(len(getattr(problem._space.laws[0], "probs", range(24))), 24)
         if discrete
-        else 10 / rtol**0.5
+        else 2.5 / rtol**0.5
     )
     stages = 1 + min(spec.solve.horizon or 0, 1000) / 10
     solving = 2.5e-7 * nodes * symbols * (m + 1) * stages
     if sampled := likely_sampled(spec.solve.method, m + 1):
         solving = (1 + m / 10) * (1 if discrete else 2) * max(1, 0.01 / rtol) ** 2
     seconds = 0.003 + min(solving, spec.solve.max_work) + 0.002 * bool(spec.resolution)
-    if spec.plan:
-        paths = min(spec.plan.most_paths, 10**6)
-        # A network's rule shares no paths, and is evaluated at most steps near the change.
-        seconds, sharing = (seconds + 2e-5 * paths, 1) if sampled else (seconds, sharing)
-        steps = paths * (wait + 3 * log_range) * (m + 1) * (2e-9 if discrete else 7e-9)
-        seconds += (
-            0.002 + steps / sharing + 3e-8 * paths + len(spec.rules) * (6 * steps + 2e-5 * paths)
-        )
-    return float(seconds)
+    if not spec.plan:
+        return seconds, 0.0
+    paths = min(spec.plan.most_paths, 10**6)
+    steps = paths * (wait + 3 * log_range) * (m + 1) * (1.5e-9 if discrete else 6e-9)
+    seconds += 0.001 + 1e-8 * paths + len(spec.rules) * (6 * steps + 2e-5 * paths)
+    # A network's rule shares no paths, and is evaluated at most steps near the change.
+    return (seconds + steps + 2e-5 * paths, 0.0) if sampled else (seconds, steps)

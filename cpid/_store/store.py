@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import zarr
-from zarr.storage import MemoryStore, StorePath
 
 from cpid._errors import InputError
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE, PENDING, RESERVED_NAMES, Row
 from cpid._store.blocks import Blocks
+from cpid._store.chunks import encode_chunk
 from cpid._store.claim import Claim
 from cpid._store.files import ROOT
 from cpid._store.layout import stored_variables
@@ -169,13 +169,10 @@ class Store:
         if self.sealer:
             seal = np.array([self.sealer.seal(block, columns)], np.dtypes.StringDType())
             columns = {SEALS: seal} | columns
-        chunks: dict[str, Any] = {}
-        memory = MemoryStore(chunks)
-        for name, values in columns.items():
-            metadata, path = self._array(name).metadata, StorePath(memory, name)
-            target: Any = zarr.Array(zarr.AsyncArray(metadata, path, {"write_empty_chunks": True}))
-            target[(*self._region(name, block), ...)] = values
-        return {key: chunk.to_bytes() for key, chunk in chunks.items()}
+        return {
+            self.chunk_key(name, block): encode_chunk(self._array(name).metadata, values)
+            for name, values in columns.items()
+        }
 
     def erase_blocks(self, held: Claim, blocks: Collection[int]) -> None:
         """Make them pending again; their status goes first."""

@@ -79,6 +79,10 @@ class Law(Table):
         """This law as a frozen `scipy.stats` distribution."""
         raise NotImplementedError
 
+    def plain(self) -> Any:
+        """As much of `frozen` as binning needs. A family may spare the import of `scipy.stats`."""
+        return self.frozen()
+
     def simplest(self) -> "Law":
         """The same law in the family that computes it best."""
         return self

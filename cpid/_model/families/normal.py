@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from importlib import import_module
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,12 @@ class Normal(Continuous):
     def frozen(self) -> Any:
         return stats().norm(self.mean, self.sd)
 
+    def plain(self) -> Any:
+        return _Plain(self.mean, self.sd)
+
+    def log_density(self, x: Floats) -> Floats:
+        return -(((x - self.mean) / self.sd) ** 2) / 2 - math.log(self.sd * math.sqrt(2 * math.pi))
+
     def score(self) -> tuple[float, float, float, float]:
         return self.mean / self.sd**2, -1 / self.sd**2, 0, 0
 
@@ -49,6 +56,30 @@ class Normal(Continuous):
     @classmethod
     def keys_from_scipy(cls, given: dict[str, Any]) -> dict[str, Any] | None:
         return {"mean": given["loc"], "sd": given["scale"]}
+
+
+class _Plain(NamedTuple):
+    mean: float
+    sd: float
+
+    def support(self) -> tuple[float, float]:
+        return -math.inf, math.inf
+
+    def cdf(self, x: Floats) -> Any:
+        return _special().ndtr((x - self.mean) / self.sd)
+
+    def sf(self, x: Floats) -> Any:
+        return _special().ndtr((self.mean - x) / self.sd)
+
+    def ppf(self, u: Floats) -> Any:
+        return self.mean + self.sd * _special().ndtri(u)
+
+    def isf(self, u: Floats) -> Any:
+        return self.mean - self.sd * _special().ndtri(u)
+
+
+def _special() -> Any:
+    return import_module("scipy.special")
 
 
 def covariance(sample: Sample) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cpid._jit import inline
-from cpid._jit.simd import Lanes, full, load, maximum, store, where
+from cpid._jit.simd import Lanes, as_bits, full, load, maximum, minimum, store, where
 from cpid._types import Floats, Sparse
 
 ONE = (0,)
@@ -19,10 +19,17 @@ Vectors = tuple[Floats, Any, Any]
 
 
 @inline
-def predict(arrivals: Sparse, pi: Vectors, out: Floats, lanes: Lanes) -> None:
+def predict(size: int, arrivals: Sparse, pi: Vectors, out: Floats, lanes: Lanes) -> None:
     """Write the chances of the next state to `out`, a vector for each state."""
     array, first, stride = pi
-    for i in range(len(arrivals.first) - 1):
+    if arrivals.star:  # The same sums as below, in a form that unrolls.
+        origin = load(array, first, lanes)
+        store(out, 0, arrivals.value[0] * origin)
+        for i in range(1, size):
+            staying = arrivals.value[2 * i] * load(array, first + i * stride, lanes)
+            store(out, i, arrivals.value[2 * i - 1] * origin + staying)
+        return
+    for i in range(size):
         chance = full(0.0, lanes)
         for entry in range(arrivals.first[i], arrivals.first[i + 1]):
             before = load(array, first + np.int64(arrivals.column[entry]) * stride, lanes)
@@ -38,15 +45,18 @@ def update(
 
     A probability above 0 is raised to `floor`, so that later observations can revive it.
     """
-    D = full(0.0, lanes)
+    D = full(-0.0, lanes)  # Adding to this zero takes no instruction.
     for i in range(size):
         D = D + load(predicted, i, lanes) * load(f[0], f[1] + i * f[2], lanes)
-    scale = 1.0 / D
+    scale, least = 1.0 / D, full(1.0, lanes)
     for i in range(size):
         after = load(predicted, i, lanes) * load(f[0], f[1] + i * f[2], lanes) * scale
-        if floor:
-            after = where(after > 0.0, maximum(after, floor), 0.0)
         store(out[0], out[1] + i * out[2], after)
+        least = minimum(after, least)
+    if floor and as_bits(least < floor):
+        for i in range(size):
+            after = load(out[0], out[1] + i * out[2], lanes)
+            store(out[0], out[1] + i * out[2], where(after > 0.0, maximum(after, floor), 0.0))
     return D
 
 

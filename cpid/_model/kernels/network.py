@@ -39,7 +39,7 @@ H, RUNNING, LINEAR, STAKE, N, Q = range(6)
 FIELDS = 16
 """A packed network has room for the places of so many arrays."""
 # Four rows of a product fill half of the vector registers.
-_PART = (0,) * (64 if REGISTER == 8 else 16)
+_PART = (0,) * (64 if len(REGISTER) == 8 else 16)
 
 
 class Network(NamedTuple):
@@ -145,7 +145,7 @@ def price(net: Network, room: Room, left: int, lanes: Lanes) -> None:
     """From `room.pi`, find all that needs no network. `shares` is left as predicted."""
     running = net.c * _by_regime(net, room.pi, room.shares, lanes)
     store(room.found, H, _stopping(net, room, lanes))
-    predict(net.arrivals, (room.pi, 0, 1), room.predicted, lanes)
+    predict(len(net.arrivals.first) - 1, net.arrivals, (room.pi, 0, 1), room.predicted, lanes)
     changed, linear = _by_regime(net, room.predicted, room.shares, lanes), running
     for i in range(len(net.plane)):
         chance = in_time(net, i, left)
@@ -279,7 +279,7 @@ def evaluate(net: Network, room: Room, left: int, lanes: Lanes) -> None:
 def _sparse(packed: Ints, k: int) -> Sparse:
     start, end = packed, packed[FIELDS:]
     first, column = packed[start[k] : end[k]], packed[start[k + 1] : end[k + 1]]
-    return Sparse(first, column, packed[start[k + 2] : end[k + 2]].view(np.float64))
+    return Sparse(first, column, packed[start[k + 2] : end[k + 2]].view(np.float64), False)
 
 
 @inline

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._jit.simd import trailing_zeros
+from cpid._jit.simd import REGISTER, head, trailing_zeros
 from cpid._model.kernels.belief import best_decision
 from cpid._model.kernels.rule import Rules, decide, stage_at
-from cpid._paths.kernels import LANES, Paths, Source, advance_all, load_belief, retire
+from cpid._paths.kernels.batch import Paths, Source, advance_all, load_belief, retire
 from cpid._simulation.kernels.screen import Screen, look_up, near_stopping
 from cpid._simulation.kernels.sums import Prices, record
 from cpid._types import Floats, Ints
@@ -63,12 +63,13 @@ def run_rules(source: Source, paths: Paths, rule_set: RuleSet, work: Work, sums:
 @inline
 def _flag(screen: Screen, paths: Paths, count: int, every: bool, flagged: Ints) -> int:
     """List the places where some rule may stop, and return their number."""
-    found, blocks = 0, 64 // len(LANES)
+    pi = head(paths.pi, len(paths.size))
+    found, blocks = 0, 64 // len(REGISTER)
     for first in range(0, count, 64):
         bits = ~np.uint64(0) if every else np.uint64(0)
         for k in range(blocks):
-            near = near_stopping(screen, paths.pi, first // len(LANES) + k, LANES)
-            bits |= near << np.uint64(k * len(LANES))
+            near = near_stopping(screen, pi, first // len(REGISTER) + k, REGISTER)
+            bits |= near << np.uint64(k * len(REGISTER))
         bits &= ~np.uint64(0) >> np.uint64(max(first + 64 - count, 0))
         while bits:
             flagged[np.uint64(found)] = np.uint64(first) + trailing_zeros(bits)
@@ -96,7 +97,8 @@ def _stop(rule_set: RuleSet, paths: Paths, work: Work, path: Any, step: int, sum
     """Record the waiting rules that stop on one path now."""
     (rules, _, prices, caps), n, waiting = rule_set, work.place[path], work.waiting[path]
     load_belief(paths, n)
-    pi, ones, twos = paths.belief, work.ones[path] & waiting, work.twos[path] & waiting
+    pi = head(paths.belief, len(paths.size))
+    ones, twos = work.ones[path] & waiting, work.twos[path] & waiting
     # Seldom do some rules announce 1 where others announce 2; those are left to the loop below.
     surely = ones if ones else twos
     record(sums, prices, surely, paths, n, step, 1 if ones else 2)

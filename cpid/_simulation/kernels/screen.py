@@ -4,16 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel
-from cpid._jit.simd import Lanes, as_bits, fma, load, maximum
+from cpid._jit import inline, leaf
+from cpid._jit.simd import REGISTER, Lanes, as_bits, fma, head, load, maximum, scratch
 from cpid._model.kernels.rule import Rules
 from cpid._types import Floats
 
 MAYBE, _SURELY = range(2)
-RULE_LANES = (0,) * 16
+RULE_LANES = 2 * REGISTER  # of single precision
 RAYS = 256
 # A few half-planes around each Gamma^(j) keep most paths from being looked up at all.
-HALF_PLANES = 4
+HALF_PLANES = 2
 _MARGIN = 1e-9
 # Thresholds are rounded outwards to single precision, and odds are cut off within its range.
 ROUNDING, LEAST, MOST = 1e-6, 1e-30, 1e30
@@ -29,15 +29,16 @@ class Screen(NamedTuple):
     """By decision: weights on pi_0 and on the other alternative, whose sums pi_j must pass."""
 
 
-@kernel
+@leaf
 def tabulate(rules: Rules, thresholds: np.ndarray) -> None:
     count, _, m = rules.a.shape
     rays = thresholds.shape[1]
-    low, high = np.empty(rays), np.empty(rays)
+    low, high = head(scratch(RAYS, 0.0), rays), head(scratch(RAYS, 0.0), rays)
     for r in range(count):
         for j in range(m):
             a, (first, stop) = rules.a[r], rules.spans[r, 0, j]
-            low[:], high[:] = 0.0, 0.0
+            for ray in range(rays):
+                low[ray] = high[ray] = 0.0
             for k in range(first, stop + m - 1):
                 # The last constraint is that j is the better decision.
                 plane = rules.planes[: m + 1, k] if k < stop else a[:, 1 - j]
@@ -56,8 +57,8 @@ def _constrain(plane: Floats, h: Floats, j: int, side: float, odds: Floats) -> N
     start = h[0] - plane[0] - side * _MARGIN * (abs(plane[0]) + h[0])
     end = h[other] - plane[other] - side * _MARGIN * (abs(plane[other]) + h[other])
     if not gain > 1e-100 * (abs(start) + abs(end)):
-        if side < 0:
-            odds[:] = np.inf
+        for ray in range(len(odds) if side < 0 else 0):
+            odds[ray] = np.inf
         return
     slope = (end - start) / gain / len(odds)
     # A line is least at one edge of every bin, and greatest at the other.

@@ -1,12 +1,23 @@
-"""Adding up what rules cost where they stop, eight rules at a time."""
+"""Adding up what rules cost where they stop, a register of rules at a time."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpid._jit import inline
-from cpid._jit.simd import aligned, as_truths, fma, load, store, trailing_zeros, where
-from cpid._paths.kernels import Paths, state_at
+from cpid._jit.simd import (
+    REGISTER,
+    aligned,
+    as_truths,
+    fma,
+    full,
+    head,
+    load,
+    store,
+    trailing_zeros,
+    where,
+)
+from cpid._paths.kernels.batch import Paths, state_at
 from cpid._types import Floats, Ints
 
 # Each is summed over the paths, and so is its square.
@@ -26,7 +37,7 @@ SQUARES = len(MEASURES)
 CAPPED, CONFUSION = 2 * SQUARES, 2 * SQUARES + 1
 
 
-_RULES = (0,) * 8
+_RULES = REGISTER
 
 
 class Prices(NamedTuple):
@@ -60,7 +71,7 @@ def record(
 
     A negative decision is one that the length cap forced.
     """
-    pi, j, m = paths.belief, abs(decision) - 1, prices.a.shape[1]
+    pi, j, m = head(paths.belief, len(paths.size)), abs(decision) - 1, prices.a.shape[1]
     early = mistaken = 0.0
     for i in range(len(pi)):
         early += pi[i] * (prices.regime[i] == 0)
@@ -69,31 +80,31 @@ def record(
     while rules:
         group = np.int64(trailing_zeros(rules)) // len(_RULES)
         bits = rules >> np.uint64(group * len(_RULES))
-        rules &= ~(np.uint64(2 ** len(_RULES) - 1) << np.uint64(group * len(_RULES)))
+        rules &= ~(np.uint64((1 << len(_RULES)) - 1) << np.uint64(group * len(_RULES)))
         c, first = load(prices.c, group, _RULES), (group * m + j) * len(pi)
         realised = fma(delay, c, load(prices.a, first + state, _RULES))  # equation (1)
         posterior = paths.waited[n] * c  # Proposition 1
         for i in range(len(pi)):
             posterior = fma(pi[i], load(prices.a, first + i, _RULES), posterior)
         stopped, row = as_truths(bits, _RULES), group * sums.shape[1]
-        _add_with_square(sums, row, stopped, float(step))
-        _add_with_square(sums, row + 1, stopped, posterior)
-        _add_with_square(sums, row + 2, stopped, early)
-        _add_with_square(sums, row + 3, stopped, mistaken)
-        _add_with_square(sums, row + 4, stopped, realised)
-        _add_with_square(sums, row + 5, stopped, delay)
-        _add(sums, row + CONFUSION + prices.regime[state] * m + j, stopped, 1.0)
+        ones = where(stopped, full(1.0, _RULES), 0.0)
+        _add_with_square(sums, row, ones * float(step))
+        _add_with_square(sums, row + 1, where(stopped, posterior, 0.0))
+        _add_with_square(sums, row + 2, ones * early)
+        _add_with_square(sums, row + 3, ones * mistaken)
+        _add_with_square(sums, row + 4, where(stopped, realised, 0.0))
+        _add_with_square(sums, row + 5, ones * delay)
+        _add(sums, row + CONFUSION + prices.regime[state] * m + j, ones)
         if decision < 0:
-            _add(sums, row + CAPPED, stopped, 1.0)
+            _add(sums, row + CAPPED, ones)
 
 
 @inline
-def _add(sums: Floats, row: int, chosen: Any, term: Any) -> None:
-    before = load(sums, row, _RULES)
-    store(sums, row, where(chosen, before + term, before))
+def _add(sums: Floats, row: int, terms: Any) -> None:
+    store(sums, row, load(sums, row, _RULES) + terms)
 
 
 @inline
-def _add_with_square(sums: Floats, row: int, chosen: Any, term: Any) -> None:
-    _add(sums, row, chosen, term)
-    _add(sums, row + SQUARES, chosen, term * term)
+def _add_with_square(sums: Floats, row: int, terms: Any) -> None:
+    _add(sums, row, terms)
+    store(sums, row + SQUARES, fma(terms, terms, load(sums, row + SQUARES, _RULES)))

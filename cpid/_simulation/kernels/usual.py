@@ -6,7 +6,7 @@ import numpy as np
 
 from cpid._jit import inline, leaf
 from cpid._model.kernels.belief import best_decision
-from cpid._paths.kernels import Paths, Source, advance_all, load_belief, retire
+from cpid._paths.kernels.batch import Paths, Source, advance_all, load_belief, retire
 from cpid._simulation.kernels.sums import Prices, record
 from cpid._types import Floats
 

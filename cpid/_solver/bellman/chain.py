@@ -7,7 +7,7 @@ import numpy as np
 from cpid._model.bins import Signals
 from cpid._model.model import Model
 from cpid._solver import constants
-from cpid._solver.kernels.chain import Costs, ModelArrays, arrange, fill_moves, sweep_keys
+from cpid._solver.kernels.chain import Costs, ModelArrays, Rows, arrange, fill_moves, sweep_order
 from cpid._solver.kernels.moves import (
     AHEAD,
     JUMPS,
@@ -34,14 +34,15 @@ class Chain:
     def __init__(self, model: Model, mesh: Mesh, signals: Signals, quitting: float) -> None:
         size, count, lanes, rows = model.size, len(signals.direction), width(model.size), len(mesh)
         self.model, self.signals = model, signals
-        self.order = sweep_keys(mesh.nodes, constants.FITS_CACHE)
-        self.order.sort()
+        self.order = sweep_order(mesh.nodes, constants.FITS_CACHE)
         self.rank, self.nodes = np.empty(rows, np.uint32), np.empty((rows, size))
-        step, stopping = np.zeros((2, rows, lanes))
+        step, stopping, self.stay = np.zeros((3, rows, lanes))
+        """`stay` is T's diagonal, within each lane."""
         decision = np.empty(rows, np.int8)
         self.costs = Costs(step, stopping, decision, np.full(rows, quitting), np.empty(rows))
         arrays = ModelArrays(model.hidden.arrivals, model.running, model.stopping)
-        arrange(arrays, mesh.nodes, self.order, self.rank, self.nodes, self.costs)
+        own = Rows(mesh.tree, self.rank, self.nodes, self.costs, self.stay)
+        arrange(arrays, self.order, own)
         moves = len(mesh) * count
         self.successors = Places(np.empty(moves, np.uint32), np.empty((moves, size)))
         self.moves = Moves(
@@ -52,14 +53,8 @@ class Chain:
             np.empty(moves),
             *_vectors(signals.poorer, model, lanes),
         )
-        self.stay = np.zeros((len(mesh), lanes))
-        """T's diagonal, within each lane."""
-        given = mesh.tree, self.rank, self.nodes, self.costs, model.hidden.arrivals, signals[:2]
-        in_ranges(
-            lambda a, b: fill_moves(*given, self.successors, self.moves, self.stay, a, b),
-            len(mesh),
-            60 * count,
-        )
+        given = own, model.hidden.arrivals, signals[:2], self.successors, self.moves
+        in_ranges(lambda a, b: fill_moves(*given, a, b), rows, 60 * count)
         self.entries = moves * size
         self.rounding = 2.0**-52 * (64 + count) * size
         """An allowance for the relative rounding error of one application of T."""

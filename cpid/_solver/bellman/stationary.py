@@ -35,8 +35,14 @@ class Stationary:
     def __init__(self, chain: Chain, guess: Floats, accuracy: Accuracy, budget: Budget) -> None:
         model, (count, lanes) = chain.model, guess.shape
         self._chain, self._budget, self._risk = chain, budget, accuracy.risk
-        given, by_state = (chain.moves, chain.costs, chain.stay), np.zeros((2, lanes))
-        by_state[:, : model.size] = model.hidden.unchanged, model.running
+        given, by_state = (
+            (chain.moves.lanes, model.size, chain.costs, chain.stay),
+            np.zeros((3, lanes)),
+        )
+        by_state[:2, : model.size], by_state[2, model.size] = (
+            (model.hidden.unchanged, model.running),
+            1,
+        )
         slacks = chain.rounding, accuracy.slack, accuracy.risk * model.hidden.hazard
         self._terms = Terms(*given, *slacks, by_state, constants.DISAGREEMENT)
         block = aligned(VECTORS + 3, count, lanes)

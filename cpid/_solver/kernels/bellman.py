@@ -8,16 +8,17 @@ from typing import NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._jit.simd import absolute, fma, full, load, maximum, store, where
+from cpid._jit.simd import Lanes, absolute, fma, full, load, maximum, store, where
 from cpid._solver.kernels.chain import Costs
-from cpid._solver.kernels.moves import LOWER, Moves
 from cpid._types import Bools, Floats, Ints
 
 
 class Terms(NamedTuple):
     """What the equations are made of, besides T."""
 
-    moves: Moves
+    lanes: Lanes
+    size: int
+    """The number of states, which is also the lower bound's lane."""
     costs: Costs
     stay: Floats
     rounding: float
@@ -25,7 +26,7 @@ class Terms(NamedTuple):
     waiting: float
     """A step's worth before the change: its share of a risk that takes 1 / p steps to meet."""
     by_state: Floats
-    """Two vectors: 1 in the lanes of regime 0, and the running costs."""
+    """Three vectors: 1 in the lanes of regime 0, the running costs, and 1 in the lower bound's."""
     disagreement: float
 
 
@@ -52,7 +53,7 @@ class Iterate(NamedTuple):
 
 @leaf
 def take_step(state: Iterate, terms: Terms) -> None:
-    lanes = terms.moves.lanes
+    lanes = terms.lanes
     for n in range(len(state.values)):
         moved = load(state.values, n, lanes) + load(state.step, n, lanes)
         stops = load(state.scale, n, lanes) == 0.0
@@ -84,7 +85,7 @@ def review(state: Iterate, terms: Terms, improve: bool, first: bool) -> tuple[in
 @inline
 def _review_lower(state: Iterate, terms: Terms, improve: bool) -> tuple[int, int]:
     """Check v against M v. Count the actions improved, and those that are not the controller's."""
-    costs, lane = terms.costs, len(terms.moves.size)
+    costs, lane = terms.costs, np.uint64(terms.size)
     changes, apart, excess, shortfall = 0, 0, 0.0, 0.0
     for n in range(len(state.values)):
         v, h = state.values[n, lane], costs.stopping[n, lane]
@@ -116,8 +117,8 @@ def _review_lower(state: Iterate, terms: Terms, improve: bool) -> tuple[int, int
 @inline
 def _review_upper(state: Iterate, terms: Terms) -> None:
     """Check each plane against its backup, and start the `step` at what is known of it."""
-    costs, lanes = terms.costs, terms.moves.lanes
-    kept = load(terms.moves.constants, LOWER, lanes) != 0.0
+    costs, lanes = terms.costs, terms.lanes
+    kept = load(terms.by_state, 2, lanes) != 0.0
     unchanged, running = load(terms.by_state, 0, lanes), load(terms.by_state, 1, lanes)
     worth = fma(terms.waiting, unchanged, running)
     planes = (unchanged + running) != 0.0
@@ -127,7 +128,7 @@ def _review_upper(state: Iterate, terms: Terms) -> None:
         residual, scale = stopping - alpha, zero
         if state.continues[n]:
             # Where regime 0 is unlikely, its slack is seldom paid.
-            paid = costs.step[n, len(terms.moves.size)]
+            paid = costs.step[n, np.uint64(terms.size)]
             allowed = fma(paid / (costs.unchanged[n] + 0.01), unchanged, worth)
             error = terms.rounding * absolute(alpha)
             slack = terms.slack * allowed + 4.0 * error

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
-from cpid._jit.simd import Lanes, fma, full, load, prefetch, store, total
+from cpid._jit import inline, leaf
+from cpid._jit.simd import Lanes, fma, full, load, prefetch, scratch, store, total
 from cpid._solver.kernels.tree import (
     Places,
     Tree,
@@ -23,6 +23,7 @@ Traffic = tuple[Places, Floats]
 
 
 _BINS_PER_HALVING = 32
+_RANKS = 41 * _BINS_PER_HALVING
 
 
 class Marking(NamedTuple):
@@ -91,31 +92,26 @@ def _half_error(size: int) -> float:
     return float(0.5 ** (1 + 2 / (size - 1)))
 
 
-@kernel
+@leaf
 def plan_halving(
-    tree: Tree, errors: Errors, prior_count: float, factor: float, most_halvings: float
+    error: Floats, size: int, factor: float, most_halvings: float
 ) -> tuple[float, float]:
     """The error above which to halve cells, and how many halvings that should take."""
-    leaves, count = np.empty(len(errors.error), np.uint32), np.uint64(0)
-    for k in range(len(errors.error)):
-        errors.error[k], leaves[count] = abs(errors.error[k]), k
-        count += np.uint64(tree.link[k] == 0)
-    leaves = leaves[:count]
-    if prior_count:
-        _smooth(tree, errors, leaves, prior_count, np.zeros((tree.counts[0], 2)))
     worst = whole = 0.0
-    for cell in leaves:
-        worst, whole = max(worst, errors.error[cell]), whole + errors.error[cell]
-    half = _half_error(len(tree.size))
+    for cell in range(len(error)):
+        worst, whole = max(worst, error[cell]), whole + error[cell]
+    half = _half_error(size)
     per_log = _BINS_PER_HALVING / -math.log(half)
-    counts, sums = np.zeros(41 * _BINS_PER_HALVING), np.zeros(41 * _BINS_PER_HALVING)
-    for cell in leaves:
-        if errors.error[cell] > 0:
-            rank = int(min(math.log(worst / errors.error[cell]) * per_log, len(counts) - 1))
+    counts, sums = scratch(_RANKS, 0.0), scratch(_RANKS, 0.0)
+    for rank in range(_RANKS):
+        counts[rank] = sums[rank] = 0.0
+    for cell in range(len(error)):
+        if error[cell] > 0:
+            rank = int(min(math.log(worst / error[cell]) * per_log, _RANKS - 1))
             counts[rank] += 1
-            sums[rank] += errors.error[cell]
+            sums[rank] += error[cell]
     goal, halvings, rank = factor * whole, 0.0, 0
-    while whole > goal and halvings <= most_halvings + 4 and rank < 40 * _BINS_PER_HALVING:
+    while whole > goal and halvings <= most_halvings + 4 and rank < _RANKS - _BINS_PER_HALVING:
         left = 2 * half * sums[rank]
         whole, halvings = whole - sums[rank] + left, halvings + counts[rank]
         counts[rank + _BINS_PER_HALVING] += 2 * counts[rank]
@@ -124,8 +120,8 @@ def plan_halving(
     return worst * math.exp(-rank / per_log), halvings
 
 
-@inline
-def _smooth(tree: Tree, errors: Errors, leaves: Ints, prior_count: float, pools: Floats) -> None:
+@leaf
+def smooth(tree: Tree, errors: Errors, leaves: Ints, prior_count: float, pools: Floats) -> None:
     """Pool the errors of neighbours that hold few points: the next chain will land elsewhere."""
     size = len(tree.size)
     for cell in leaves:
@@ -142,16 +138,16 @@ def _smooth(tree: Tree, errors: Errors, leaves: Ints, prior_count: float, pools:
         errors.error[cell] += share * (pooled - errors.error[cell])
 
 
-@kernel
+@leaf
 def group_points(
     errors: Errors, traffic: tuple[Traffic, Traffic], prior_count: float, bar: float
-) -> tuple[Floats, Floats]:
+) -> None:
     """Sort by cell the points that count, in the cells that may be halved."""
     span, end = errors.span, 1  # so that 0 can mark the other cells
     for cell in range(len(span)):
         kept = (span[cell, 1] > prior_count) & (errors.error[cell] > bar)
         span[cell, 0], span[cell, 1], end = kept * end, kept * end, end + kept * span[cell, 1]
-    weight, sorted_passes = np.empty((end, errors.weight.shape[1])), np.empty(end)
+    weight, sorted_passes = errors.weight, errors.passes
     for places, passes in traffic:
         for n in range(len(passes)):
             to = span[places.cell[n], 1]
@@ -159,7 +155,6 @@ def group_points(
                 span[places.cell[n], 1], sorted_passes[to] = to + 1, passes[n]
                 for k in range(weight.shape[1]):
                     weight[to, k] = places.weight[n, k]
-    return weight, sorted_passes
 
 
 @leaf
@@ -287,5 +282,6 @@ def read_probes(
     for n in range(1, len(points)):
         typical += high[n] / count
     for n in range(1, len(points)):
-        squares += ((high[n] - low[n]) * (1 / typical)) ** 2
+        gap = (high[n] - low[n]) * (1 / typical)
+        squares += gap * gap
     return typical, typical * math.sqrt(squares / count)

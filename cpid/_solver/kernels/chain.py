@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
-from cpid._jit.simd import fma, load, prefetch, store, total
+from cpid._jit import inline, leaf
+from cpid._jit.simd import fma, full, head, load, prefetch, scratch, store, total
 from cpid._model.kernels.belief import ONE, best_decision, predict, update
 from cpid._solver.kernels.moves import (
     STAY,
@@ -13,10 +13,12 @@ from cpid._solver.kernels.moves import (
     chances,
     entry_of,
 )
-from cpid._solver.kernels.tree import Places, Tree, descend
+from cpid._solver.kernels.tree import MOST_CORNERS, Places, Tree, descend
 from cpid._types import Floats, Ints, Sparse
 
 _NODE_BITS = 29
+# By the number of axes: each number below 64, with its bits that far apart.
+_SPREAD = np.sum([(np.arange(64) >> k & 1) << k * np.arange(5)[:, None] for k in range(6)], 0)
 
 
 class Costs(NamedTuple):
@@ -33,6 +35,17 @@ class Costs(NamedTuple):
     """The probability of regime 0."""
 
 
+class Rows(NamedTuple):
+    """A mesh's nodes in the order of a sweep."""
+
+    tree: Tree
+    rank: Ints
+    """Each node's row."""
+    nodes: Floats
+    costs: Costs
+    stay: Floats
+
+
 class ModelArrays(NamedTuple):
     """The parts of a `Model` that kernels read."""
 
@@ -41,19 +54,22 @@ class ModelArrays(NamedTuple):
     stopping: Floats
 
 
-@kernel
-def sweep_keys(nodes: Floats, fits_cache: int) -> Ints:
+def sweep_order(nodes: Floats, fits_cache: int) -> Ints:
+    keys = np.empty(len(nodes), np.int64)
+    _sweep_keys(nodes, fits_cache, keys)
+    keys.sort()
+    return keys & (1 << _NODE_BITS) - 1
+
+
+@leaf
+def _sweep_keys(nodes: Floats, fits_cache: int, keys: Ints) -> None:
     """Sort keys: a band of the odds of no change, a Z-order curve within it, and the node.
 
     Beliefs drift away from e_0, so a sweep starts with those that have drifted furthest. The curve
     puts rows whose successors are neighbours next to each other in memory.
     """
     count, size = nodes.shape
-    keys, axes = np.empty(count, np.int64), min(size - 2, 4)
-    spread = np.zeros(64, np.int64)
-    for tick in range(64):
-        for bit in range(6):
-            spread[tick] |= (tick >> bit & 1) << bit * axes
+    axes = min(size - 2, 4)
     bands = 4 if count > fits_cache and size > 2 else 2**16 // 64
     for n in range(count):
         changed = 1e-12
@@ -62,27 +78,24 @@ def sweep_keys(nodes: Floats, fits_cache: int) -> Ints:
         band = int(bands * (np.log((nodes[n, 0] + 1e-12) / changed) + 28))
         curve = 0
         for axis in range(axes):
-            curve |= spread[int(63.9 * nodes[n, 1 + axis] / changed)] << axis
+            curve |= _SPREAD[axes, int(63.9 * nodes[n, 1 + axis] / changed)] << axis
         keys[n] = (band << 18 | curve >> max(0, 6 * axes - 18)) << _NODE_BITS | n
-    return keys
 
 
 @leaf
-def arrange(
-    model: ModelArrays, unsorted: Floats, order: Ints, rank: Ints, nodes: Floats, costs: Costs
-) -> None:
-    """Strip sorted keys to nodes' numbers. Write nodes' rows, and rows' beliefs and costs."""
-    count, size = unsorted.shape
-    for n in range(count):
-        order[n] = node = order[n] & (1 << _NODE_BITS) - 1
+def arrange(model: ModelArrays, order: Ints, rows: Rows) -> None:
+    """Write nodes' rows, and rows' beliefs and costs."""
+    (tree, rank, nodes, costs, _), size = rows, len(rows.tree.size)
+    for n in range(len(order)):
+        node = np.uint64(order[n])
         rank[node], running, unchanged = n, 0.0, 0.0
         for i in range(size):
-            nodes[n, i] = unsorted[node, i]
+            nodes[n, i] = tree.nodes[node, i]
             running += nodes[n, i] * model.running[i]
             unchanged += nodes[n, i] * (model.running[i] == 0)
-        decision, h = best_decision(model.stopping, nodes[n])
+        decision, h = best_decision(model.stopping, head(nodes[n], size))
         # A state that the belief rules out might otherwise keep the controller busy for ever.
-        predict(model.arrivals, (nodes, n * size, 1), costs.step[n], ONE)
+        predict(size, model.arrivals, (nodes, n * size, 1), costs.step[n], ONE)
         rules_out = False
         for i in range(size):
             rules_out |= (costs.step[n, i] == 0) & (model.running[i] > 0)
@@ -94,33 +107,28 @@ def arrange(
         costs.decision[n], costs.unchanged[n] = decision, unchanged
 
 
-@kernel
+@leaf
 def fill_moves(
-    tree: Tree,
-    rank: Ints,
-    nodes: Floats,
-    costs: Costs,
+    rows: Rows,
     arrivals: Sparse,
     signals: tuple[Floats, Floats],
     successors: Places,
     moves: Moves,
-    stay: Floats,
     start: int,
     stop: int,
 ) -> None:
-    """Work out the moves from a range of rows, in pieces that stay in the cache."""
-    count, predicted = len(moves.laws), np.empty(len(moves.size))
-    step = 1 + 512 // count
+    """Work out a move by each signal from a range of rows, in pieces that stay in the cache."""
+    count, size = len(moves.laws), len(moves.size)
+    predicted, step = scratch(MOST_CORNERS, 0.0), 1 + 512 // count
     for first in range(start, stop, step):
-        rows = range(np.uint64(first), np.uint64(min(first + step, stop)))
-        for n in rows:
-            predict(arrivals, (nodes, np.int64(n) * len(moves.size), 1), predicted, ONE)
+        end = min(first + step, stop)
+        for n in range(first, end):
+            predict(size, arrivals, (rows.nodes, n * size, 1), predicted, ONE)
             _successors(predicted, signals[0], signals[1], moves, n)
-        descend(tree, successors, first * count, min(first + step, stop) * count)
-        for move in range(first * count, min(first + step, stop) * count):
-            prefetch(tree.corners, successors.cell[move] * len(moves.size))
-        for n in rows:
-            _connect(moves, n, successors.cell, tree.corners, rank, costs.quitting[n], stay)
+        descend(rows.tree, successors, first * count, end * count)
+        for move in range(first * count, end * count):
+            prefetch(rows.tree.corners, successors.cell[move] * size)
+        _connect(rows, successors.cell, moves, first, end)
 
 
 @inline
@@ -142,24 +150,26 @@ def _successors(predicted: Floats, direction: Floats, mass: Floats, moves: Moves
 
 
 @inline
-def _connect(
-    moves: Moves, n: int, cell: Ints, corners: Ints, rank: Ints, quitting: float, stay: Floats
-) -> None:
-    count, size, loops = np.uint64(len(moves.laws)), len(moves.size), False
-    for k in range(count):
-        move = n * count + k
-        here = cell[move]
-        for slot in range(size):
-            moves.corner[entry_of(moves, move, slot)] = to = rank[corners[here, slot]]
-            loops |= to == n
-    if not (loops or quitting):
-        return
-    staying = load(moves.constants, STAY, moves.lanes)
-    for k in range(count):
-        move = n * count + k
-        for slot in range(size):
-            entry = entry_of(moves, move, slot)
-            moves.weight[entry] *= 1 - quitting
-            if moves.corner[entry] == n:
-                before = load(stay, n, moves.lanes)
-                store(stay, n, fma(moves.weight[entry], staying * chances(moves, move, k), before))
+def _connect(rows: Rows, cell: Ints, moves: Moves, start: int, stop: int) -> None:
+    """Given their cells, find the rows that a range of rows move to, and the chances of staying."""
+    count, size, corners = np.uint64(len(moves.laws)), len(moves.size), rows.tree.corners
+    for n in range(np.uint64(start), np.uint64(stop)):
+        first, end, loops = n * count, n * count + count, False
+        for move in range(first, end):
+            here = cell[move]
+            for slot in range(size):
+                moves.corner[entry_of(moves, move, slot)] = to = rows.rank[corners[here, slot]]
+                loops |= to == n
+        quitting = rows.costs.quitting[n]
+        if not (loops or quitting):
+            continue
+        staying, stay = load(moves.constants, STAY, moves.lanes), full(0.0, moves.lanes)
+        for move in range(first, end):
+            for slot in range(size):
+                entry = entry_of(moves, move, slot)
+                moves.weight[entry] *= 1 - quitting
+                if moves.corner[entry] == n:
+                    stay = fma(
+                        moves.weight[entry], staying * chances(moves, move, move - first), stay
+                    )
+        store(rows.stay, n, stay)

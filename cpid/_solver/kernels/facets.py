@@ -2,16 +2,14 @@
 
 import numpy as np
 
-from cpid._jit import kernel
+from cpid._jit import leaf
 from cpid._types import Floats, Ints
 
 
-@kernel
-def slopes(planes: Floats, stopping: Floats, corner: int) -> tuple[Floats, Ints]:
-    """w for each plane that lies below h_j somewhere, and its index."""
-    size = planes.shape[1]
-    w, index = np.empty((len(planes), size - 1)), np.empty(len(planes), np.int64)
-    count = 0
+@leaf
+def slopes(planes: Floats, stopping: Floats, corner: int, w: Floats, index: Ints) -> int:
+    """Write w for each plane that lies below h_j somewhere, and its index; return their number."""
+    size, count = planes.shape[1], 0
     for k in range(len(planes)):
         cuts, scale = False, 1 / max(planes[k, corner], 1e-200)
         for i in range(size - 1):
@@ -20,15 +18,21 @@ def slopes(planes: Floats, stopping: Floats, corner: int) -> tuple[Floats, Ints]
             cuts |= w[count, i] > 0
         index[count] = k
         count += cuts
-    return w[:count], index[:count]
+    return count
 
 
-@kernel
 def undominated(w: Floats) -> Ints:
     """Leave out the points that a grid shows to be below another in every coordinate."""
     count, axes = len(w), w.shape[1] - 1
     ticks = int((count / 4) ** (1 / max(axes, 1))) + 2
     cell = np.zeros(count, np.int64)
+    return cell[: _by_grid(w, ticks, cell, np.full(ticks**axes, -np.inf))]
+
+
+@leaf
+def _by_grid(w: Floats, ticks: int, cell: Ints, highest: Floats) -> int:
+    """Return how many points are kept, and list them at the start of `cell`."""
+    count, axes = len(w), w.shape[1] - 1
     for i in range(axes):
         scale = 1e-300
         for n in range(count):
@@ -37,29 +41,34 @@ def undominated(w: Floats) -> Ints:
             # This never falls as w rises, even after rounding. The last tick is left empty.
             tick = (ticks - 1.001) / (2 - w[n, i] / scale)
             cell[n] = cell[n] * ticks + int(tick)
-    highest = np.full(ticks**axes, -np.inf)
     for n in range(count):
         highest[cell[n]] = max(highest[cell[n]], w[n, axes])
-    diagonal = 0
-    for i in range(axes):
-        stride = ticks**i
+    diagonal, stride = 0, 1
+    for _ in range(axes):
         diagonal += stride
         for k in range(len(highest) - stride - 1, -1, -1):
             if k // stride % ticks < ticks - 1:
                 highest[k] = max(highest[k], highest[k + stride])
+        stride *= ticks
     kept = 0
     for n in range(count):
         beaten = highest[cell[n] + diagonal] > w[n, axes]
         cell[kept] = n
         kept += not beaten
-    return cell[:kept]
+    return kept
 
 
-@kernel
-def upper_chain(w: Floats, from_right: Ints) -> Ints:
+def upper_chain(w: Floats) -> Ints:
     """In the plane: the hull's vertices from the rightmost point to the highest."""
-    chain, count = np.empty(len(w), np.int64), 0
-    for k in from_right:
+    order = np.argsort(-w[:, 0])
+    return order[: _keep_hull(w, order)]
+
+
+@leaf
+def _keep_hull(w: Floats, chain: Ints) -> int:
+    count = 0
+    for n in range(len(chain)):
+        k = chain[n]
         if count and w[k, 1] <= w[chain[count - 1], 1]:
             continue
         while count > 1:
@@ -69,4 +78,4 @@ def upper_chain(w: Floats, from_right: Ints) -> Ints:
             count -= 1
         chain[count] = k
         count += 1
-    return chain[:count]
+    return count

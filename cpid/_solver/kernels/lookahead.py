@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
+from cpid._jit import inline, leaf
 from cpid._jit.simd import full, load, minimum, store, total, where
 from cpid._model.kernels.belief import update
 from cpid._model.kernels.likelihood import FLOOR
@@ -55,7 +55,6 @@ class Lookahead(NamedTuple):
     proposal: Floats
 
 
-@kernel
 def new_lookahead(net: Network, deck: Deck) -> Lookahead:
     (size, groups), lanes = deck.groups.shape, len(LANES)
     return Lookahead(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._jit import inline, kernel, leaf
-from cpid._jit.simd import absolute, as_bits, as_floats, full, gather, load, store, where
+from cpid._jit import inline, leaf
+from cpid._jit.simd import absolute, as_bits, as_floats, full, gather, load, scratch, store, where
 from cpid._types import Floats, Ints, Unsigned
 
 MOST_CELLS = 2**30
@@ -23,7 +23,10 @@ CHILD, SLOT = np.uint64(MOST_CELLS - 1), np.uint64(31)
 TO_CHILD, TO_HIGH = np.uint64(10), np.uint64(5)
 
 
-_POINTS = (0,) * 16
+_WIDTH = 16
+_POINTS = (0,) * _WIDTH
+MOST_CORNERS = int(SLOT) + 1
+_ROOM = MOST_CORNERS * _WIDTH
 
 
 class Places(NamedTuple):
@@ -56,27 +59,30 @@ class Tree(NamedTuple):
 _OLDER, _YOUNGER, _LAST_CHILD, _SIBLING = range(4)
 
 
-@kernel
+@leaf
 def descend(tree: Tree, places: Places, start: int, stop: int) -> None:
     """Turn a range of points, given in `places.weight`, into their cells and weights."""
-    size, width = len(tree.size), len(_POINTS)
-    weights, cells = np.zeros((size + 1, width)), np.empty(width, np.uint64)
+    size, width = len(tree.size), _WIDTH
+    weights, cells = scratch(_ROOM, 0.0), scratch(_WIDTH, np.uint64(0))
     for first in range(start, stop, width):
         count = min(width, stop - first)
-        for k in range(count):
+        for k in range(width):
             for i in range(size):
-                weights[i, k] = places.weight[np.uint64(first + k), i]
+                weights[i * width + k] = places.weight[np.uint64(first + min(k, count - 1)), i]
         store(cells, 0, _descend(tree, weights))
         for k in range(count):
             places.cell[np.uint64(first + k)] = cells[k]
             for i in range(size):
-                places.weight[np.uint64(first + k), i] = weights[i, k]
+                places.weight[np.uint64(first + k), i] = weights[i * width + k]
 
 
 @inline
-def _descend(tree: Tree, weights: Floats) -> Any:
+def _descend(tree: Tree, points: Floats) -> Any:
     """`step_down` to the leaves for a vector of points. Its divisions are saved for the end."""
     size, cell, scale = len(tree.size), full(0, _POINTS), full(1.0, _POINTS)
+    weights = scratch(_ROOM, 0.0)  # With few states, these stay in registers.
+    for i in range(size):
+        store(weights, i, load(points, i, _POINTS))
     while True:
         link = gather(tree.link, cell)
         if not as_bits(link != 0):
@@ -97,7 +103,7 @@ def _descend(tree: Tree, weights: Floats) -> Any:
         child = link >> TO_CHILD & CHILD
         cell, scale = where(link != 0, where(second, child + 1, child), cell), scale * factor
     for i in range(size):
-        store(weights, i, load(weights, i, _POINTS) / scale)
+        store(points, i, load(weights, i, _POINTS) / scale)
     return cell
 
 
@@ -166,28 +172,24 @@ def halve(tree: Tree, cell: Unsigned, low: int, high: int, node: Unsigned) -> Un
 
 
 @leaf
-def interpolate(tree: Tree, values: Floats, first: int) -> None:
+def interpolate(family: Ints, position: Floats, values: Floats, first: int) -> None:
     for node in range(np.uint64(first), np.uint64(len(values))):
-        u, v, t = tree.family[node, _OLDER], tree.family[node, _YOUNGER], tree.position[node]
+        u, v, t = family[node, _OLDER], family[node, _YOUNGER], position[node]
         for i in range(values.shape[1]):
             values[node, i] = (1 - t) * values[u, i] + t * values[v, i]
 
 
-@kernel
-def mean_of_corners(corners: Ints, places: Places, values: Floats) -> Floats:
-    out = np.zeros((len(places.cell), values.shape[1]))
+@leaf
+def mean_of_corners(corners: Ints, places: Places, values: Floats, out: Floats) -> None:
     for n in range(len(out)):
         for k in range(corners.shape[1]):
             for i in range(values.shape[1]):
                 out[n, i] += places.weight[n, k] * values[corners[places.cell[n], k], i]
-    return out
 
 
-@kernel
-def share_among_corners(corners: Ints, places: Places, rows: Floats, nodes: int) -> Floats:
-    out = np.zeros((nodes, rows.shape[1]))
+@leaf
+def share_among_corners(corners: Ints, places: Places, rows: Floats, out: Floats) -> None:
     for n in range(len(rows)):
         for k in range(corners.shape[1]):
             for i in range(rows.shape[1]):
                 out[corners[places.cell[n], k], i] += places.weight[n, k] * rows[n, i]
-    return out

@@ -12,7 +12,7 @@ from cpid._jit import inline, leaf
 from cpid._model.kernels.belief import ONE
 from cpid._model.kernels.network import LINEAR, RUNNING, STAKE, H, N, Q, evaluate
 from cpid._model.kernels.random import bits, uniform
-from cpid._paths.kernels import Paths, Source, advance_all, retire
+from cpid._paths.kernels.batch import Paths, Source, advance_all, retire
 from cpid._solver.kernels.lookahead import Lookahead, look_ahead
 from cpid._types import Floats, Ints, Singles
 

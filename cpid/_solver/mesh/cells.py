@@ -95,7 +95,7 @@ class Mesh:
     def extend(self, values: Floats) -> Floats:
         """Interpolate rows of values, given at the older nodes, onto the newer."""
         extended = longer(values, len(self))
-        interpolate(self.tree, extended, len(values))
+        interpolate(self.tree.family, self.tree.position, extended, len(values))
         return extended
 
     def locate(self, points: Floats) -> Places:
@@ -105,11 +105,15 @@ class Mesh:
 
     def mean(self, places: Places, values: Floats) -> Floats:
         """Interpolate rows of values that are given at the nodes."""
-        return mean_of_corners(self.tree.corners, places, values)
+        means = np.zeros((len(places.cell), values.shape[1]))
+        mean_of_corners(self.tree.corners, places, values, means)
+        return means
 
     def spread(self, places: Places, rows: Floats) -> Floats:
         """Share a row for each point among its corners: the transpose of `mean`."""
-        return share_among_corners(self.tree.corners, places, rows, len(self))
+        shares = np.zeros((len(self), rows.shape[1]))
+        share_among_corners(self.tree.corners, places, rows, shares)
+        return shares
 
 
 def longer(array: np.ndarray, rows: int) -> np.ndarray:

@@ -20,6 +20,7 @@ from cpid._solver.kernels.bisection import (
     halve_all,
     measure,
     plan_halving,
+    smooth,
 )
 from cpid._solver.mesh.cells import Mesh, longer
 from cpid._types import Floats
@@ -46,13 +47,17 @@ class ErrorEstimate:
         mesh, errors = self._mesh, self._errors
         cells_before, most_nodes = mesh.cells, int(growth * len(mesh)) + 8
         most_halvings = 0.4 * most_nodes / len(mesh) * mesh.cells
-        bar, halvings = plan_halving(mesh.tree, errors, marking.prior_count, factor, most_halvings)
-        weight, passes = group_points(
-            errors, self._traffic, marking.prior_count, bar * marking.closing
-        )
+        leaves, size = np.flatnonzero(mesh.tree.link[: mesh.cells] == 0), len(mesh.tree.size)
+        np.abs(errors.error, out=errors.error)
+        if marking.prior_count:
+            smooth(mesh.tree, errors, leaves, marking.prior_count, np.zeros((len(mesh), 2)))
+        bar, halvings = plan_halving(errors.error.take(leaves), size, factor, most_halvings)
         mesh.reserve(most_nodes, 0)
-        tangents = longer(errors.tangents, most_nodes)
-        errors = errors._replace(tangents=tangents, weight=weight, passes=passes)
+        # Few of the points are kept, and memory that is never written to costs nothing.
+        points = 1 + sum(len(passes) for _, passes in self._traffic)
+        tangents, weight = longer(errors.tangents, most_nodes), np.empty((points, size))
+        errors = errors._replace(tangents=tangents, weight=weight, passes=np.empty(points))
+        group_points(errors, self._traffic, marking.prior_count, bar * marking.closing)
         for closing in (False, True):
             least = bar * (marking.closing if closing else 1)
             while mesh.cells + 2 > len(errors.error) or not halve_all(

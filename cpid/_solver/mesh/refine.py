@@ -121,7 +121,7 @@ class Refinement:
         """Whether to skip the next round's proof, which would be most of its work."""
         return (
             self.expected > self.rtol
-            and not self.quantiser.sampled
+            and not self.quantiser.refinable
             and self.model.wait_ahead + self.risk / self.c < constants.FEW_STEPS
             and self.sweeps <= constants.FEW_SWEEPS
             and self.budget.work < constants.ROUGH_WORK * self.budget.max_work

@@ -11,7 +11,7 @@ from cpid._solver.archive import Arrays, insist
 from cpid._solver.bellman.chain import width
 from cpid._solver.mesh.cells import Mesh
 from cpid._solver.planes.envelope import lowest
-from cpid._solver.proof import Cells, MeshProof
+from cpid._solver.proof import Cells, MeshProof, SignalsProof
 from cpid._solver.solution import Solution
 from cpid._solver.verify import Check, Unproven, require
 from cpid._types import Floats, Ints
@@ -104,9 +104,10 @@ class MeshSolution(Solution):
         for k, (cells, signals, *rest) in enumerate(distinct):
             # A proof's mesh is how the last one stood at that round.
             counts = {"nodes": len(cells.nodes), "cells": len(cells.corners)}
-            proofs.append(counts | {"detail": signals and signals[0], "stages": rest[3]})
+            made = {"detail": signals and signals.detail, "helix": signals.helix if signals else 0}
+            proofs.append(counts | made | {"stages": rest[3]})
             own = dict(zip(MeshProof._fields[2:], rest, strict=True))
-            own |= signals[1]._asdict() if signals else {}
+            own |= signals.cells._asdict() if signals else {}
             arrays |= {f"{key}.{k}": x for key, x in own.items() if isinstance(x, np.ndarray)}
         used = [list(map(id, distinct)).index(id(proof)) for proof in self._proofs]
         return {"proofs": proofs, "used": used}, arrays
@@ -141,7 +142,10 @@ def _read_proof(arrays: Arrays, suffix: str, last: Cells, own: dict[str, Any]) -
     """No kernel reads a proof, and `verify` trusts none of it."""
     cells = Cells(last.nodes[: own["nodes"]], *(array[: own["cells"]] for array in last[1:]))
     size, detail = last.nodes.shape[1], own["detail"]
-    signals = None if detail is None else (int(detail), _read_cells(arrays, suffix, size))
+    signals = None
+    if detail is not None:
+        length = int(own.get("helix", 0))
+        signals = SignalsProof(int(detail), length, _read_cells(arrays, suffix, size))
     found = {
         key: arrays.any(f"{key}{suffix}") for key in ("decision", "quitting", "endless", "first")
     }

@@ -4,7 +4,6 @@ import numpy as np
 
 from cpid._solver import constants
 from cpid._solver.kernels.envelope import (
-    BELIEFS,
     PLANES,
     line_starts,
     lowest_anywhere,
@@ -24,10 +23,10 @@ def lowest(planes: Floats, beliefs: Floats) -> Floats:
     order = np.argsort(planes[:, 0] - planes[:, -1])
     padding = np.full(-len(order) % len(PLANES), order[-1])
     columns = np.ascontiguousarray(planes.take(np.append(order, padding), axis=0).T)
-    heights = np.empty(len(beliefs))
+    heights, found = np.empty(len(beliefs)), np.empty(len(beliefs), np.int64)
 
     def search(a: int, b: int) -> None:
-        lowest_on_lines(columns, beliefs, starts[a : b + 1], heights)
+        lowest_on_lines(columns, beliefs, starts[a : b + 1], found, heights)
 
     in_ranges(search, len(starts) - 1, len(planes))
     return heights
@@ -43,7 +42,7 @@ def _search(planes: Floats, beliefs: Floats, *, locate: bool) -> tuple[Floats, I
     which = np.zeros(len(beliefs) * locate, int)
 
     def search(a: int, b: int) -> None:
-        lowest_anywhere(planes, beliefs[a:b], heights[a:b], which[a:b], BELIEFS)
+        lowest_anywhere(planes, beliefs[a:b], heights[a:b], which[a:b])
 
     in_ranges(search, len(beliefs), 20 + planes.size / 25)
     return heights, which

@@ -14,15 +14,17 @@ def facets(planes: Floats, a: Floats, j: int, corner: int) -> Floats:
     the constraint w . y <= 1 on y >= 0. That is implied by the others if w is dominated by a mean
     of theirs, so only the upper side of their convex hull matters.
     """
-    w, index = slopes(planes, np.array(a[:, j]), corner)
-    m = w.shape[1]
+    m = planes.shape[1] - 1
+    w, index = np.empty((len(planes), m)), np.empty(len(planes), np.int64)
+    count = slopes(planes, np.array(a[:, j]), corner, w, index)
+    w, index = w[:count], index[:count]
     if len(w) > 4 * m and m < constants.MOST_FOR_HULLS:
         near = undominated(w)
         w, index = w.take(near, axis=0), index[near]
         if m == 1:
             index = index[[w.argmax()]]
         elif m == 2:
-            index = index[upper_chain(w, np.argsort(-w[:, 0]))]
+            index = index[upper_chain(w)]
         else:
             index = index[_upper_hull(w)]
     scatter = np.argsort(np.arange(len(index)) * 0.6180339887 % 1)

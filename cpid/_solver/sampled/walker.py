@@ -10,7 +10,7 @@ from cpid._model.kernels.network import SUMMARIES, WIDTH, Network
 from cpid._model.model import Model
 from cpid._model.network import calm
 from cpid._model.rule import NO_HORIZON
-from cpid._paths.kernels import Paths
+from cpid._paths.kernels.batch import Paths
 from cpid._paths.sampler import Sampler
 from cpid._paths.stock import Stock
 from cpid._solver import constants

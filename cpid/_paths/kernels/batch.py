@@ -5,22 +5,25 @@ path waits on its own arithmetic. A finished path gives its place to the last on
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Sized
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._jit.simd import REGISTER, as_bits, call_back, fma, full, load, store, where
+from cpid._jit.simd import REGISTER, as_bits, ask, fma, full, load, pick, store, where
 from cpid._model.kernels.belief import predict, update
-from cpid._model.kernels.likelihood import FLOOR, Laws, draw, weigh
+from cpid._model.kernels.likelihood import FLOOR, Laws
 from cpid._model.kernels.random import bits, scramble, uniform
 from cpid._types import Floats, Ints, Sparse, Unsigned
 
 NEVER = 2**62
 # Four registers at a time spread the cost of looping over states. No result depends on the width.
-LANES = (0,) * (4 * REGISTER)
-# Observations come from a table, from the families' kernels, or from SciPy.
-TABLE, COMPILED, SCIPY = range(3)
+LANES = 4 * REGISTER
+# So many blocks are drawn and then updated: two short loops wait less than one long one.
+_PIECE = 256 // len(LANES)
+# Observations come from a short table or a long one, from the families' kernels, or from SciPy.
+SHORT, TABLE, COMPILED, SCIPY = range(4)
 
 
 class Table(NamedTuple):
@@ -35,7 +38,9 @@ class Table(NamedTuple):
     ratios: Floats
     """A row of likelihood ratios for each value."""
     cuts: Ints
-    """By value and state, the distribution function in 53 bits; empty for a long table."""
+    """Of a short table: by value and state, the distribution function in 53 bits."""
+    by_state: Floats
+    """Of a short table: `ratios` transposed. These two have rows of whole registers."""
 
 
 class Jumps(NamedTuple):
@@ -64,6 +69,8 @@ class Source(NamedTuple):
     table: Table
     samplers: Laws
     densities: Laws
+    observe: int
+    """The address of the kernel in `observing` for this kind."""
     callback: int
     """The address of a function that fills in observations which only SciPy can draw."""
 
@@ -71,6 +78,8 @@ class Source(NamedTuple):
 class Paths(NamedTuple):
     """Arrays over the places in a batch. All but `number` and `x` are padded to whole vectors."""
 
+    size: Sized
+    """Its length is the number of states."""
     first: int
     """The position of path number 0 among all of a seed's paths."""
     number: Ints
@@ -171,99 +180,70 @@ def advance_all(source: Source, paths: Paths, count: int, step: int) -> bool:
         for n in range(count):
             if paths.jump[n] < step:
                 _next_jumps(source, paths, n, n + 1)
-    if source.kind == TABLE and len(source.table.cuts):
-        _compare(source, paths, count, step)
-    elif not _observe(source, paths, count, step):
+    if source.kind != SHORT and not ask(source.observe, (source, paths, count, step)):
         return False
-    if source.kind == TABLE and paths.keep_x:
+    blocks = -(-count // len(LANES))
+    for first in range(0, blocks, _PIECE):
+        piece = range(first, min(first + _PIECE, blocks))
+        if source.kind == SHORT:
+            for block in piece:
+                _compare(source.table, paths, block, step)
+        for block in piece:
+            _update(source, paths, block)
+    if source.kind <= TABLE and paths.keep_x:
         for n in range(count):
             paths.x[n, 0] = source.table.values[paths.word[n]]
-    _update_all(source, paths, count)
     return True
 
 
 @inline
-def _compare(source: Source, paths: Paths, count: int, step: int) -> None:
+def _compare(table: Table, paths: Paths, block: int, step: int) -> None:
     """Draw from a short table, leaving the values' numbers in `word`."""
-    cuts, ratios, row = source.table.cuts, source.table.ratios, paths.pi.shape[1] // len(LANES)
-    for block in range(-(-count // len(LANES))):
-        word, value = scramble(load(paths.key, block, LANES), step) >> 11, full(0, LANES)
-        jumped = load(paths.jump, block, LANES) <= step
-        state = where(jumped, load(paths.after, block, LANES), load(paths.before, block, LANES))
-        for k in range(len(cuts) - 1):
-            cut = full(cuts[k, 0], LANES)
-            for i in range(1, cuts.shape[1]):
-                cut = where(state == i, cuts[k, i], cut)
-            value = where(cut <= word, k + 1, value)
+    word, value = scramble(load(paths.key, block, LANES), step) >> 11, full(0, LANES)
+    jumped = load(paths.jump, block, LANES) <= step
+    state = where(jumped, load(paths.after, block, LANES), load(paths.before, block, LANES))
+    for k in range(len(table.cuts)):
+        value = where(_entries(table.cuts, k, state, len(paths.size)) > word, value, value + 1)
+    if paths.keep_x:
         store(paths.word, block, value)
-        for i in range(len(paths.ratios)):
-            ratio = full(ratios[0, i], LANES)
-            for k in range(1, len(cuts)):
-                ratio = where(value == k, ratios[k, i], ratio)
-            store(paths.ratios, i * row + block, ratio)
+    row = paths.pi.shape[1] // len(LANES)
+    for i in range(len(paths.size)):
+        store(paths.ratios, i * row + block, _entries(table.by_state, i, value, len(table.values)))
 
 
 @inline
-def _observe(source: Source, paths: Paths, count: int, step: int) -> bool:
-    for n in range(count):
-        paths.word[n] = bits(paths.key[n], step)
-    for n in range(count):
-        paths.state[n] = state_at(paths, n, step)
-    if source.kind == TABLE:
-        _look_up(source, paths, count)
-    elif source.kind == COMPILED:
-        draw(source.samplers, paths.state, paths.word, count, paths.x)
-        weigh(source.densities, paths.x, count, paths.ratios, paths.total)
-    else:
-        for n in range(count):
-            paths.x[n, 0] = uniform(paths.word[n])
-        return bool(call_back(source.callback, count))
-    return True
+def _entries(table: np.ndarray, row: int, columns: Any, length: int) -> Any:
+    """table[row, columns], where rows of this length are padded to whole registers."""
+    registers = -(-length // len(REGISTER))
+    found = pick(table, row * registers, columns, REGISTER)
+    for k in range(1, registers):
+        further = pick(table, row * registers + k, columns, REGISTER)
+        found = where(columns < k * len(REGISTER), found, further)
+    return found
 
 
 @inline
-def _look_up(source: Source, paths: Paths, count: int) -> None:
-    table, words = source.table, paths.word
-    shift = np.uint64(table.shift)
-    ratios, third = paths.ratios, min(2, len(paths.ratios) - 1)
-    for n in range(count):
-        slot = words[n] >> shift
-        entry = np.uint64(paths.state[n]) << (np.uint64(64) - shift) | slot
-        other = table.alias[entry]
-        words[n] = value = other ^ ((slot ^ other) * np.uint64(words[n] < table.keep[entry]))
-        ratios[0, n], ratios[1, n] = table.ratios[value, 0], table.ratios[value, 1]
-        ratios[third, n] = table.ratios[value, third]
-    for i in range(3, len(ratios)):
-        for n in range(count):
-            ratios[i, n] = table.ratios[words[n], i]
-
-
-@inline
-def _update_all(source: Source, paths: Paths, count: int) -> None:
-    size, row = len(paths.pi), paths.pi.shape[1] // len(LANES)
-    for k in range(-(-count // len(LANES))):
-        pi, ratios, waited = (
-            (paths.pi, k, row),
-            (paths.ratios, k, row),
-            load(paths.waited, k, LANES),
-        )
-        for i in range(1, size):
-            waited = fma(source.changed[i], load(paths.pi, i * row + k, LANES), waited)
-        store(paths.waited, k, waited)
-        predict(source.arrivals, pi, paths.predicted, LANES)
-        ruled_out = update(size, paths.predicted, ratios, pi, FLOOR, LANES) == 0.0
-        if as_bits(ruled_out):
-            # Only another truth can give what the belief has ruled out. It counts as no evidence.
-            for i in range(size):
-                at, unmoved = i * row + k, load(paths.predicted, i, LANES)
-                store(paths.ratios, at, where(ruled_out, 1.0, load(paths.ratios, at, LANES)))
-                store(paths.pi, at, where(ruled_out, unmoved, load(paths.pi, at, LANES)))
+def _update(source: Source, paths: Paths, block: int) -> None:
+    size, row = len(paths.size), paths.pi.shape[1] // len(LANES)
+    pi, ratios = (paths.pi, block, row), (paths.ratios, block, row)
+    waited = load(paths.waited, block, LANES)
+    for i in range(1, size):
+        waited = fma(source.changed[i], load(paths.pi, i * row + block, LANES), waited)
+    store(paths.waited, block, waited)
+    predict(size, source.arrivals, pi, paths.predicted, LANES)
+    D = update(size, paths.predicted, ratios, pi, FLOOR, LANES)
+    if as_bits(D == 0.0):
+        # Only another truth can give what the belief has ruled out. It counts as no evidence.
+        for i in range(size):
+            at, unmoved = i * row + block, load(paths.predicted, i, LANES)
+            store(paths.ratios, at, where(D == 0.0, 1.0, load(paths.ratios, at, LANES)))
+            store(paths.pi, at, where(D == 0.0, unmoved, load(paths.pi, at, LANES)))
 
 
 @inline
 def load_belief(paths: Paths, place: int) -> None:
     """Copy one path's belief to `paths.belief`."""
-    for i in range(len(paths.belief)):
+    for i in range(len(paths.size)):
         paths.belief[i] = paths.pi[i, place]
 
 
@@ -274,19 +254,5 @@ def retire(paths: Paths, place: Unsigned, last: Unsigned) -> None:
     paths.theta[place], paths.jump[place] = paths.theta[last], paths.jump[last]
     paths.before[place], paths.after[place] = paths.before[last], paths.after[last]
     paths.waited[place] = paths.waited[last]
-    for i in range(len(paths.pi)):
+    for i in range(len(paths.size)):
         paths.pi[i, place] = paths.pi[i, last]
-
-
-@leaf
-def pair_up(share: Floats, alias: Ints, short: Ints, tall: Ints) -> None:
-    """Top up each slot whose share is below 1 from one above, which becomes its `alias`."""
-    takers, donors = len(short), len(tall)
-    while takers and donors:
-        taker, donor = short[takers - 1], tall[donors - 1]
-        alias[taker] = donor
-        share[donor] -= 1 - share[taker]
-        if share[donor] < 1:
-            short[takers - 1], donors = donor, donors - 1
-        else:
-            takers -= 1
