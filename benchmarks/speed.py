@@ -23,7 +23,7 @@ from cpid._spec.spec import Spec
 from tests.cases import AVX2, REFERENCE
 
 _SPECS = Path(__file__).parents[1] / "sweeps"
-_ROUNDS = 1
+_ROUNDS = 3
 _UNIT = """
 import numba
 
@@ -68,7 +68,7 @@ def speed() -> None:
     settings = {INSTRUCTIONS: {}} | ({"AVX2": AVX2} if INSTRUCTIONS == "AVX-512" else {})
     heading("Sweep, for each configuration", "Vectors", *columns())
     for name, variables in settings.items():
-        with patch.dict(os.environ, variables), _one_core():
+        with patch.dict(os.environ, variables):
             for kind, (ours, *theirs) in zip(_KINDS, alone(_sweeps), strict=True):
                 ratio_row([kind.name, name], ours, theirs)
     heading("From an empty compile cache", "Vectors", "Seconds", "Unit, s", "Units")

@@ -144,12 +144,19 @@ def _gather(
         finder.rows(store.spec, [index for index in indices if index not in rows]) if finder else {}
     )
     rows |= found
-    start = time.perf_counter()
+    start, wanted = time.perf_counter(), [index for index in indices if index not in rows]
     with serial():
-        rows |= evaluate.evaluate(
-            store.spec, [i for i in indices if i not in rows], _announcer(ticket)
-        )
+        if wanted:
+            _rehearse_once(ticket)
+        rows |= evaluate.evaluate(store.spec, wanted, _announcer(ticket))
     return rows, len(found), time.perf_counter() - start
+
+
+@lru_cache(maxsize=2)
+def _rehearse_once(ticket: Ticket) -> None:
+    from cpid._cluster.rehearsal import rehearse
+
+    rehearse(open_for(ticket)[0].spec)
 
 
 def _announcer(ticket: Ticket) -> Callable[[Index, str], None]:

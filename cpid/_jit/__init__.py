@@ -49,6 +49,13 @@ def address_of(function: Callable[..., Any], *example: Any) -> int:
     return compiler.address_of(cast(_Kernel, function).compiled, example)
 
 
+def leads_compiling() -> bool:
+    """True in only one of the living processes that share a compile cache and have asked."""
+    from cpid._jit.cache import take_lead
+
+    return take_lead()
+
+
 class _Kernel:
     """Stands for a numba dispatcher, which it makes when that is first needed."""
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
-from filelock import FileLock
+from filelock import BaseFileLock, FileLock
 
 _caching, _compiler, _serialize = (
     import_module(f"numba.core.{name}") for name in ("caching", "compiler", "serialize")
@@ -85,6 +85,21 @@ def _essence(code: Any) -> str:
 def _checksum(key: tuple[Any, ...], payload: bytes) -> str:
     """It covers the key too, in case an index points at another version's file."""
     return hashlib.sha256(repr(key).encode() + payload).hexdigest()
+
+
+def take_lead() -> bool:
+    """Where locks do not work, every process compiles for itself, and so leads."""
+    try:
+        if lock := _lead_lock():
+            lock.acquire(blocking=False)
+    except (OSError, NotImplementedError) as error:
+        return not isinstance(error, TimeoutError)
+    return True
+
+
+@cache
+def _lead_lock() -> BaseFileLock | None:
+    return FileLock(root / "lead.lock", thread_local=False) if (root := cache_root()) else None
 
 
 @cache

@@ -31,7 +31,8 @@ def head(array: np.ndarray, length: int) -> np.ndarray:
 
 
 def gather(array: np.ndarray, indices: np.ndarray) -> Any:
-    return array[indices]
+    """From an array taken as flat."""
+    return array.reshape(-1)[indices]
 
 
 def pick(array: np.ndarray, row: int, indices: np.ndarray, register: Sized) -> Any:

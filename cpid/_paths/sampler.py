@@ -75,7 +75,7 @@ class Sampler:
             callback=0,
         )
         # Few enough to stay in the cache; but each of SciPy's calls should have plenty to do.
-        self.batch = 16_384 if kind == SCIPY else 4096
+        self.batch = 16_384 if kind == SCIPY else 8192 if model.size <= 3 else 4096
 
     def paths(
         self, first: int, count: int, *, keep_x: bool = False, starts: Floats | None = None

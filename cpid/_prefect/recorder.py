@@ -14,6 +14,7 @@ import time
 from typing import TYPE_CHECKING, NoReturn
 
 from cpid._cluster.events import Event
+from cpid._prefect.launch import ServerProcess, free_port
 from cpid._process import collect_rarely
 
 if TYPE_CHECKING:
@@ -79,9 +80,13 @@ def _watch(run: _Run, server: "Server", ready: threading.Event) -> None:
 def _main(name: str, store: str) -> None:
     collect_rarely()
     run, ready = _Run(), threading.Event()
+    # The server takes longest to load, so it starts before Prefect can say whether it is needed.
+    early = (
+        None if os.environ.get("PREFECT_API_URL") else ServerProcess(free_port(0), lasting=False)
+    )
     from cpid._prefect.server import server_for_run
 
-    server = server_for_run()
+    server = server_for_run(early)
     # Prefect sends its last logs as Python exits, and before functions like these are called.
     atexit.register(server.close)
     atexit.register(ready.clear)

@@ -1,6 +1,7 @@
 """Prefect's server as a process that ends when its parent does, even by kill -9.
 
 Run as ``python -m cpid._prefect.serve_api PORT temporary|lasting``, with a pipe for standard input.
+It loads at once, but leaves Prefect's database alone until something comes down that pipe.
 """
 
 import os
@@ -12,9 +13,9 @@ import time
 from cpid._process import collect_rarely
 
 
-def _follow_parent() -> None:
+def _follow_parent(wanted: threading.Event) -> None:
     while os.read(0, 1):
-        pass
+        wanted.set()
     signal.raise_signal(signal.SIGTERM)
     time.sleep(3)
     os._exit(0)
@@ -22,7 +23,8 @@ def _follow_parent() -> None:
 
 def _main(port: str, mode: str) -> None:
     collect_rarely()
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    wanted = threading.Event()
+    threading.Thread(target=_follow_parent, args=[wanted], daemon=True).start()
     import uvicorn
 
     try:
@@ -32,6 +34,7 @@ def _main(port: str, mode: str) -> None:
     except ImportError as error:
         sys.exit(f"cpid cannot start this version of Prefect's server: {error}")
 
+    wanted.wait()
     app = create_app(ephemeral=mode == "temporary")
     uvicorn.run(app, host="127.0.0.1", port=int(port), log_level="error", lifespan="on")
 

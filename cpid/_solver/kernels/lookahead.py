@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cpid._jit import inline, leaf
-from cpid._jit.simd import full, load, minimum, store, total, where
+from cpid._jit.simd import full, gather, load, minimum, scratch, store, total, where
 from cpid._model.kernels.belief import update
 from cpid._model.kernels.likelihood import FLOOR
 from cpid._model.kernels.network import (
@@ -23,7 +23,8 @@ from cpid._model.kernels.network import (
 from cpid._model.kernels.random import bits, uniform
 from cpid._types import Floats
 
-LANES = (0,) * 8
+_WIDTH = 8
+LANES = (0,) * _WIDTH
 
 
 class Deck(NamedTuple):
@@ -89,7 +90,7 @@ def look_ahead(own: Lookahead, left: int, draws: int, key: int) -> tuple[float, 
     mean = total(_control(after, decision, nearness, here.found[N])) / len(LANES)
     whole = rows <= draws
     count, stratum = (rows, 0.0) if whole else (draws, _propose(own) / draws)
-    group, passed = 0, 0.0
+    group, passed, starts = 0, 0.0, scratch(_WIDTH, 0)
     for first in range(0, count, len(LANES)):
         for lane in range(len(LANES)):
             row = min(first + lane, count - 1)
@@ -101,9 +102,9 @@ def look_ahead(own: Lookahead, left: int, draws: int, key: int) -> tuple[float, 
                 row, share = _pick(deck, group, (place - passed) / own.proposal[group])
                 chance = share * own.proposal[group]
                 factor *= stratum / chance if chance > 0 else 0.0
-            own.factors[lane] = factor * deck.mass[row]
-            for i in range(size):
-                own.ratios[i * len(LANES) + lane] = deck.ratios[row, i]
+            own.factors[lane], starts[lane] = factor * deck.mass[row], row * size
+        for i in range(size):
+            store(own.ratios, i, gather(deck.ratios, load(starts, 0, LANES) + i))
         D = update(size, own.predicted, (own.ratios, 0, 1), (after.pi, 0, 1), FLOOR, LANES)
         evaluate(net, after, left - 1, LANES)
         v = minimum(load(after.found, H, LANES), load(after.found, Q, LANES))
