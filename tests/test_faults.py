@@ -17,6 +17,7 @@ import cpid
 from cpid._cluster.connect import connect
 from cpid._cluster.display import Display
 from cpid._interrupts import shielded, stop_if_interrupted
+from tests.cases import normal, table
 from tests.helpers import COMMAND, alive, invoke, run, saved, small_spec, wait_for
 from tests.servers import assert_same_bytes
 
@@ -279,3 +280,20 @@ def test_a_full_disk(sweep, cluster, tmp_path, uninterrupted):
         assert_same_bytes(disk / "store", uninterrupted)
     finally:
         subprocess.run(["umount", "-l", disk], check=True)
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize("method", ["mesh", "sampled"])
+def test_a_sweep_of_normal_laws_resumes_to_the_same_bytes(sweep, tmp_path, method):
+    """The fresh worker has none of the bins, helices and paths that the others keep."""
+    spec = small_spec(
+        problem=table(regimes=map(normal, (0, 1, -1))),
+        grid={"p": [0.05, 0.1], "c": [1, 2, 3]},
+        solve={"rtol": 0.03, "method": method},
+    )
+    sweep(spec, "whole")
+    store = shutil.copytree(tmp_path / "whole", tmp_path / "store")
+    max(store.glob("status/c/*/[0-9]")).unlink()
+    assert (xr.open_zarr(store).status == 0).any()
+    cpid.run_sweep(spec, store, workers=1, prefect=False)
+    assert_same_bytes(store, tmp_path / "whole")

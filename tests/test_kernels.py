@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 
 import cpid
+from cpid._jit import kernel
+from cpid._model.kernels.belief import ONE, predict
 from cpid._model.lattice import lattice
 from cpid._solver import constants
 from cpid._solver.bellman import linear, stationary
@@ -223,6 +225,24 @@ def test_sweeping_in_blocks_solves_the_same_equations(monkeypatch, small):
     again, visits_again = results()
     np.testing.assert_allclose(again, values, rtol=1e-7, atol=1e-9)
     assert np.abs(visits_again - visits).sum() < 0.03 * visits.sum()
+
+
+@kernel
+def _predicted(arrivals, pi, out):
+    predict(len(pi), arrivals, (pi, 0, 1), out, ONE)
+
+
+def test_the_papers_chain_is_predicted_as_any_other():
+    model = problem(nu=[0.3, 0.7])._model
+    arrivals, pi, (quick, general) = (
+        model.hidden.arrivals,
+        np.array([0.5, 0.2, 0.3]),
+        np.empty((2, 3)),
+    )
+    _predicted(arrivals, pi, quick)
+    _predicted(arrivals._replace(star=False), pi, general)
+    assert arrivals.star and quick.tolist() == general.tolist()
+    np.testing.assert_allclose(quick, model.predict(pi), rtol=1e-15)
 
 
 def test_a_failure_on_any_thread_is_raised(monkeypatch):

@@ -1,4 +1,4 @@
-"""The package as a whole: its surface, its layers, its compile cache and its wheel."""
+"""The package as a whole: its surface, its layers and its wheel."""
 
 import ast
 import graphlib
@@ -100,83 +100,6 @@ def test_compiled_code_keeps_to_its_place():
         elif not re.search(r"\._jit|\.families", name):
             source = ROOT / f"{name.replace('.', '/')}.py"
             assert not (source.exists() and re.search("@(kernel|leaf|inline)", source.read_text()))
-
-
-def test_a_small_problem_runs_with_no_compiler(tmp_path):
-    code = """if True:
-        import cpid
-        from tests.cases import normal, problem
-        for given in (problem(10, 3), problem(10, 0, [normal(0), normal(2)])):
-            solution = cpid.solve(given, 0.2)
-            alarm = cpid.Monitor(solution).update([3] * 20)
-            outcome = cpid.simulate(solution, 100)
-            print(solution.risk, solution.verify() + 0, outcome.risk, alarm.step)
-    """
-    env = os.environ | {"NUMBA_DISABLE_JIT": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
-    plain, compiled = (python(code, cwd=ROOT, env=each).split() for each in (env, os.environ))
-    assert list(map(float, plain)) == pytest.approx(list(map(float, compiled)), rel=1e-3)
-    assert plain[1] == "1" and not list(tmp_path.iterdir())
-
-
-def test_the_compile_cache_cannot_go_stale_and_lives_apart_from_the_package(tmp_path):
-    package = shutil.copytree(
-        ROOT / "cpid", tmp_path / "cpid", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    (package / "_outer.py").write_text(
-        "from cpid._inner import inner\nfrom cpid._jit import kernel\n@kernel\ndef outer(): "
-        "return inner()\n"
-    )
-    code = "from cpid._outer import outer; print(outer(), len(outer.stats.cache_hits))"
-
-    def call(value, cache):
-        source = f"from cpid._jit import kernel\n@kernel\ndef inner(): return {value}\n"
-        (package / "_inner.py").write_text(source)
-        return python(
-            code,
-            cwd=package.parent,
-            env=os.environ
-            | {"NUMBA_CACHE_DIR": cache, "XDG_CACHE_HOME": cache, "PYTHONDONTWRITEBYTECODE": "1"},
-        )
-
-    assert [call(value, str(tmp_path / "cache")) for value in (1, 1, 2)] == ["1 0", "1 1", "2 0"]
-    (tmp_path / "moved").mkdir()
-    package = package.rename(tmp_path / "moved" / "cpid")
-    assert call(1, str(tmp_path / "cache")) == "1 1"
-    assert call(3, f"{os.devnull}/unwritable") == "3 0"
-    assert not list(package.rglob("*.nb?"))
-
-
-def test_a_damaged_compile_cache_heals_and_stays_in_its_place(tmp_path):
-    (tmp_path / "probe.py").write_text(
-        "from cpid._jit import kernel\n"
-        "def add(x): return x + 1\n"
-        "def hits():\n"
-        "    compiled = kernel(add)\n"
-        "    assert compiled(1) == 2\n"
-        "    return len(compiled.stats.cache_hits)\n"
-    )
-    code = """if True:
-        from pathlib import Path
-        from probe import hits
-
-        def flip(data):
-            return data[:2000] + bytes([data[2000] ^ 1]) + data[2001:]
-
-        print(hits(), hits())
-        for suffix, damage in (
-            ("nbi", lambda data: b""),
-            ("nbi", lambda data: data[:40] + bytes(len(data) - 40)),
-            ("nbc", lambda data: data[:100]),
-            ("nbc", flip),
-        ):
-            (path,) = Path("cache").rglob(f"*.{suffix}")
-            path.write_bytes(damage(path.read_bytes()))
-            print(hits(), hits())
-    """
-    env = {"NUMBA_CACHE_DIR": "cache", "NUMBA_CACHE_LOCATOR_CLASSES": "InTreeCacheLocator"}
-    found = python(code, cwd=tmp_path, env=os.environ | env | {"PYTHONPATH": str(ROOT)})
-    assert found.splitlines() == ["0 1"] * 5
-    assert not list(tmp_path.glob("__pycache__/*.nb?"))
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

@@ -54,6 +54,22 @@ def test_a_run_leaves_a_name_logs_and_artifacts_and_no_noise(served, cluster, tm
     wait_for(lambda: served.steps(found) == steps, 60)
 
 
+def test_a_server_named_in_a_profile_is_used_and_no_other_is_left(served, cluster, tmp_path):
+    (tmp_path / "profiles.toml").write_text(
+        f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{served.url}"\n'
+    )
+    spec, env = (
+        saved(tmp_path / "spec.toml", small_spec(name="profiled")),
+        {"PREFECT_HOME": str(tmp_path)},
+    )
+    assert_quiet(
+        run("run", spec, "--store", tmp_path / "s", "--scheduler", cluster.address, env=env)
+    )
+    assert [found["state_type"] for found in served.runs("profiled")] == ["COMPLETED"]
+    # The server that was started in case none was named has not made a database.
+    assert not list(tmp_path.glob("*.db"))
+
+
 def test_a_server_that_freezes_holds_up_nothing(served, cluster, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("PREFECT_API_URL", served.url)
     cluster.faults.order(stall_from=[1])

@@ -129,6 +129,16 @@ def test_blocks_cover_the_grid_once():
     assert blocks.chunk[1] == 1 < blocks.chunk[2]
 
 
+def test_blocks_are_longer_where_that_spares_drawing_slow_paths_again():
+    def count(grid, **more):
+        slow = table(regimes=map(normal, (0, 1, -1)), p=0.01)
+        return len(plan_blocks(Spec.load({"problem": slow, "grid": grid} | more)))
+
+    values = {"start": 0.1, "stop": 0.9, "num": 16}
+    assert count({"c": values}) == 3
+    assert count({"nu_1": values}) == count({"c": values}, simulate={"paths": 0}) == 16
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_specs_from_windows_editors(tmp_path, encoding):
     text = saved(tmp_path / "spec.toml", small_spec(name="café")).read_text("utf-8")

@@ -13,6 +13,7 @@ import xarray as xr
 import zarr
 
 import cpid
+from cpid._store.chunks import encode_chunk
 from cpid._store.claim import STAGING, ClaimLost, claim, stage
 from cpid._store.location import Location
 from cpid._store.store import FORMAT_VERSION, Store
@@ -233,3 +234,25 @@ def test_bad_archives(stores, tmp_path):
         with pytest.raises(cpid.InputError, match=message):
             cpid.open_store(archive)
     assert cpid.open_store(ROOT / "tests/data/store_v1.zip").risk.notnull().all()
+
+
+@pytest.mark.parametrize("dtype", ["<f8", "<f4", "i1", "<i8", "bool"])
+@pytest.mark.parametrize("shape", [(), (3,), (3, 4), (2, 1)])
+@pytest.mark.parametrize("endian", ["little", "big"])
+def test_a_chunk_has_the_bytes_that_zarr_would_write(dtype, shape, endian):
+    """The last shape is a block at the grid's edge, which fills only a part of its chunk."""
+    written, chunks = {}, (3, 4)[: len(shape)]
+    array = zarr.create_array(
+        written,
+        shape=chunks,
+        chunks=chunks,
+        dtype=dtype,
+        fill_value=1,
+        serializer=zarr.codecs.BytesCodec(endian=endian),
+        compressors=zarr.codecs.ZstdCodec(level=3, checksum=True),
+        config={"write_empty_chunks": True},
+    )
+    values = np.asarray(np.random.default_rng(0).normal(0, 9, shape)).astype(dtype)
+    array[(*map(slice, shape), ...)] = values
+    (chunk,) = (data for key, data in written.items() if key != "zarr.json")
+    assert encode_chunk(array.metadata, values) == chunk.to_bytes()

@@ -204,8 +204,12 @@ def _tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
     # The slot is a word's top bits, so comparing whole words compares the rest.
     own = np.minimum((shares.clip(0, 1) * 2.0**shift).astype(np.uint64), np.uint64(2**shift - 1))
     keep = (np.arange(slots, dtype=np.uint64) << np.uint64(shift)) + own
-    return Table(
-        shift, keep.ravel(), alias.ravel(), values, np.ascontiguousarray(ratios), *_no_table()[-2:]
+    return _no_table()._replace(
+        shift=shift,
+        keep=keep.ravel(),
+        alias=alias.ravel(),
+        values=values,
+        ratios=np.ascontiguousarray(ratios),
     )
 
 

@@ -74,6 +74,11 @@ HELIX_STATES = range(3, 7)
 """With two states a mesh follows the curve already. With many, a helix's cells are too long."""
 HELIX_START, HELIX_DETAIL, HELIX_STEPS = 32, 512, 8
 """A helix's first length and the detail of its bins, and the steps in which that length doubles."""
+HELIX_LEFT_OVER = 0.03
+"""With three states a mesh alone is quicker if the first helix misses more than this of a law.
+
+The curve then turns sharply, or runs close to an edge of the simplex, which a mesh follows well.
+"""
 BINS_A_SIGNAL = 12
 """Coarser bins would make a helix wide."""
 SIGNAL_FLOOR, SIGNAL_CLOSING = 0.03, 0.15
@@ -92,7 +97,7 @@ A change of action upsets the planes far more than it gains.
 """
 FITS_CACHE = 20_000
 """With more rows, they are ordered for locality as well as for quick convergence."""
-LARGE, LARGE_WITH_SHORT_ROWS, LONG_ROW = 8_000_000, 8_000_000, 150
+LARGE, LONG_ROW = 8_000_000, 150
 """In entries: where sweeps are shared among cores. That takes more sweeps, so it must repay."""
 BLOCKS, PIECES = 24, 8
 """A shared sweep goes a block at a time. Fewer blocks use staler values, and more wait longer."""

@@ -13,6 +13,7 @@ from cpid._model.bins import Signals, directions, whole_signals
 from cpid._model.helix import helix
 from cpid._model.model import Function, Model, Outcomes
 from cpid._model.problem import Problem
+from cpid._solver.constants import HELIX_START
 from cpid._solver.planes.exact import is_short
 from cpid._solver.proof import (
     Cells,
@@ -144,6 +145,8 @@ def _signals(model: Model, source: SignalsProof | None) -> Signals:
             raise Unproven("the proof is for discrete laws")
         return whole
     detail, count, cells = source
+    if not 0 <= count <= max(detail, HELIX_START):
+        raise Unproven("the helix has more signals than there are bins")
     wound, (richer, poorer, certified, _) = helix(model.space, detail, count)
     if not certified:
         raise Unproven("these laws have no certified bins")

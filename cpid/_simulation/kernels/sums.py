@@ -29,14 +29,8 @@ MEASURES = (
     "risk",
     "delay",
 )
-
-
 SQUARES = len(MEASURES)
-
-
 CAPPED, CONFUSION = 2 * SQUARES, 2 * SQUARES + 1
-
-
 _RULES = REGISTER
 
 

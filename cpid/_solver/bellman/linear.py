@@ -35,7 +35,7 @@ def _is_long(moves: Moves) -> bool:
 
 def solve_system(moves: Moves, system: System, solver: Krylov) -> None:
     """The solver's work vector holds x where it has no equation, and ends up with the rest of x."""
-    if not _is_long(moves) and len(moves.weight) < constants.LARGE_WITH_SHORT_ROWS:
+    if len(moves.weight) < constants.LARGE:
         solve_on_one_core(moves, system, solver)
         return
     x, (b, scale, rows) = solver.vectors[WORK], system

@@ -11,17 +11,11 @@ from cpid._types import Floats, Ints, Unsigned
 
 MOST_CELLS = 2**30
 
-
 # A link is one word, so that a step down the tree takes one load. From the top: the leading bits of
 # the cut's position as a float, the first child, and the slots of the cut edge's two ends.
 CUT = np.uint64(0xFFFFFF << 40)
-
-
 CHILD, SLOT = np.uint64(MOST_CELLS - 1), np.uint64(31)
-
-
 TO_CHILD, TO_HIGH = np.uint64(10), np.uint64(5)
-
 
 _WIDTH = 16
 _POINTS = (0,) * _WIDTH

@@ -42,7 +42,7 @@ class Quantiser:
         self._mesh: Mesh | None = None
         self._count = 0
         """The length of the helix."""
-        if space.dimension == 1 and not space.discrete and size in constants.HELIX_STATES:
+        if _suits_a_helix(space):
             self._detail = min(self._detail, constants.HELIX_DETAIL)
             self._count = constants.HELIX_START
         self.certified = True
@@ -161,6 +161,16 @@ class Quantiser:
         terms = self._mesh.mean(self._places, self._on_mesh(prices)) * self._bins.poorer
         risks = count * terms.reshape(count, -1).sum(1)
         return float(4 * risks.std(ddof=1) / math.sqrt(count))
+
+
+def _suits_a_helix(space: Space) -> bool:
+    size = len(space.laws)
+    if space.dimension > 1 or space.discrete or size not in constants.HELIX_STATES:
+        return False
+    if len({tuple(law.support()) for law in space.frozen}) > 1:
+        return False  # The curve jumps where a support ends.
+    rest = helix(space, constants.HELIX_DETAIL, constants.HELIX_START)[1]
+    return size > 3 or bool(rest.poorer.sum(0).max() <= constants.HELIX_LEFT_OVER)
 
 
 def _gap(signals: Signals, prices: Floats) -> float:
