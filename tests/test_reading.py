@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import threading
 import zipfile
 
 import numpy as np
@@ -482,3 +483,17 @@ def test_real_files(shared_data):
     assert (brent.index[-1], brent.iloc[-1, 0]) == (pd.Timestamp("2019-08-26"), 58.64)
     run = cpid.read_data(shared_data / "files" / "run_log_stats.csv", "stage", "PACE")
     assert (run.index[0], *run.iloc[0]) == (pd.Timestamp("2018-07-31T18:22:28Z"), "WU", 30.88072)
+
+
+def test_a_reading_that_is_given_up_does_not_wait_for_the_block_ahead():
+    released, read = threading.Event(), []
+
+    def blocks():
+        yield "first"
+        read.append(released.wait(20))
+
+    ahead = source._one_ahead(blocks())
+    assert next(ahead) == "first"
+    ahead.close()
+    assert not read
+    released.set()

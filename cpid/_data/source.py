@@ -277,11 +277,15 @@ class Opener:
 
 def _one_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:
     """Arrow lets go of the interpreter, so the next block is split while this one is converted."""
-    with ThreadPoolExecutor(1) as pool:
+    pool = ThreadPoolExecutor(1)
+    try:
         coming = pool.submit(next, blocks, None)
         while cells := coming.result():
             coming = pool.submit(next, blocks, None)
             yield cells
+    finally:
+        # The garbage collector may get here in any thread, where a wait could last for ever.
+        pool.shutdown(wait=False)
 
 
 def _whole(chunks: Iterable[bytes], what: str) -> bytes:
