@@ -102,7 +102,8 @@ class FanOut:
 
     def _send(self, function: Callable[..., Any], *arguments: Any) -> Future:
         try:
-            return self._client.submit(function, *arguments, pure=False)
+            # By default, Dask may run tasks that are sent close together in any order.
+            return self._client.submit(function, *arguments, pure=False, fifo_timeout="0 ms")
         except Exception:
             if self._client.status == "running":
                 raise
