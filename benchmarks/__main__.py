@@ -22,6 +22,7 @@ def main() -> None:
 
     known = {
         "speed": speed.speed,
+        "phases": speed.phases,
         "solves": ratios.solves,
         "quantecon": ratios.quantecon,
         "cases": solver.cases,

@@ -8,7 +8,9 @@ import numpy as np
 
 import cpid
 from benchmarks.timing import heading, row, seconds
-from cpid._jit.simd import Lanes, fma, load, store
+from cpid._jit import leaf
+from cpid._jit.pipeline import Pipeline
+from cpid._jit.simd import REGISTER, Lanes, fma, load, store
 from cpid._model.kernels import likelihood
 from cpid._paths.kernels import batch as paths
 from cpid._paths.sampler import Sampler
@@ -45,7 +47,7 @@ def monitor() -> None:
         row(name, len(data) / whole / 1e6, single / len(few) * 1e6)
 
 
-@numba.njit
+@leaf
 def _multiply_adds(numbers: Floats, count: int, lanes: Lanes) -> None:
     """Eight independent chains, which keep the arithmetic units full."""
     a = b = c = d = e = f = g = h = x = load(numbers, 0, lanes)
@@ -60,7 +62,7 @@ def _packed(kernel: Any) -> str:
     """How many of its floating-point instructions work on vectors. The cache has no assembly."""
     kernel = kernel.compiled
     options = {key: value for key, value in kernel.targetoptions.items() if key != "nopython"}
-    fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
+    fresh = numba.njit(kernel.signatures[0], pipeline_class=Pipeline, **options)(kernel.py_func)
     kinds = re.findall(
         r"^\s+v?(?:add|sub|mul|div|min|max|fn?m(?:add|sub)\d*)([ps])d\s",
         fresh.inspect_asm(fresh.signatures[0]),
@@ -70,8 +72,8 @@ def _packed(kernel: Any) -> str:
 
 
 def loops() -> None:
-    (took,) = seconds(lambda: _multiply_adds(np.full((1, 8), 0.5), 10**7, (0,) * 8))
-    peak = 2 * 8 * 8 * 10**7 / took / 1e9
+    (took,) = seconds(lambda: _multiply_adds(np.full((1, len(REGISTER)), 0.5), 10**7, REGISTER))
+    peak = 2 * 8 * len(REGISTER) * 10**7 / took / 1e9
     heading(
         "Loop", "Unit", "ns", "GFLOP/s", f"Share of the peak, {peak:.0f}", "Packed instructions"
     )

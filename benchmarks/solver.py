@@ -53,6 +53,9 @@ def cases() -> None:
         "coins 0.5, 0.53 and 0.47, p = 1e-3": problem(
             1e4, 1e4, map(coin, (0.5, 0.53, 0.47)), p0=0, p=1e-3
         ),
+        "normal, moves of 0.25 sd, p = 1e-3": problem(
+            1000, 100, map(normal, (0, 0.25, -0.25)), p0=0, p=1e-3
+        ),
         "normal, M = 3": problem(regimes=[normal(0), normal(1), normal(-1), normal(0, 2)], p=0.01),
         "two normal variables, M = 2": problem(regimes=plane),
     }

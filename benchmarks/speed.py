@@ -5,8 +5,9 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -16,10 +17,14 @@ import numpy as np
 import cpid
 from benchmarks.ratios import Script, columns, ratio_row, scripts
 from benchmarks.timing import alone, heading, row, seconds
+from cpid._cluster import evaluate
 from cpid._cluster.job import Job
 from cpid._cluster.local import local_pool
 from cpid._cluster.options import Options
+from cpid._jit import _Kernel
+from cpid._solver.mesh.refine import Refinement
 from cpid._spec.spec import Spec
+from cpid._store.blocks import plan_blocks
 from tests.cases import AVX2, REFERENCE
 
 _SPECS = Path(__file__).parents[1] / "sweeps"
@@ -77,6 +82,46 @@ def speed() -> None:
             took, solving, unit = np.median([_first_minute() for _ in range(_ROUNDS)], 0)
         row("`cpid run sweeps/paper.toml --no-prefect`", name, took, unit, took / unit)
         row("then `cpid solve` of sweeps/shiryaev.toml", name, solving, unit, solving / unit)
+
+
+def phases() -> None:
+    """Where a configuration's milliseconds go, on every fifth block, with no cluster or store."""
+    names = "Earlier rounds", "Last round", "Simulating", "V, gamma and the rest"
+    heading("Sweep, ms for each configuration", *names, "Share in kernels")
+    for kind in _KINDS:
+        spec = Spec.load({"problem": REFERENCE[kind.case][0].to_dict(), "grid": kind.grid})
+        *times, in_kernels = min((_phases(spec) for _ in range(1 + _ROUNDS)), key=sum)
+        row(kind.name, *times, f"{in_kernels / sum(times):.0%}")
+
+
+def _phases(spec: Spec) -> list[float]:
+    spans: dict[str, list[tuple[float, float]]] = defaultdict(list)
+
+    def timed(owner: Any, name: str) -> Any:
+        function = getattr(owner, name)
+
+        def call(*arguments: Any, **named: Any) -> Any:
+            start, result = time.perf_counter(), function(*arguments, **named)
+            spans[name].append((start, time.perf_counter()))
+            return result
+
+        return patch.object(owner, name, call)
+
+    blocks, steps = plan_blocks(spec), ("evaluate", "solve_configuration", "simulate_together")
+    with ExitStack() as timers:
+        for place in (
+            *((evaluate, s) for s in steps),
+            (Refinement, "_solve"),
+            (_Kernel, "__call__"),
+        ):
+            timers.enter_context(timed(*place))
+        for block in range(0, len(blocks), 5):
+            evaluate.evaluate(spec, blocks.indices(block), print)
+    whole, solving, simulating, kernels = (np.diff(spans[n]).sum() for n in (*steps, "__call__"))
+    rounds, ends = np.array(spans["_solve"])[:, 0], np.array(spans["solve_configuration"])[:, 1]
+    last = (ends - rounds[rounds.searchsorted(ends) - 1]).sum()
+    found = solving - last, last, simulating, whole - solving - simulating, kernels
+    return [1e3 * float(each) / len(ends) for each in found]
 
 
 @contextmanager

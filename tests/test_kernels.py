@@ -12,6 +12,8 @@ from cpid._model.lattice import lattice
 from cpid._solver import constants
 from cpid._solver.bellman import linear, stationary
 from cpid._solver.bellman.chain import Chain
+from cpid._solver.bellman.groups import Groups
+from cpid._solver.bellman.linear import solve_system
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.envelope import line_starts
 from cpid._solver.kernels.krylov import VECTORS, WORK, advance, krylov
@@ -153,11 +155,11 @@ def test_bicgstab_solves_joint_and_separate_lanes():
 @pytest.mark.parametrize("error", [0, 1e-5, 0.3, np.nan])
 def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, error):
     def sloppy(moves, system, solver):
-        linear.solve_system(moves, system, solver)
+        solve_system(moves, system, solver)
         x = solver.vectors[WORK]
         x[:] = x * (1 + error) + error if error else 0
 
-    monkeypatch.setattr(stationary, "solve_system", sloppy)
+    monkeypatch.setattr(linear, "solve_system", sloppy)
     monkeypatch.setattr(constants, "POLICY_ROUNDS", 4)
     given, lower, upper = REFERENCE[name]
     bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run()
@@ -210,21 +212,53 @@ def test_following_a_lattice_finds_the_lowest_plane(name, resolution):
     np.testing.assert_allclose(lowest(planes, points), (points @ planes.T).min(1), rtol=1e-13)
 
 
-def test_sweeping_in_blocks_solves_the_same_equations(monkeypatch, small):
+@pytest.mark.parametrize("groups", [0, 5, 10**6])
+def test_sweeping_in_blocks_and_over_groups_solves_the_same_equations(monkeypatch, small, groups):
     mesh, chain, _ = small
 
-    def results():
+    def results(group):
         guess, accuracy = np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0)
-        found = stationary.Stationary(chain, guess, accuracy, Budget())
+        found = stationary.Stationary(chain, guess, accuracy, Budget(), group)
         found.prove()
         ((visits, _),) = found.visits(np.ones(len(mesh)))
         return found.values[:, chain.model.size], visits
 
-    values, visits = results()
-    monkeypatch.setattr(linear, "_is_long", lambda _: True)
-    again, visits_again = results()
+    values, visits = results(None)
+    monkeypatch.setattr(constants, "LARGE", 0)
+    monkeypatch.setattr(constants, "LONG_ROW", 0)
+    again, visits_again = results(mesh.ancestors(groups)[chain.order] if groups else None)
     np.testing.assert_allclose(again, values, rtol=1e-7, atol=1e-9)
     assert np.abs(visits_again - visits).sum() < 0.03 * visits.sum()
+
+
+def test_the_groups_equations_are_the_dense_ones_summed_and_inverted(small):
+    mesh, chain, dense = small
+    group, going = mesh.ancestors(6)[chain.order], np.arange(len(mesh)) % 3 > 0
+    scale, rows = going[:, None] * np.ones_like(chain.stay), np.flatnonzero(going).astype(np.uint32)
+    change = np.random.default_rng(0).random(scale.shape)
+    groups, member = Groups(chain.moves, scale, rows, group), np.eye(6)[group] * going[:, None]
+    for lane, T in enumerate(dense * np.outer(going, going)):
+        inverse = np.linalg.pinv(member.T @ (np.eye(len(T)) - T) @ member)
+        step = member @ inverse @ member.T * np.triu(T, 1).sum(1)
+        np.testing.assert_allclose(
+            going * groups._still_wrong(change)[:, lane], step @ change[:, lane], 1e-7, 1e-9
+        )
+    np.testing.assert_allclose(groups._still_to_come(1.0 * going, lane), going @ step, 1e-7, 1e-9)
+
+
+def test_groups_save_most_of_the_work_where_signals_are_weak(monkeypatch):
+    monkeypatch.setattr(constants, "LARGE", 100_000)
+    monkeypatch.setattr(constants, "GROUPS", 200)
+    given = problem(1000, 100, map(normal, (0, 0.25, -0.25)), p0=0, p=1e-3)
+
+    def work():
+        bracket = Refinement(given, 0.02, None, budget := Budget()).run()
+        assert bracket.width <= 0.02
+        return budget.work
+
+    grouped = work()
+    monkeypatch.setattr(constants, "SLOW_SWEEPS", np.inf)
+    assert grouped < 0.6 * work()
 
 
 @kernel

@@ -52,6 +52,11 @@ def test_numpy_with_avx2_changes_nothing_for_categorical_laws_and_little_for_oth
             assert numbers == _results()[name]
 
 
+def test_holding_numpy_to_avx2_makes_both_processors_agree():
+    held = {key: value for key, value in ALL_AVX2.items() if key not in AVX2}
+    assert _results(**held) == _results(**ALL_AVX2)
+
+
 def test_a_processor_with_no_avx_gives_brackets_that_overlap():
     for name, numbers in _results(**NO_AVX).items():
         usual = _results()[name]

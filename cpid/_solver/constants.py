@@ -101,6 +101,11 @@ LARGE, LONG_ROW = 8_000_000, 150
 """In entries: where sweeps are shared among cores. That takes more sweeps, so it must repay."""
 BLOCKS, PIECES = 24, 8
 """A shared sweep goes a block at a time. Fewer blocks use staler values, and more wait longer."""
+SLOW_SWEEPS, GROUPS = 20, 500
+"""Once a round has needed more sweeps, large chains with long rows are also solved over groups.
+
+With short rows, that would cost as much as the sweeps that it saves.
+"""
 LONG_HORIZON = 256
 """Beyond this many steps V^N may be V for all that `rtol` can tell, so V is solved too."""
 BYTES_A_STAGE, WORK_A_STAGE = 8_000, 100_000

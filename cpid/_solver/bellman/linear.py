@@ -26,7 +26,7 @@ from cpid._threads import in_ranges, run_all
 from cpid._types import Floats, Ints
 
 
-def _is_long(moves: Moves) -> bool:
+def is_long(moves: Moves) -> bool:
     return (
         len(moves.weight) >= constants.LARGE
         and len(moves.laws) * len(moves.size) >= constants.LONG_ROW
@@ -62,7 +62,7 @@ def count_visits(moves: Moves, system: System, solver: Krylov) -> Floats:
     """Solve x = b + x T in the lower bound's lane: each row's visits, from its first arrivals."""
     work, (arrivals, scale, rows) = solver.vectors[WORK].reshape(-1), system
     work[:], visits = arrivals, np.empty(len(work))
-    if not _is_long(moves):
+    if not is_long(moves):
         count_on_one_core(moves, system, solver, work, visits)
         return visits
     onward, going = np.zeros((constants.PIECES, len(work))), True

@@ -13,13 +13,14 @@ import numpy as np
 
 from cpid._jit.simd import aligned
 from cpid._solver import constants
+from cpid._solver.bellman import linear
 from cpid._solver.bellman.chain import Chain
-from cpid._solver.bellman.linear import count_visits, solve_system
+from cpid._solver.bellman.groups import Groups
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.bellman import Iterate, Terms, review, take_step
 from cpid._solver.kernels.krylov import VECTORS, WORK, krylov
 from cpid._solver.kernels.linear import System
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 
 class Accuracy(NamedTuple):
@@ -32,7 +33,15 @@ class Accuracy(NamedTuple):
 class Stationary:
     """`values` at a chain's rows: from a guess, good enough to steer by; then `prove` them."""
 
-    def __init__(self, chain: Chain, guess: Floats, accuracy: Accuracy, budget: Budget) -> None:
+    def __init__(
+        self,
+        chain: Chain,
+        guess: Floats,
+        accuracy: Accuracy,
+        budget: Budget,
+        group: Ints | None = None,
+    ) -> None:
+        """Give each row a `group` of nearby ones if sweeps alone would be slow."""
         model, (count, lanes) = chain.model, guess.shape
         self._chain, self._budget, self._risk = chain, budget, accuracy.risk
         given, by_state = (
@@ -62,6 +71,10 @@ class Stationary:
         self.values, self.continues, self.proven = state.values, state.continues, False
         shrink = np.full(lanes, constants.ROUGH_RESIDUAL)
         self._review(improve=True, first=True)
+        self._groups: Groups | None = None
+        if group is not None:
+            self._groups = Groups(chain.moves, state.scale, self._rows, group)
+            budget.spend(4 * chain.sweep_cost + constants.GROUPS**3 * lanes / 4)
         self.first_sweeps = self._correct(shrink)
         for _ in range(constants.SMALL_ROUNDS):
             if (
@@ -101,7 +114,8 @@ class Stationary:
         chain, state, cost = self._chain, self._state, self._chain.sweep_cost
         most = int(min(max(self._spare_work() * 1e9 / cost, 20), constants.MOST_SWEEPS))
         solver = krylov(self._vectors, shrink, chain.model.size, most)
-        solve_system(chain.moves, System(state.residual, state.scale, self._rows), solver)
+        system = System(state.residual, state.scale, self._rows)
+        (self._groups or linear).solve_system(chain.moves, system, solver)
         take_step(state, self._terms)
         self._budget.spend((int(solver.sweeps[0]) + 4) * cost)
         return int(solver.sweeps[0])
@@ -141,6 +155,7 @@ class Stationary:
         shrink = np.array([min(0.02, 0.2 / count**0.5)])
         solver = krylov(np.empty((VECTORS, count, 1)), shrink, 0, constants.MOST_SWEEPS)
         scale = self._state.scale[:, chain.model.size].copy()
-        visits = count_visits(chain.moves, System(arrivals, scale, self._rows), solver)
+        system = System(arrivals, scale, self._rows)
+        visits = (self._groups or linear).count_visits(chain.moves, system, solver)
         self._budget.spend(int(solver.sweeps[0]) * chain.sweep_cost)
         yield np.where(np.isfinite(visits), np.abs(visits), 0), self.values

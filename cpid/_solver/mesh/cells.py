@@ -23,7 +23,7 @@ from cpid._solver.kernels.tree import (
 )
 from cpid._solver.proof import Cells
 from cpid._threads import in_ranges
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 _OF_NODES = ("nodes", "family", "position", "partners")
 _OF_CELLS = ("corners", "link")
@@ -97,6 +97,15 @@ class Mesh:
         extended = longer(values, len(self))
         interpolate(self.tree.family, self.tree.position, extended, len(values))
         return extended
+
+    def ancestors(self, count: int) -> Ints:
+        """For each node, a nearby one among the oldest `count`: its nearer parent's, in turn."""
+        older, younger = self.tree.family[: len(self), :2].T
+        found = np.where(self.tree.position[: len(self)] <= 0.5, older, younger).astype(np.int64)
+        found[:count] = np.arange(min(count, len(self)))
+        while found.max() >= count:
+            found = found[found]
+        return found
 
     def locate(self, points: Floats) -> Places:
         places = Places(np.empty(len(points), np.uint32), np.array(points, float, order="C"))

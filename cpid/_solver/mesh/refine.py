@@ -10,6 +10,7 @@ from cpid._model.model import Outcomes
 from cpid._model.problem import Problem
 from cpid._solver import constants
 from cpid._solver.bellman.chain import Chain, width
+from cpid._solver.bellman.linear import is_long
 from cpid._solver.bellman.stationary import Accuracy, Stationary
 from cpid._solver.bellman.truncated import Truncated
 from cpid._solver.bracket import Bracket, better, negligible
@@ -137,7 +138,9 @@ class Refinement:
         guess = mesh.extend(self.values).take(chain.order, axis=0)
         solved: Stationary | Truncated
         if self.horizon is None:
-            solved = Stationary(chain, guess, accuracy, self.budget)
+            slow = self.sweeps > constants.SLOW_SWEEPS and is_long(chain.moves)
+            group = mesh.ancestors(constants.GROUPS)[chain.order] if slow else None
+            solved = Stationary(chain, guess, accuracy, self.budget, group)
             self.sweeps = max(self.sweeps, solved.first_sweeps)
         else:
             solved = Truncated(chain, self.horizon, guess, accuracy, self.budget)
