@@ -91,6 +91,11 @@ def printable(text: object) -> str:
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in str(text))
 
 
+def percent(share: float) -> str:
+    """To two digits, with no exponent for a whole."""
+    return f"{100 * share:.2g}%" if share < 0.99 else f"{share:.0%}"
+
+
 def to_stderr(text: str) -> None:
     print(printable(text), file=sys.stderr, flush=True)
 

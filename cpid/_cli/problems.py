@@ -9,7 +9,7 @@ from cpid._cli.output import say, say_json, say_table
 from cpid._cli.source import choose, select_option
 from cpid._errors import InputError
 from cpid._process import collect_rarely
-from cpid._text import refuse_existing, write_text
+from cpid._text import percent, refuse_existing, write_text
 
 if TYPE_CHECKING:
     from cpid._simulation.simulate import Outcome
@@ -184,7 +184,7 @@ def _answer(solution: "Solution") -> list[list[str]]:
     rows = [
         ["Bayes risk R*", f"{solution.risk:.6g}"],
         ["bounds", f"{solution.risk_lower:.8g} to {solution.risk_upper:.8g} ({proof}, {state})"],
-        ["width", f"{100 * width:.2g}%, relative to the upper bound"],
+        ["width", f"{percent(width)}, relative to the upper bound"],
     ]
     if solution.horizon:
         rows.append(

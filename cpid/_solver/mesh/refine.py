@@ -23,6 +23,7 @@ from cpid._solver.mesh.probes import Probes
 from cpid._solver.mesh.seed import seed
 from cpid._solver.mesh.signals import Quantiser
 from cpid._solver.proof import MeshProof, is_free
+from cpid._text import percent
 from cpid._types import Floats
 
 
@@ -83,7 +84,7 @@ class Refinement:
             if proven := current.solved.proven:
                 best = better(best, self._bracket(current))
                 budget.status = (
-                    f"the bracket is {100 * best.width:.2g}% wide with {len(self.mesh):,} nodes"
+                    f"the bracket is {percent(best.width)} wide with {len(self.mesh):,} nodes"
                 )
                 budget.spend(0)
             excess = self._excess(current, best)
