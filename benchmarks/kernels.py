@@ -127,21 +127,13 @@ def loops() -> None:
         lambda: paths.advance_all(sampler.source, batch, sampler.batch, 1),
         paths.advance_all,
     )
-    packed, data = (
-        problem(regimes=map(normal, (0, 1, -1)))._space.densities,
-        np.random.default_rng(0).normal(size=(256, 1)),
-    )
-    ratios, top = np.empty((3, 256)), np.empty(256)
+    # Enough rows that the call from Python does not count.
+    packed, count = problem(regimes=map(normal, (0, 1, -1)))._space.densities, 8192
+    data = np.random.default_rng(0).normal(size=(count, 1))
+    ratios, top = np.empty((3, count)), np.empty(count)
 
     def weigh() -> None:
-        likelihood.log_densities(packed, data, 256, ratios)
-        likelihood.to_ratios(ratios, 256, top)
+        likelihood.log_densities(packed, data, count, ratios)
+        likelihood.to_ratios(ratios, count, top)
 
-    show(
-        "likelihood ratios",
-        "observation",
-        256,
-        3 * 38,
-        weigh,
-        likelihood.to_ratios,
-    )
+    show("likelihood ratios", "observation", count, 3 * 38, weigh, likelihood.to_ratios)
