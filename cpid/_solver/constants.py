@@ -161,7 +161,7 @@ FITTING_DRAWS, BOUNDING_DRAWS = 16, 56
 THINNING = 0.3, 0.08
 """Below this stake only some beliefs are looked ahead from; for one variable, and for more, whose
 look ahead is noisier."""
-FEWEST_DEALT, MOST_DEALT, GROUPS = 16, (4096, 32_768), 128
+FEWEST_DEALT, MOST_DEALT, DECK_GROUPS = 16, (4096, 32_768), 128
 """A deck's least rows for each state, its most for one variable and for more, and its groups."""
 
 # The sampled method: bounding

@@ -105,7 +105,7 @@ def _alike(ratios: Floats) -> Any:
 
 
 def _grouped(ratios: Floats, mass: Floats) -> Deck:
-    length = -(-len(mass) // constants.GROUPS)
+    length = -(-len(mass) // constants.DECK_GROUPS)
     padding = -len(mass) % length
     ratios, mass = np.pad(ratios, ((0, padding), (0, 0)), "edge"), np.pad(mass, (0, padding))
     groups = np.einsum(
