@@ -261,6 +261,21 @@ def test_groups_save_most_of_the_work_where_signals_are_weak(monkeypatch):
     assert grouped < 0.6 * work()
 
 
+def test_a_near_miss_is_made_good_with_the_last_of_the_budget(monkeypatch):
+    given, rtol = REFERENCE["fig2b"][0], 7e-4
+    Refinement(given, rtol, None, ample := Budget()).run()
+
+    def converged():
+        budgets = (Budget(max_work=share * ample.work) for share in np.linspace(0.8, 1.2, 9))
+        return np.array([Refinement(given, rtol, None, b).run().width <= rtol for b in budgets])
+
+    trying = converged()
+    monkeypatch.setattr(constants, "NEAR_MISS", 1)
+    giving_up = converged()
+    assert (trying >= giving_up).all()
+    assert trying.sum() > giving_up.sum()
+
+
 @kernel
 def _predicted(arrivals, pi, out):
     predict(len(pi), arrivals, (pi, 0, 1), out, ONE)

@@ -18,6 +18,8 @@ GAIN, GAIN_RANGE = 1.2, (0.9, 2.0)
 """Halving narrows the gap by this power of what is asked; then by what the last round showed."""
 HEADROOM = 1.3
 """A round may cost this factor more than foreseen, and is made only if the mesh can grow by it."""
+NEAR_MISS = 1.1
+"""A bracket within this factor of `rtol` needs only a little growth, so it gets no HEADROOM."""
 FEW_STATES = 4
 """Up to this many states the rounds' time counts most, and beyond it the cells' memory."""
 GROWTH = 4.7, 2.3

@@ -104,13 +104,12 @@ class Refinement:
                 until = min(until, max(constants.SPARE_WORK, constants.SPARE_FACTOR * budget.work))
             wide = excess.start * self.rtol > max(self.rtol, constants.WORTH_SAMPLING)
             left = until - budget.work - wide * kept
-            affordable = left / (constants.HEADROOM * (budget.work - work_before))
+            near = 1 < excess.start < constants.NEAR_MISS
+            headroom = 1 if near else constants.HEADROOM
+            affordable = left / (headroom * (budget.work - work_before))
             room = min(self._room(current.chain), affordable)
-            if (
-                max(excess) > 1
-                and room >= constants.HEADROOM
-                and self._refine(current, excess, room)
-            ):
+            least = constants.LEAST_STEP if near else constants.HEADROOM
+            if max(excess) > 1 and room >= least and self._refine(current, excess, room):
                 current = None  # the next chain needs its memory
             elif proven:
                 break
