@@ -9,7 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import psutil
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
+from distributed.comm import CommClosedError
 
 import cpid
 from cpid._cluster import local, roster, tasks
@@ -92,6 +93,19 @@ def test_a_scheduler_that_dies_or_freezes_leaves_a_store_that_resumes(
             running.result(120)
     monkeypatch.undo()
     xr.testing.assert_equal(sweep(SPEC, "s"), sweep(SPEC))
+
+
+def test_a_scheduler_that_dies_during_a_fetch_is_reported_as_lost(cluster, tmp_path, monkeypatch):
+    fetch = Future.result
+
+    def cut_off(future, *args, **kwargs):
+        if future.key.startswith(tasks.run_block.__name__):
+            raise CommClosedError("Stream is closed")
+        return fetch(future, *args, **kwargs)
+
+    monkeypatch.setattr(Future, "result", cut_off)
+    with pytest.raises(cpid.SweepError, match=r"^the Dask scheduler at \S+ was lost$"):
+        cpid.run_sweep(SPEC, tmp_path / "s", scheduler=cluster.address, prefect=False)
 
 
 def test_a_client_or_a_cluster_serves_as_the_scheduler_and_is_left_open(cluster, sweep, tmp_path):

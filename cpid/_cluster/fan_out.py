@@ -13,6 +13,7 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 from distributed import Future, KilledWorker
+from distributed.comm import CommClosedError
 
 from cpid._cluster import tasks
 from cpid._cluster.inbox import Inbox, Outcome
@@ -156,7 +157,8 @@ class FanOut:
             return error
         if isinstance(error, WrongWorker):
             return InputError(f"a worker {error}")
-        if self._client.status != "running":
+        # Results come through the scheduler, and a fetch may see it go before the client does.
+        if self._client.status != "running" or isinstance(error, CommClosedError):
             return self._roster.lost()
         if isinstance(error, CancelledError):
             return SweepError("the Dask scheduler was lost, or was restarted")
