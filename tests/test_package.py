@@ -16,14 +16,15 @@ from tests.helpers import ROOT, python
 # A part of the package may import only from those on earlier lines, and from itself.
 LAYERS = [
     ["_errors", "_types", "_version", "_palette", "_process", "_progress", "_threads"],
-    ["_interrupts"],
+    ["_columns", "_interrupts"],
     ["_jit", "_text"],
     ["_model"],
+    ["_evidence"],
     ["_paths"],
     ["_solver"],
     ["_simulation", "_monitor"],
     ["_calibrate", "_data", "_spec"],
-    ["_fitting", "_backtest"],
+    ["_fitting", "_backtest", "_watch"],
     ["_training"],
     ["_store"],
     ["_results"],
