@@ -156,6 +156,16 @@ def random_small(seed):
     return given, int(rng.integers(2, 80)) if rng.random() < 0.2 else None
 
 
+def slow_mixing(seed):
+    """A rare change from two healthy states that seldom swap, and no horizon."""
+    rng = np.random.default_rng([seed, 1])
+    m = int(rng.integers(1, 3))
+    first, second, *others = (categorical(*f) for f in rng.dirichlet([1.5] * 3, m + 2))
+    healthy = {"states": [first, second], "stay": 1 - 10 ** rng.uniform(-3, -1)}
+    costs = np.exp(rng.uniform(1, 5.5, 2))
+    return problem(*costs, [healthy, *others], p0=0, p=10 ** rng.uniform(-3, -2.3)), None
+
+
 # With these, numba compiles for a processor that has AVX2 and no more.
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+fma,+bmi,+bmi2,+lzcnt,+popcnt"}
 # With these, so do NumPy and its BLAS; and with the next, all three do without AVX or fused adds.

@@ -28,7 +28,7 @@ def truncated_value(problem, pi, steps):
     onward = sum(
         d.sum() * truncated_value(problem, d / d.sum(), steps - 1) for d in successors if d.sum()
     )
-    return min(h, problem.c * (1 - pi[0]) + onward)
+    return min(h, (problem.c * np.array(pi[1:])).sum() + onward)
 
 
 def realised_cost(solution, rng):
@@ -39,7 +39,8 @@ def realised_cost(solution, rng):
     while not (decision := solution.decide(pi)):
         n += 1
         pi = posterior(problem, pi, f[rng.choice(len(f), p=f[:, mu if n >= theta else 0])])
-    return problem.c * max(n - theta, 0) + problem.a[mu if n >= theta else 0, decision - 1]
+    c = np.broadcast_to(problem.c, problem.M)[mu - 1]
+    return c * max(n - theta, 0) + problem.a[mu if n >= theta else 0, decision - 1]
 
 
 def likeliest_change(problem, likelihoods, j):

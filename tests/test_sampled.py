@@ -28,6 +28,7 @@ from tests.cases import (
     LOW,
     MANY,
     REFERENCE,
+    categorical,
     dirichlet,
     normal,
     normals,
@@ -102,6 +103,27 @@ def test_the_bracket_is_measured_once_on_paths_that_nothing_else_saw(monkeypatch
     assert streams[-1] not in streams[:-1] and min(streams) > 2
     (low, high), errors = results[-1].mean, results[-1].error
     assert solution.risk_lower < low - 4 * errors[0] and high + 4 * errors[1] < solution.risk_upper
+
+
+def test_a_rule_that_is_no_better_than_stopping_at_once_gives_way_to_that(tmp_path):
+    healthy = {"states": [categorical(0.24, 0.07, 0.69), categorical(0.26, 0.68, 0.06)]}
+    given = problem(5, 0, [healthy | {"stay": 0.9}, categorical(0.15, 0.38, 0.47)], p0=0, p=0.002)
+    quick(given, work=0.1).save(tmp_path / "rule")
+    solution = cpid.load_solution(tmp_path / "rule")
+    assert solution.risk_upper == 5 and solution.decide(given.start) == 1
+
+
+def test_from_its_threshold_an_alternative_is_always_announced():
+    solution, rng = sampled("gradual"), np.random.default_rng(0)
+    regime = solution.problem._model.regime
+    for j, level in enumerate(solution.thresholds, 1):
+        spread = rng.gamma(0.2, size=(5000, len(regime))) + 1e-30
+        own, rest = (
+            x / x.sum(1, keepdims=True) for x in (spread * (regime == j), spread * (regime != j))
+        )
+        for share in (level, (1 + level) / 2):
+            assert (solution.decide(share * own + (1 - share) * rest) == j).all()
+        assert (solution.decide((level - 0.02) * own + (1.02 - level) * rest) != j).any()
 
 
 def test_the_seed_alone_decides_the_result(monkeypatch):

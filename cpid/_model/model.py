@@ -58,7 +58,7 @@ class Model:
     transitions: Floats
     """Row i holds the chances of the next state, from state i."""
     running: Floats
-    """The cost of going on in each state: 0 before the change, and c after it."""
+    """The cost of going on in each state: 0 before the change, and then its alternative's c."""
     stopping: Floats
     """a_ij: the cost of stopping in state i with decision j + 1. It is 0 if that is i's regime."""
     regime: Ints
@@ -67,7 +67,7 @@ class Model:
 
     @classmethod
     def of_regimes(
-        cls, prior: Prior, inner: Sequence[InnerChain], c: float, a: Floats, space: Space
+        cls, prior: Prior, inner: Sequence[InnerChain], c: Floats, a: Floats, space: Space
     ) -> Self:
         """Section 2: the chain leaves regime 0 with chance p, for regime j with chance nu_j.
 
@@ -82,7 +82,7 @@ class Model:
         transitions[:before] *= 1 - p[:, None]
         transitions[:before, before:] = p[:, None] * entry
         start = np.concatenate([(1 - p0) * inner[0].start, p0 * entry])
-        return cls(start, transitions, np.where(regime > 0, c, 0.0), a[regime], regime, space)
+        return cls(start, transitions, np.append(0.0, c)[regime], a[regime], regime, space)
 
     def predict(self, pi: Floats) -> Any:
         """The chances of the next state, before its observation."""
@@ -137,6 +137,11 @@ class Model:
     @property
     def size(self) -> int:
         return len(self.regime)
+
+    @cached_property
+    def least_c(self) -> float:
+        """The least cost of a step of delay, which limits how long a rule can afford to wait."""
+        return float(self.running[self.regime > 0].min())
 
     @cached_property
     def hidden(self) -> HiddenChain:

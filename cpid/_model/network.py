@@ -2,7 +2,7 @@
 
 With q the predicted belief and m its chance of a change,
 
-    Q(pi) = c P(change) + plane . q + stake N(pi),    stake = m + least_stake (1 - m),
+    Q(pi) = running . pi + plane . q + stake N(pi),    stake = m + least_stake (1 - m),
 
 where N is a neural network and the plane covers the states before the change. While a change is
 unlikely the stake is small, and so are N's errors. That keeps them from adding up over a long wait.
@@ -38,7 +38,7 @@ def first_weights(model: Model, rng: np.random.Generator) -> Singles:
 def make_network(
     model: Model, horizon: int | None, weights: Singles, plane: Floats, scale: float
 ) -> Network:
-    """All but these last three follow from the problem, so only they are saved."""
+    """One with no `thresholds` and no `lift` as yet."""
     hidden, c = model.hidden, float(model.running.max())
     a = model.stopping[hidden.first_states]
     wrong = np.arange(len(a))[:, None] != np.arange(1, len(a))
@@ -55,17 +55,24 @@ def make_network(
         arrivals=hidden.arrivals,
         least=least,
         extra=Sparse.of(((a - least[:, None]) * wrong).T),
-        c=c,
+        running=model.running[hidden.first_states],
+        thresholds=np.full(len(a), np.inf),
+        lift=0.0,
         scale=float(scale),
         least_stake=max(hidden.hazard, 1 / (1 + (NO_HORIZON if horizon is None else horizon))),
-        floor=float(np.clip(0.03 * c / max(a.max(), c), 1e-14, 1e-3)),
+        floor=float(np.clip(0.03 * model.least_c / max(a.max(), c), 1e-14, 1e-3)),
         quiet=float(min(_QUIET, clearance / (least[0] + c + _LARGE_N * scale))),
         clearance=clearance,
         far=5 * float(wait.max()),
     )
 
 
-def calm(model: Model, net: Network) -> Floats:
+def lifted(net: Network, lift: float) -> Network:
+    """Q is then no longer sure to be below h where the stake is small."""
+    return net._replace(lift=lift, quiet=0.0) if lift else net
+
+
+def survival(model: Model, net: Network) -> Floats:
     """For each state before the change, 1 less the stake when that state is certain."""
     before = model.hidden.states_before
     return np.asarray(model.transitions[:before, :before].sum(1) * (1 - net.least_stake))
@@ -73,8 +80,8 @@ def calm(model: Model, net: Network) -> Floats:
 
 def network_rule(model: Model, net: Network, horizon: int | None) -> Rules:
     """The rule for this process: it holds the address of a kernel."""
-    packed, quiet = pack(net), calm(model, net)[0] > 1 - net.quiet and horizon is None
-    ceiling = (1 - net.quiet) / calm(model, net)[0] * (1 + 1e-9) if quiet else 1.0
+    packed, quiet = pack(net), survival(model, net)[0] > 1 - net.quiet and horizon is None
+    ceiling = (1 - net.quiet) / survival(model, net)[0] * (1 + 1e-9) if quiet else 1.0
     return Rules(
         a=np.array(model.stopping[None], order="C"),
         planes=np.empty((0, 0)),
@@ -91,8 +98,8 @@ def pack(net: Network) -> Ints:
 
     It lists where each field starts, then where each ends, and then the fields.
     """
-    arrays = *net[:4], *net.arrivals[:3], net.least, *net.extra[:3], np.array(net[7:])
-    fields = [array.view(np.uint32) for array in arrays]
+    arrays = *net[:4], *net.arrivals[:3], net.least, *net.extra[:3], *net[7:9]
+    fields = [array.view(np.uint32) for array in (*arrays, np.array(net[9:]))]
     # Each starts at a cache line.
     starts = 2 * FIELDS + np.cumsum([0, *(-(-len(field) // 16) * 16 for field in fields)])
     packed = aligned(int(starts[-1]) // 2).view(np.uint32)

@@ -1,56 +1,22 @@
 """The problem of section 2 of the paper, as users state it."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import Annotated, Any, NoReturn, Self
+from functools import cached_property
+from typing import Any, NoReturn, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import Field, StrictStr
 
 from cpid._errors import InputError
 from cpid._model.bins import bins
-from cpid._model.families import Law
+from cpid._model.keys import read_costs, read_names, read_prior, read_regimes, read_table
 from cpid._model.model import InnerChain, Model, Outcomes, Prior
-from cpid._model.regimes import (
-    MOST_STATES,
-    HiddenRegime,
-    Regime,
-    hazards,
-    inner_chain,
-    read_regime,
-    state_places,
-    states_of,
-)
+from cpid._model.regimes import MOST_ALTERNATIVES as MOST_ALTERNATIVES
+from cpid._model.regimes import HiddenRegime, Regime, inner_chain
 from cpid._model.scoring.table import Scoring
 from cpid._model.space import Space
-from cpid._model.validation import (
-    Distribution,
-    Number,
-    Probability,
-    Table,
-    key_path,
-    to_number,
-    validate,
-    whole_number,
-)
+from cpid._model.validation import validate, whole_number
 from cpid._types import Floats
-
-MOST_ALTERNATIVES = 250
-_LARGEST_COST = 1e100
-
-
-class _ProblemTable(Table):
-    p0: Probability | None = None
-    p: Annotated[Number, Field(gt=0, lt=1)] | None = None
-    nu: Distribution | None = None
-    c: Annotated[Number, Field(gt=0, le=_LARGEST_COST)]
-    false_alarm: Any = None
-    misidentification: Any = None
-    regimes: tuple[Any, ...] | None = None
-    hypotheses: tuple[Any, ...] | None = None
-    columns: tuple[StrictStr, ...] | None = None
-    scoring: Any = None
 
 
 class Problem:
@@ -61,7 +27,7 @@ class Problem:
             or as frozen `scipy.stats` distributions. A table with `states` is a hidden Markov
             chain of such laws; see docs/spec.md.
         p: The chance of the change at each step, given that it has not yet come.
-        c: The cost of each step of delay.
+        c: The cost of each step of delay: one number, or M, one for each alternative.
         false_alarm: a_0j, the cost of announcing j before the change: one number, or M.
         misidentification: a_ij, the cost of announcing j when i is true: one number for all
             i != j, or M rows of M. Not needed when M = 1.
@@ -83,7 +49,8 @@ class Problem:
     p0: float
     p: float
     nu: Floats
-    c: float
+    c: Any
+    """As it was given: a number, or an array with one for each alternative."""
     a: Floats
     """The terminal costs: a row for each regime in force, a column for each decision."""
     regimes: tuple[Regime, ...]
@@ -97,6 +64,8 @@ class Problem:
     _healthy_rows: Any = None
     """Those that `fit` saw, for `calibrate` to check its rule on. No copy or file keeps them."""
     _scoring: Scoring | None
+    _c: Floats
+    """One for each alternative."""
     _space: Space
     _prior: Prior
     _inner: list[InnerChain]
@@ -106,7 +75,7 @@ class Problem:
         *,
         regimes: Sequence[Any] | None = None,
         p: float | str | None = None,
-        c: float | str,
+        c: ArrayLike,
         false_alarm: ArrayLike | None = None,
         misidentification: ArrayLike | None = None,
         p0: float | str | None = None,
@@ -163,7 +132,7 @@ class Problem:
         cls,
         hypotheses: Sequence[Any],
         *,
-        c: float,
+        c: ArrayLike,
         misidentification: ArrayLike,
         nu: ArrayLike | None = None,
     ) -> Self:
@@ -171,7 +140,7 @@ class Problem:
 
         Args:
             hypotheses: The laws.
-            c: The cost of each observation.
+            c: The cost of each observation: one number, or one for each law.
             misidentification: The cost of naming the wrong law, as for `Problem`.
             nu: The laws' chances. Default equal.
 
@@ -186,33 +155,17 @@ class Problem:
         return cls(hypotheses=hypotheses, c=c, misidentification=misidentification, nu=nu)
 
     def _read(self, keys: Mapping[str, Any]) -> None:
-        _refuse_axes(keys)
-        table = validate(_ProblemTable, keys)
-        is_test = table.hypotheses is not None
-        regimes, space = _read_regimes(table)
-        m = len(regimes) - 1
-        if is_test and table.p0 not in (None, 1):
-            raise InputError("p0: is always 1 with `hypotheses`; leave it out")
-        p0 = 1.0 if is_test else table.p0 or 0.0
-        p = hazards(regimes[0], table.p or (0.5 if p0 == 1 else None))
-        if p0 < 1 and table.false_alarm is None:
-            raise InputError("false_alarm: is required")
-        nu = np.ones(m) if table.nu is None else np.array(table.nu)
-        if len(nu) != m:
-            raise InputError(f"nu: must have {m} entries, one for each alternative, not {len(nu)}")
-        if not nu.all():
-            raise InputError("nu: every entry must be above 0; leave out a regime that cannot be")
-        nu /= nu.sum()
-        a = np.vstack([_false_alarm(table.false_alarm, m), _misnaming(table.misidentification, m)])
+        table = read_table(keys)
+        is_test, (regimes, space) = table.hypotheses is not None, read_regimes(table)
+        names, prior = read_names(table, regimes), read_prior(table, regimes)
+        (p0, _, nu), m = prior, len(regimes) - 1
+        c, a = read_costs(table, prior)
         inner = [inner_chain(regime) for regime in regimes]
         weights = zip([1 - p0, *(p0 * nu)], inner, strict=True)
-        arrays = {"nu": nu, "a": a, "start": np.concatenate([w * own.start for w, own in weights])}
+        start = np.concatenate([w * own.start for w, own in weights])
+        arrays = {"nu": nu, "a": a, "_c": c, "start": start}
         for array in arrays.values():
             array.flags.writeable = False
-        names = tuple(regime.name or f"f{i}" for i, regime in enumerate(regimes))
-        if len(set(names)) < len(names):
-            twice = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"{'hypotheses' if is_test else 'regimes'}: two are named {twice!r}")
         scoring = None if table.scoring is None else validate(Scoring, table.scoring, "scoring")
         if scoring and (space.discrete or len(scoring.strengths) != space.dimension):
             raise InputError(
@@ -222,16 +175,17 @@ class Problem:
         if columns is not None and not len(columns) == len(set(columns)) == width:
             raise InputError(f"columns: must list {width} different name(s)")
         vars(self).update(columns=columns, _scoring=scoring)
-        vars(self).update(arrays, p0=p0, c=table.c, regimes=regimes, names=names, M=m)
+        vars(self).update(arrays, p0=p0, regimes=regimes, names=names, M=m)
+        vars(self).update(c=c if np.ndim(table.c) else float(c[0]))
         # Where every state has its own chance of the change, `p` plays no part.
-        vars(self).update(p=table.p or 0.5, _prior=Prior(p0, p, nu), _inner=inner)
+        vars(self).update(p=table.p or 0.5, _prior=prior, _inner=inner)
         vars(self).update(
             is_hypothesis_test=is_test, _space=space, _given_nu=table.nu, _given_p=table.p
         )
 
     @cached_property
     def _model(self) -> Model:
-        return Model.of_regimes(self._prior, self._inner, self.c, self.a, self._space)
+        return Model.of_regimes(self._prior, self._inner, self._c, self.a, self._space)
 
     @property
     def _observed(self) -> Scoring | Space:
@@ -269,7 +223,7 @@ class Problem:
         # As given: normalising twice could change the last bit.
         if nu := vars(self)["_given_nu"]:
             table["nu"] = list(nu)
-        table["c"] = self.c
+        table["c"] = np.array(self.c).tolist()
         if not self.is_hypothesis_test:
             table["false_alarm"] = self.false_alarm.tolist()
         table["misidentification"] = self.misidentification.tolist()
@@ -368,6 +322,8 @@ class Problem:
     def apply_M(self, f: Callable[[Floats], Floats], pi: ArrayLike) -> Any:
         """The paper's (M f)(pi) = min(h(pi), c (1 - pi_0) + (T f)(pi)), whose fixed point is V.
 
+        With a c for each alternative, c (1 - pi_0) becomes the sum of c_j pi_j.
+
         Args:
             f: A function from an array of beliefs to a number for each.
             pi: A belief, or an array of them.
@@ -387,6 +343,8 @@ class Problem:
 
     def truncation_bound(self, horizon: int) -> float:
         """The paper's bound on what a horizon N adds to the risk: (|h|^2 / c + |h| / p) / N.
+
+        Where alternatives differ in c, it takes the least.
 
         Args:
             horizon: N, the step by which the rule must stop.
@@ -415,7 +373,7 @@ class Problem:
             .clip(0)
         )
         largest = float((self.a @ mixed).max() / mixed.sum())
-        return (largest**2 / self.c + largest / self._model.hidden.hazard) / steps
+        return (largest**2 / self._model.least_c + largest / self._model.hidden.hazard) / steps
 
     def _log_likelihood(self, x: Any) -> Floats:
         try:
@@ -451,8 +409,8 @@ class Problem:
         return type(self).from_dict, (self.to_dict(),)
 
     def _key(self) -> tuple[Any, ...]:
-        arrays = self.nu.tobytes(), self.a.tobytes()
-        return self.p0, self.p, self.c, *arrays, self.regimes, self._scoring
+        arrays = self.nu.tobytes(), self._c.tobytes(), self.a.tobytes()
+        return self.p0, self.p, *arrays, self.regimes, self._scoring
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Problem) and self._key() == other._key()
@@ -465,91 +423,3 @@ class Problem:
         keys = [f"{k}={v}" for k, v in self.to_dict().items() if k not in long]
         laws = [f"  {name}: {law!r}" for name, law in zip(self.names, self.regimes, strict=True)]
         return "\n".join([f"Problem({', '.join(keys)})", *laws[self.is_hypothesis_test :]])
-
-
-def _refuse_axes(keys: Any) -> None:
-    for key in ("c", "p", "p0") if isinstance(keys, Mapping) else ():
-        if isinstance(keys.get(key), list | Mapping):
-            raise InputError(
-                f"{key}: must be a number under [problem]; to sweep several values, put them "
-                "under [grid]"
-            )
-
-
-def _read_regimes(table: _ProblemTable) -> tuple[tuple[Regime, ...], Space]:
-    if table.regimes is not None and table.hypotheses is not None:
-        raise InputError("regimes: give either `regimes` or `hypotheses`, not both")
-    key = "regimes" if table.hypotheses is None else "hypotheses"
-    if (given := getattr(table, key)) is None:
-        raise InputError("regimes: is required")
-    most = MOST_ALTERNATIVES + (key == "regimes")
-    if not 2 <= len(given) <= most:
-        raise InputError(f"{key}: must list from 2 to {most} laws, not {len(given)}")
-    regimes: list[Regime] = []
-    laws: list[Law] = []
-    for i, each in enumerate(given):
-        regimes.append(regime := read_regime(each, f"{key}[{i}]"))
-        laws += states_of(regime)
-        if len(laws) > MOST_STATES:
-            raise InputError(
-                f"{key}: have more than {MOST_STATES} states in all, which is the limit"
-            )
-        own = regime.p if isinstance(regime, HiddenRegime) and (i or key == "hypotheses") else ()
-        if given_p := [k for k, p in enumerate(own) if p is not None]:
-            raise InputError(
-                f"{key}[{i}].states[{given_p[0]}].p: only a state before the change can have one"
-            )
-    if key == "hypotheses" or len(laws) > len(regimes):
-        Space(laws, key, state_places(regimes, key))  # refuse a bad mix in the user's own numbering
-    if key == "hypotheses":
-        regimes.insert(0, laws[0].model_copy(update={"name": None}))
-    return tuple(regimes), _shared_space(tuple(law for r in regimes for law in states_of(r)))
-
-
-@lru_cache(maxsize=16)
-def _shared_space(regimes: tuple[Law, ...]) -> Space:
-    """Problems with equal laws share one space, and with it all that is derived from them."""
-    return Space(regimes)
-
-
-def _costs(given: Any, place: str) -> Any:
-    """A cost, or nested lists of costs."""
-    if isinstance(given, np.ndarray):
-        given = given.tolist()
-    if isinstance(given, list | tuple):
-        return [_costs(item, key_path(place, [k])) for k, item in enumerate(given)]
-    try:
-        cost = to_number(given)
-    except ValueError as error:
-        raise InputError(f"{place}: {error}") from None
-    if not 0 <= cost <= _LARGEST_COST:
-        raise InputError(f"{place}: must be from 0 to {_LARGEST_COST:g}, not {given}")
-    return cost
-
-
-def _is_row(costs: Any, m: int) -> bool:
-    return isinstance(costs, list) and len(costs) == m and all(isinstance(x, float) for x in costs)
-
-
-def _false_alarm(given: Any, m: int) -> Floats:
-    costs = _costs(0 if given is None else given, "false_alarm")
-    if not (isinstance(costs, float) or _is_row(costs, m)):
-        raise InputError(f"false_alarm: must be one number, or {m}: one for each alternative")
-    return np.full(m, costs)
-
-
-def _misnaming(given: Any, m: int) -> Floats:
-    if given is None and m > 1:
-        raise InputError("misidentification: is required")
-    costs = _costs(0 if given is None else given, "misidentification")
-    if isinstance(costs, float):
-        return np.asarray(costs * (1 - np.eye(m)))
-    if len(costs) != m or not all(_is_row(row, m) for row in costs):
-        raise InputError(f"misidentification: must be one number, or {m} rows of {m}")
-    for i in range(m):
-        if costs[i][i]:
-            raise InputError(
-                f"misidentification[{i}][{i}]: must be 0, not {costs[i][i]:g}, "
-                "as naming the true alternative costs nothing"
-            )
-    return np.array(costs)

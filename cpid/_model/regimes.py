@@ -15,6 +15,7 @@ from cpid._model.model import InnerChain
 from cpid._model.validation import Distribution, Probability, Table, validate
 from cpid._types import Floats
 
+MOST_ALTERNATIVES = 250
 MOST_STATES = 600
 """In all the regimes of a problem."""
 

@@ -41,7 +41,7 @@ class Bracket:
 
 def negligible(model: Model) -> float:
     """A risk below this is zero as far as floating point can tell."""
-    return float(_NEGLIGIBLE * min(model.running.max(), model.stopping.max()))
+    return float(_NEGLIGIBLE * min(model.least_c, model.stopping.max()))
 
 
 def better(old: Bracket | None, new: Bracket) -> Bracket:

@@ -54,7 +54,7 @@ def cut_off_loss(model: Model, horizon: int) -> float:
     outlasts each span of twice that length with a chance of at most one half.
     """
     largest = float(model.stopping.max())
-    span = 2 * (1 / model.hidden.hazard + largest / model.running[-1]) + 1
+    span = 2 * (1 / model.hidden.hazard + largest / model.least_c) + 1
     return float(largest * 0.5 ** ((horizon - constants.LONG_HORIZON - 1) // span))
 
 

@@ -34,7 +34,7 @@ SUMMARIES = 20
 """The inputs that describe a belief as a whole. Two more follow for each state."""
 BIAS, OUTPUT = -2, -1
 """The last rows of the weights."""
-# Rows of `Room.found`: h; c times the chance of a change; Q's linear part; the stake; N; Q.
+# Rows of `Room.found`: h; the cost of a step; Q's linear part; the stake; N; Q.
 H, RUNNING, LINEAR, STAKE, N, Q = range(6)
 FIELDS = 16
 """A packed network has room for the places of so many arrays."""
@@ -56,7 +56,12 @@ class Network(NamedTuple):
     """By regime: the least cost of a wrong decision."""
     extra: Sparse
     """By decision and regime: what a wrong decision costs beyond that."""
-    c: float
+    running: Floats
+    """By regime: the cost of a step."""
+    thresholds: Floats
+    """By regime: the probability from which the rule stops, whatever the network says."""
+    lift: float
+    """Added to Q, where stopping at once is better than the fitted rule."""
     scale: float
     """About R*: the unit of the network's output."""
     least_stake: float
@@ -142,9 +147,19 @@ def in_time(net: Network, i: int, left: int) -> float:
 
 @leaf
 def price(net: Network, room: Room, left: int, lanes: Lanes) -> None:
-    """From `room.pi`, find all that needs no network. `shares` is left as predicted."""
-    running = net.c * _by_regime(net, room.pi, room.shares, lanes)
-    store(room.found, H, _stopping(net, room, lanes))
+    """From `room.pi`, find all that needs no network. `shares` is left as predicted.
+
+    Q is left at the least that it may be.
+    """
+    _by_regime(net, room.pi, room.shares, lanes)
+    running = least_q = full(0.0, lanes)
+    h = _stopping(net, room, lanes)
+    for r in range(1, len(net.least)):
+        share = load(room.shares, r, lanes)
+        running = fma(net.running[r], share, running)
+        least_q = where(share < net.thresholds[r] * (1 - 1e-13), least_q, h)
+    store(room.found, H, h)
+    store(room.found, Q, maximum(running, least_q))
     predict(len(net.arrivals.first) - 1, net.arrivals, (room.pi, 0, 1), room.predicted, lanes)
     changed, linear = _by_regime(net, room.predicted, room.shares, lanes), running
     for i in range(len(net.plane)):
@@ -269,7 +284,7 @@ def evaluate(net: Network, room: Room, left: int, lanes: Lanes) -> None:
         found[N * len(lanes) + lane] = net.scale * (1.0 + room.outputs[lane])
     stake = load(found, STAKE, lanes)
     q = fma(stake, load(found, N, lanes), load(found, LINEAR, lanes))
-    q = maximum(q, load(found, RUNNING, lanes))
+    q = maximum(q, load(found, Q, lanes)) + net.lift
     if left > net.far:
         q = where(stake < net.quiet, minimum(q, load(found, H, lanes) - net.clearance), q)
     store(found, Q, q if left else full(np.inf, lanes))
@@ -286,9 +301,8 @@ def _sparse(packed: Ints, k: int) -> Sparse:
 def _unpack(packed: Ints) -> Network:
     """The reverse of `_model.network.pack`."""
     start, end = packed, packed[FIELDS:]
-    c, scale, least_stake, floor, quiet, clearance, far = packed[start[11] : end[11]].view(
-        np.float64
-    )
+    numbers = packed[start[13] : end[13]].view(np.float64)
+    lift, scale, least_stake, floor, quiet, clearance, far = numbers
     return Network(
         packed[start[0] : end[0]].view(np.float32),
         packed[start[1] : end[1]].view(np.float64),
@@ -297,7 +311,9 @@ def _unpack(packed: Ints) -> Network:
         _sparse(packed, 4),
         packed[start[7] : end[7]].view(np.float64),
         _sparse(packed, 8),
-        c,
+        packed[start[11] : end[11]].view(np.float64),
+        packed[start[12] : end[12]].view(np.float64),
+        lift,
         scale,
         least_stake,
         floor,

@@ -94,7 +94,7 @@ class Stationary:
                 break
             excess = np.maximum(state.excess, 1e-9)
             # The lanes of regime 0 inherit what is wrong with those of the changed states.
-            inherited = excess[before:size].max() * min(1, chain.model.running[-1] / self._risk)
+            inherited = excess[before:size].max() * min(1, chain.model.running.max() / self._risk)
             excess[:before] = np.maximum(excess[:before], inherited)
             self._correct(np.maximum(0.5 / excess, 1e-8))
         if changes or not state.excess.max() <= 1:

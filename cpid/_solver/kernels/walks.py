@@ -17,8 +17,9 @@ from cpid._solver.kernels.lookahead import Lookahead, look_ahead
 from cpid._types import Floats, Ints, Singles
 
 # Columns of what is kept for each path. OVERDUE is what the steps since the first stop should
-# have lost, or -1 before it. HINDSIGHT is the least that the path could have cost.
-OVERDUE, HINDSIGHT, LEVEL, LOWER, UPPER = range(5)
+# have lost, or -1 before it. HINDSIGHT is the least that the path could have cost, and PAID is
+# about what its delay has cost.
+OVERDUE, HINDSIGHT, PAID, LEVEL, LOWER, UPPER = range(6)
 # The work done: steps of one path, beliefs evaluated singly and as successors, and paths cut short.
 STEPS, SINGLES, SUCCESSORS, CUT = range(4)
 # Positions in a path's random stream that its observations and jumps never reach.
@@ -26,8 +27,9 @@ _THINNING = 2**61
 
 
 class Walk(NamedTuple):
-    calm: Floats
-    """See `_model.network.calm`."""
+    survival: Floats
+    """See `_model.network.survival`."""
+    least_c: float
     horizon: int
     most_steps: int
     most_cost: float
@@ -61,19 +63,19 @@ class Examples(NamedTuple):
 @inline
 def _stake(walk: Walk, paths: Paths, n: int) -> float:
     stake = 1.0
-    for i in range(len(walk.calm)):
-        stake -= walk.calm[i] * paths.pi[i, n]
+    for i in range(len(walk.survival)):
+        stake -= walk.survival[i] * paths.pi[i, n]
     return stake
 
 
 @leaf
 def _visit(own: Lookahead, walk: Walk, paths: Paths, n: int, step: int, kept: Floats) -> int:
     """Evaluate the path at place n. Return 1 if it ends here, and 2 if it is cut short."""
-    found, paid = own.here.found, own.net.c * paths.waited[n]
+    found, paid = own.here.found, kept[PAID]
     for i in range(len(own.here.pi)):
         own.here.pi[i] = paths.pi[i, n]
     evaluate(own.net, own.here, walk.horizon - step, ONE)
-    kept[HINDSIGHT] = min(kept[HINDSIGHT], paid + found[H])
+    kept[HINDSIGHT], kept[PAID] = min(kept[HINDSIGHT], paid + found[H]), paid + found[RUNNING]
     v, stopped = min(found[H], found[Q]), kept[OVERDUE] >= 0 or found[H] <= found[Q]
     if step == walk.horizon:
         return 1
@@ -147,7 +149,9 @@ def gather(
             wanted = (changed | (step == 0) | (uniform(key) < walk.thinning)) & (
                 used < len(to.output)
             )
-            if may_skip and not wanted and _stake(walk, paths, n) < net.quiet:
+            stake = _stake(walk, paths, n)
+            if may_skip and not wanted and stake < net.quiet:
+                kept[paths.number[n], PAID] += walk.least_c * stake
                 continue
             mine = kept[paths.number[n]]
             ending, stops = _visit(own, walk, paths, n, step, mine), found[H] <= found[Q]

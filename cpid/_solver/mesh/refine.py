@@ -47,7 +47,7 @@ class Refinement:
         self.problem, self.rtol, self.horizon, self.budget = problem, rtol, horizon, budget
         self.model = model = problem._model
         self.quantiser = Quantiser(model.space, rtol, budget)
-        self.stop_at_once, self.c = float(model.h(model.start)), float(model.running.max())
+        self.stop_at_once, self.c = float(model.h(model.start)), model.least_c
         self.negligible, self.largest_cost = negligible(model), float(model.stopping.max())
         self.risk = 0.5 * self.stop_at_once or self.c
         self.expected = 1.0

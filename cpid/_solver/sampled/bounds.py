@@ -1,6 +1,6 @@
 """Bounds on R* from any function v, here min(h, Q), as means over simulated paths.
 
-Let r = c P(change) + T v - v be what one step's look ahead adds to v, and along a path let
+Let r = running . pi + T v - v be what one step's look ahead adds to v, and along a path let
 
     Z_n = v(Pi_0) + r(Pi_0) + ... + r(Pi_(n-1)) + (h - v)(Pi_n).
 

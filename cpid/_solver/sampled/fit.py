@@ -32,7 +32,7 @@ from cpid._threads import run_all
 from cpid._types import Floats
 
 # The network's input that is the least stake over the stake.
-_CALMNESS = 3
+_STAKE_RATIO = 3
 
 
 class Fit:
@@ -104,7 +104,9 @@ class Fit:
         that, and the chain's equations add it up over the whole wait at once.
         """
         before, jumps = len(net.plane), self.model.hidden.jumps
-        inputs = [each.unchanged * each.inputs[:, _CALMNESS, None].astype(float) for each in parts]
+        inputs = [
+            each.unchanged * each.inputs[:, _STAKE_RATIO, None].astype(float) for each in parts
+        ]
         x, residuals = np.vstack(inputs), np.concatenate([each.residual for each in parts])
         squares = np.einsum("ni,nj->ij", x, x)
         squares += np.eye(before) * (0.01 + 0.003 * squares.trace() / before)
@@ -147,7 +149,7 @@ class Fit:
 
     def _guess_risk(self) -> float:
         """What paths cost if they stop at their best moment, which is somewhat below R*."""
-        model, c = self.model, float(self.model.running.max())
+        model, c = self.model, self.model.least_c
         never = make_network(
             model, self.horizon, self._weights, np.zeros(model.hidden.states_before), 1e-9 * c
         )

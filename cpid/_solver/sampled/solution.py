@@ -8,14 +8,12 @@ import numpy as np
 
 from cpid._model.kernels.network import WIDTH, Network, going_on
 from cpid._model.kernels.rule import Rules
-from cpid._model.network import make_network, network_rule, weights_shape
+from cpid._model.network import lifted, make_network, network_rule, weights_shape
 from cpid._model.rule import NO_HORIZON
 from cpid._solver.archive import Arrays, insist
+from cpid._solver.sampled.thresholds import find_thresholds, with_thresholds
 from cpid._solver.solution import Solution
 from cpid._types import Floats, Ints
-
-# Thresholds are found by bisection, between these log-odds.
-_LOG_ODDS, _HALVINGS = 36.0, 18
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -54,28 +52,15 @@ class SampledSolution(Solution):
         return np.asarray(np.maximum(at_least, share * self.risk_lower))
 
     def _thresholds(self) -> tuple[float, ...]:
-        """Along the lines from each alternative to the other regimes, as `_entries` has them."""
-        problem, levels = self.problem, []
-        entries = problem._entries
-        for j in range(1, problem.M + 1):
-            others = np.delete(entries, [j] if problem._model.wait_ahead else [0, j], axis=0)
-            low, high = -_LOG_ODDS, _LOG_ODDS
-            for _ in range(_HALVINGS):
-                middle = (low + high) / 2
-                rows = entries[j] / (1 + np.exp(-middle)) + others / (1 + np.exp(middle))
-                if (going := self._decide(rows, None) != j).any():
-                    low, others = middle, others[going]
-                else:
-                    high = middle
-            levels.append(float(1 / (1 + np.exp(-high))) if low > -_LOG_ODDS else 0.0)
-        return tuple(levels)
+        return tuple(self._network.thresholds[1:].tolist())
 
     def _flaw(self) -> str:
         return "there is no proof to check, as the bounds are a confidence bracket from a sample"
 
     def _parts(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         net = self._network
-        return {"scale": net.scale}, {"weights": net.weights.reshape(-1, WIDTH), "plane": net.plane}
+        own = {"scale": net.scale, "lift": net.lift, "thresholds": self.thresholds}
+        return own, {"weights": net.weights.reshape(-1, WIDTH), "plane": net.plane}
 
     @classmethod
     def _from_parts(cls, common: dict[str, Any], own: dict[str, Any], arrays: Arrays) -> Self:
@@ -83,4 +68,12 @@ class SampledSolution(Solution):
         insist(0 < scale < np.inf and not common["certified"])
         weights = arrays.get("weights", np.float32, *weights_shape(model))
         plane = arrays.get("plane", float, model.hidden.states_before)
-        return cls(**common, _network=make_network(model, common["horizon"], weights, plane, scale))
+        net = make_network(model, common["horizon"], weights, plane, scale)
+        # The first files had neither a lift nor thresholds.
+        net = lifted(net, float(own.get("lift", 0)))
+        levels = np.array(
+            own.get("thresholds") or find_thresholds(model, net, common["horizon"]), float
+        )
+        insist(0 <= net.lift < np.inf and levels.shape == (common["problem"].M,))
+        insist(((levels >= 0) & (levels <= 1)).all())
+        return cls(**common, _network=with_thresholds(net, levels))

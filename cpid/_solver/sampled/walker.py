@@ -8,14 +8,14 @@ import numpy as np
 from cpid._model.bins import observing_work
 from cpid._model.kernels.network import SUMMARIES, WIDTH, Network
 from cpid._model.model import Model
-from cpid._model.network import calm
+from cpid._model.network import survival
 from cpid._model.rule import NO_HORIZON
 from cpid._paths.kernels.batch import Paths
 from cpid._paths.sampler import Sampler
 from cpid._paths.stock import Stock
 from cpid._solver import constants
 from cpid._solver.kernels.lookahead import Deck, new_lookahead
-from cpid._solver.kernels.walks import CUT, LEVEL, OVERDUE, Walk
+from cpid._solver.kernels.walks import CUT, LEVEL, OVERDUE, PAID, Walk
 from cpid._solver.sampled.deck import draws_from
 from cpid._types import Floats
 
@@ -71,10 +71,11 @@ def make_walk(model: Model, net: Network, horizon: int | None, style: Style, wor
     a_step = step_work(model) + (0 if quiet else _single_work(model, net))
     looks = max(work / a_look, constants.FEWEST_STEPS)
     return Walk(
-        calm=calm(model, net),
+        survival=survival(model, net),
+        least_c=model.least_c,
         horizon=NO_HORIZON if horizon is None else horizon,
         most_steps=int(min(max(work / a_step, 5 * constants.FEWEST_STEPS), 2**60)),
-        most_cost=min(style.longest * (net.scale + net.c), net.c * looks),
+        most_cost=min(style.longest * (net.scale + model.running.max()), model.least_c * looks),
         patience=style.patience,
         draws=draws,
         thinning=constants.THINNING[model.space.dimension > 1],
@@ -90,8 +91,8 @@ def walk_batch(
 ) -> Walked:
     """Run `bound` or `gather` on paths from this sampler."""
     (net, deck, walk), model = setting, sampler.model
-    kept, counts = np.full((len(paths.number), 5), np.inf), np.zeros(4, np.int64)
-    kept[:, [OVERDUE, LEVEL]] = -1
+    kept, counts = np.full((len(paths.number), 6), np.inf), np.zeros(4, np.int64)
+    kept[:, [OVERDUE, LEVEL]], kept[:, PAID] = -1, 0
     stock = Stock(model.space, int(paths.key[0]))
     with sampler.feeding(paths, stock) as source:
         returned = kernel(source, paths, new_lookahead(net, deck), walk, kept, counts, *more)
