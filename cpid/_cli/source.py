@@ -1,6 +1,7 @@
 """A command's SOURCE: a rule file, or a spec or a store narrowed by --select."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
@@ -63,6 +64,17 @@ def selected(store: str, select: Iterable[str]) -> "xr.Dataset":
     return narrow(open_store(store), pairs(select, "--select"))
 
 
+@contextmanager
+def reading_store(store: str) -> Iterator[None]:
+    """Values are read when they are used, and each codec has its own error for damage."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(f"{store}: cannot be read ({error}); try cpid status --verify") from None
+
+
 class Chosen(NamedTuple):
     """One problem, with the spec that says how to solve it."""
 
@@ -108,10 +120,11 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
         from cpid._results import dataset as results
         from cpid._spec.variables import DONE
 
-        one = results.single(selected(source, select))
-        spec = results.spec_of(one)
-        risk = float(one.risk) if one.status == DONE else None
-        return Chosen(results.problem_of(one, spec), spec, risk, results.saved_solution(one))
+        with reading_store(source):
+            one = results.single(selected(source, select))
+            spec = results.spec_of(one)
+            risk = float(one.risk) if one.status == DONE else None
+            return Chosen(results.problem_of(one, spec), spec, risk, results.saved_solution(one))
     from cpid._spec.axes import configure
     from cpid._spec.spec import Spec
 
@@ -135,7 +148,8 @@ def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solu
     if is_store(source):
         from cpid._results.dataset import solutions_of
 
-        return solutions_of(selected(source, select), most)
+        with reading_store(source):
+            return solutions_of(selected(source, select), most)
     import itertools
     import math
 
