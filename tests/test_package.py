@@ -18,14 +18,17 @@ LAYERS = [
     ["_errors", "_types", "_version", "_palette", "_process", "_progress", "_threads"],
     ["_columns", "_interrupts"],
     ["_jit", "_text"],
-    ["_model"],
+    ["_archive"],
     ["_evidence"],
+    ["_model"],
     ["_paths"],
     ["_solver"],
     ["_simulation", "_monitor"],
-    ["_calibrate", "_data", "_spec"],
+    ["_calibrate", "_data"],
+    ["_spec"],
     ["_fitting", "_backtest", "_watch"],
     ["_training"],
+    ["_recorded"],
     ["_store"],
     ["_results"],
     ["_cluster", "_figures", "accessor"],
@@ -98,7 +101,7 @@ def test_compiled_code_keeps_to_its_place():
             # So an edit to the logic that calls kernels compiles nothing again.
             own = {each for each in imported if each.startswith("cpid.")}
             assert all(re.search(r"\._jit|\._types|\.kernel", each) for each in own), name
-        elif not re.search(r"\._jit|\.families", name):
+        elif not re.search(r"\._jit|\.families|\._evidence", name):
             source = ROOT / f"{name.replace('.', '/')}.py"
             assert not (source.exists() and re.search("@(kernel|leaf|inline)", source.read_text()))
 

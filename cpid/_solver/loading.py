@@ -7,10 +7,10 @@ from typing import Any
 
 from pydantic import StrictBool, StrictStr
 
+from cpid._archive import MOST_BYTES, insist, read_archive
 from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._model.validation import NonNegative, Positive, Table, Whole, validate
-from cpid._solver.archive import MOST_BYTES, insist, read_archive
 from cpid._solver.mesh.solution import MeshSolution
 from cpid._solver.sampled.solution import SampledSolution
 from cpid._solver.solution import Solution

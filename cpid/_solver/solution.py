@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cpid._archive import write_archive
 from cpid._errors import InputError
 from cpid._model.kernels.rule import Rules, decide_all
 from cpid._model.problem import Problem
 from cpid._model.validation import whole_number
-from cpid._solver.archive import write_archive
 from cpid._text import write_bytes
 from cpid._types import Floats, Ints
 

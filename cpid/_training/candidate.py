@@ -1,0 +1,150 @@
+"""A fitted model with its evidence on held-out rows, and how well it would serve."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cpid._evidence.protocol import Evidence
+from cpid._evidence.thresholds import ARMED, VERDICT, Thresholds, fresh_belief, watch
+from cpid._training.levels import Curves, honest_weight, set_levels
+from cpid._types import Floats, Ints
+
+USUAL_RUN_LENGTH, USUAL_LIMIT = 2000, 0.05
+"""Models are compared at these, so that one fit serves every run length and limit."""
+
+_CERTAINTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 1000.0, 1e4)
+# A trial that ends with a wrong name or none counts as this many of the longest trials.
+_LOST = 2
+# A more complex model must cut the cost to this share.
+_GAIN = 0.95
+
+
+class Trial(NamedTuple):
+    """Held-out rows that begin with a change."""
+
+    evidence: Floats
+    regime: int
+
+
+class Outcomes(NamedTuple):
+    """An entry for each trial."""
+
+    regime: Ints
+    named: Ints
+    """0 where there was no alarm."""
+    delay: Floats
+    """NaN where there was no alarm."""
+
+    @property
+    def wrong(self) -> np.ndarray:
+        return np.asarray((self.named > 0) & (self.named != self.regime))
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A *state* is a column of the model's evidence. All of one model's states are rivals."""
+
+    model: Evidence
+    """Fitted to all the rows."""
+    regimes: Sequence[int]
+    """The regime that each state stands for."""
+    evidence: Sequence[Floats]
+    """For each recording and all its rows, from fits that did not see them."""
+    truth: Sequence[Ints]
+    """For each recording, its rows' regimes."""
+    trials: Sequence[Trial]
+    column: int | None = None
+    """The one that it watches, if it is only one."""
+    simulated: Floats | None = None
+    """The evidence of healthy rows drawn from the fitted law, if the data passed its tests."""
+    doubts: Sequence[str] = ()
+    """Reasons why the held-out rows may not stand for the future. They are warned of."""
+    notes: Sequence[str] = ()
+    """Further sentences for `train` to print."""
+    rivals: bool = True
+    """False if its states can hold at the same time."""
+
+    @cached_property
+    def _healthy(self) -> list[Floats]:
+        """Each unbroken stretch of healthy rows. Unlabelled rows give no evidence."""
+        found = []
+        for evidence, truth in zip(self.evidence, self.truth, strict=True):
+            own = np.where((truth == 0)[:, None], evidence, np.nan)
+            edges = np.flatnonzero(np.diff(truth <= 0, prepend=False, append=False))
+            found += [own[first:stop] for first, stop in edges.reshape(-1, 2)]
+        return found
+
+    @cached_property
+    def weight(self) -> float:
+        return honest_weight(self._healthy) if self.simulated is None else 1.0
+
+    @cached_property
+    def held_out_curves(self) -> Curves:
+        return Curves.of([self.weight * each for each in self._healthy])
+
+    @cached_property
+    def simulated_curves(self) -> Curves | None:
+        return None if self.simulated is None else Curves.of([self.simulated])
+
+    def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
+        """With the least certainty that keeps wrong names within the limit, or else the best."""
+        ones, tried = np.ones(len(self.regimes)), []
+        group = np.arange(len(ones)) * (not self.rivals)
+        for certainty in _CERTAINTIES:
+            rule = Thresholds(self.weight * ones, log_levels, certainty * ones, group)
+            tried.append((rule, outcomes := self.run_trials(rule)))
+            wrong = int(outcomes.wrong.sum())
+            # The trials are a sample, so the limit must be met with room to spare.
+            if wrong + wrong**0.5 <= limit * len(self.trials) or not self.rivals:
+                return tried[-1]
+        return min(tried, key=lambda pair: self._cost(pair[1]))
+
+    def run_trials(self, thresholds: Thresholds) -> Outcomes:
+        rule, fresh, counters = (
+            thresholds.packed(),
+            fresh_belief(len(self.regimes)),
+            np.zeros(4, int),
+        )
+        regimes, rows, counters[ARMED] = [0, *self.regimes], [], 1
+        for evidence, regime in self.trials:
+            taken = watch(rule, fresh.copy(), counters, np.ascontiguousarray(evidence))
+            rows.append((regime, regimes[counters[VERDICT]], taken - 1))
+        regime, named, delay = np.array(rows, int).reshape(-1, 3).T
+        return Outcomes(regime, named, np.where(named > 0, delay, np.nan))
+
+    def cost(self, share: float = 1) -> float:
+        """The mean rows to a right alarm, given this share of the usual false alarms."""
+        log_levels = levels_of([self], USUAL_RUN_LENGTH / share)[0]
+        return self._cost(self.decide(log_levels, USUAL_LIMIT)[1])
+
+    def _cost(self, outcomes: Outcomes) -> float:
+        lost = _LOST * max((len(trial.evidence) for trial in self.trials), default=0)
+        rows = np.where(outcomes.named == outcomes.regime, 1 + outcomes.delay, lost)
+        return float(rows.mean()) if len(rows) else 0.0
+
+
+def levels_of(candidates: Sequence[Candidate], run_length: float) -> list[Floats]:
+    """Each one's log levels, such that together they keep the run length."""
+    sizes = [len(each.regimes) for each in candidates]
+    trusted = np.repeat([each.simulated is not None for each in candidates], sizes)
+    held_out = _stacked([each.held_out_curves for each in candidates])
+    simulated = [curves for each in candidates if (curves := each.simulated_curves)]
+    log_levels = set_levels(held_out, _stacked(simulated or [held_out]), trusted, run_length)
+    return np.split(log_levels, np.cumsum(sizes)[:-1])
+
+
+def best(candidates: Iterable[Candidate], share: float = 1) -> Candidate:
+    """Give the simplest first."""
+    chosen, least = None, np.inf
+    for candidate in candidates:
+        if (cost := candidate.cost(share)) < _GAIN * least or chosen is None:
+            chosen, least = candidate, cost
+    assert chosen
+    return chosen
+
+
+def _stacked(curves: Sequence[Curves]) -> Curves:
+    return Curves(*map(np.concatenate, zip(*curves, strict=True)))
