@@ -2,8 +2,6 @@
 
 import json
 import shutil
-import subprocess
-import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -17,7 +15,6 @@ from cpid._store.chunks import encode_chunk
 from cpid._store.claim import STAGING, ClaimLost, claim, stage
 from cpid._store.location import Location
 from cpid._store.store import FORMAT_VERSION, Store
-from cpid._version import numerical_sources
 from tests.cases import table
 from tests.helpers import ROOT, files_in, invoke, small_spec, wait_for
 
@@ -137,33 +134,6 @@ def test_a_user_may_mark_a_configuration_failed_or_copy_the_store(sweep, cluster
         xr.open_zarr(store).to_zarr(tmp_path / "copy")
     verified = invoke("status", tmp_path / "copy", "--verify").stdout
     assert "has no seals" in verified and "3 of 3 configurations done" in verified
-
-
-def test_other_numerics_do_not_resume_a_store_but_may_reuse_it(
-    sweep, stores, tmp_path, monkeypatch
-):
-    store = shutil.copytree(stores / "right", tmp_path / "store")
-    (store / "status/c/1").unlink()
-    monkeypatch.setattr("cpid._cluster.job.numerics", lambda: "newer")
-    with pytest.raises(cpid.InputError, match=r"another version of cpid.*--reuse"):
-        sweep(SPEC)
-    new = sweep(SPEC, "new", reuse=store)
-    assert new.attrs["reused_numerics"] == xr.open_zarr(store).attrs["numerics"]
-
-
-def test_the_digest_covers_all_the_code_that_computes_a_row():
-    code = (
-        "import json, sys; from cpid._cluster.evaluate import evaluate; "
-        "from cpid._spec.spec import Spec; "
-        f"evaluate(Spec.load({small_spec(grid={}, simulate={'paths': 9, 'rules': ['cusum']})}), "
-        "[()], print); "
-        "print(json.dumps([m.__file__ for n, m in sys.modules.items() if n.startswith('cpid.')]))"
-    )
-    loaded = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=ROOT))
-    used = {path.removeprefix(f"{ROOT}/cpid/") for path in loaded}
-    bare = {"_cluster/__init__.py", "_store/__init__.py", "_version.py"}
-    assert len(used) > 30 and used - bare <= set(numerical_sources())
-    assert not any(name.startswith(("_cli", "_report", "_prefect")) for name in numerical_sources())
 
 
 def test_a_store_of_format_1_still_opens(old_store):

@@ -51,7 +51,7 @@ class Store:
             self._group = self._files.retrying(
                 lambda: zarr.open_group(self._files.zarr(), mode="r", zarr_format=3)
             )
-        except Unreachable:
+        except (Unreachable, MemoryError):
             raise
         except Exception as error:  # whatever a damaged file makes the parser raise
             raise InputError(f"{location}: cannot be opened as a store: {error}") from None
@@ -87,7 +87,7 @@ class Store:
     def read(self, name: str, region: tuple[slice, ...] = ()) -> np.ndarray:
         try:
             return self._files.retrying(lambda: np.asarray(self._array(name)[(*region, ...)]))
-        except Unreachable:
+        except (Unreachable, MemoryError):
             raise
         except Exception as error:  # each codec has its own way of refusing
             raise Damaged(
