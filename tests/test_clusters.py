@@ -36,7 +36,7 @@ def test_workers_may_join_and_leave(empty_cluster, sweep, tmp_path):
 
 @pytest.mark.parametrize(
     ("change", "message"),
-    [("\n# edited\n", r"has cpid .* not .*install the same"), (None, "cannot import cpid")],
+    [("\nEDITED = 1\n", r"has cpid .* not .*install the same"), (None, "cannot import cpid")],
 )
 def test_a_worker_with_another_cpid_is_named(empty_cluster, tmp_path, change, message):
     other = shutil.copytree(ROOT / "cpid", tmp_path / "site" / "cpid")
@@ -45,6 +45,20 @@ def test_a_worker_with_another_cpid_is_named(empty_cluster, tmp_path, change, me
     empty_cluster.add_worker(PYTHONPATH=str(other.parent), DASK_DISTRIBUTED__WORKER__PRELOAD="[]")
     with pytest.raises(cpid.InputError, match=f"the worker at .* {message}"):
         cpid.run_sweep(SPEC, tmp_path / "store", scheduler=empty_cluster.address, prefect=False)
+
+
+@pytest.mark.parametrize("who", ["scheduler", "worker"])
+def test_another_python_is_refused_before_any_function_is_sent(tmp_path, who):
+    other = {"host": {"python": "3.99.1.final.0"}, "packages": {}}
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp"}
+    with LocalCluster(n_workers=1, processes=False, **loopback) as inside:
+        server = inside.scheduler if who == "scheduler" else inside.workers[0]
+        server.handlers["versions"] = lambda packages=None: other
+        sent = []
+        inside.workers[0].handlers["run"] = lambda **message: sent.append(message)
+        with pytest.raises(cpid.InputError, match=f"the {who} at .* has Python 3.99, and this"):
+            cpid.run_sweep(SPEC, tmp_path / "store", scheduler=inside, prefect=False)
+        assert not sent and not inside.scheduler.n_tasks
 
 
 def test_a_worker_that_sees_another_store_or_none_is_unfit(small_store, tmp_path):

@@ -1,10 +1,14 @@
 """Queueing systems, with stand-ins for SLURM's commands that run each job on this machine."""
 
+import json
 import os
+import re
 import signal
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
+import dask
 import pytest
 import xarray as xr
 
@@ -21,17 +25,9 @@ SPEC = small_spec(grid={"c": {"start": 0.5, "stop": 2, "num": 12}})
     ("kind", "directive"), [("slurm", "#SBATCH -t 02:00:00"), ("pbs", "#PBS -l walltime=02:00:00")]
 )
 def test_job_scripts_have_safe_threads_and_lifetimes(kind, directive):
-    manager = ClusterOptions(
-        kind=kind, host="127.0.0.1", options={"cores": 16, "walltime": "02:00:00"}
-    )
-    with manager_class(manager)(**queue_arguments(manager)) as cluster:
-        script = cluster.job_script()
-    assert (
-        directive in script
-        and "--nthreads 1" in script
-        and "--nworkers 16" in script
-        and "--lifetime 6336s" in script
-    )
+    found = script(kind, cores=16, walltime="02:00:00")
+    for part in (directive, "--nthreads 1", "--nworkers 16", "--lifetime 6336s"):
+        assert part in found
 
 
 @pytest.mark.parametrize(
@@ -139,3 +135,32 @@ def test_a_walltime_that_no_block_fits_in_ends_the_run(queue, faults, tmp_path, 
     faults.order(stall_from=[0])
     with pytest.raises(cpid.SweepError, match=r"3 jobs in a row .* raise cluster.options.walltime"):
         cpid.run_sweep(SPEC | slurm(walltime="00:00:05"), tmp_path / "s", prefect=False)
+
+
+def script(kind, **options):
+    manager = ClusterOptions(kind=kind, host="127.0.0.1", options=options)
+    with manager_class(manager)(**queue_arguments(manager)) as cluster:
+        return cluster.job_script()
+
+
+def test_an_sge_job_asks_for_a_slot_for_each_core():
+    assert "#$ -pe smp 8\n" in script("sge", cores=8, job_extra_directives=["-V"])
+    assert re.findall("-pe .*", script("sge", cores=8, job_extra_directives=["-pe omp 8"])) == [
+        "-pe omp 8"
+    ]
+    assert "-pe " not in script("sge")
+
+
+def test_a_sites_settings_come_after_the_specs_and_before_the_defaults(tmp_path, monkeypatch):
+    # The walltime is also the library's default, which alone would not count.
+    site = {"cores": 8, "processes": 4, "memory": "64GB", "walltime": "00:30:00", "queue": "long"}
+    site["worker-extra-args"] = ["--resources", "site=1"]
+    (tmp_path / "jobqueue.yaml").write_text(json.dumps({"jobqueue": {"slurm": site}}))
+    assert "-t 04:00:00" in script("slurm")
+    monkeypatch.setattr(dask.config, "collect", partial(dask.config.collect, [str(tmp_path)]))
+    with dask.config.set({f"jobqueue.slurm.{key}": value for key, value in site.items()}):
+        theirs, own = script("slurm"), script("slurm", cores=2, walltime="60")
+    for part in ("task=8", "--mem=60G", "-t 00:30:00", "--nworkers 4", "--lifetime 1584s"):
+        assert part in theirs
+    for part in ("task=2", "-p long", "-t 60", "--nworkers 2", "--lifetime 3168s", "site=1"):
+        assert part in own

@@ -73,12 +73,14 @@ class FanOut:
     def run(self, wanted: Iterable[int], worker_timeout: float | None) -> None:
         self._whole += wanted
         self._client.subscribe_topic(self._ticket.token, self._announced)
-        # An adaptive cluster that has no worker starts one only when a task is waiting.
-        bait, looked = self._send(int), 0.0
+        bait, looked = None, 0.0
         try:
             while self._whole or self._urgent or self._running:
                 stop_if_interrupted()
                 self._roster.refresh()
+                if bait is None and self._roster.scheduler_fit and not self._roster.present:
+                    # An adaptive cluster starts its first worker only when a task is waiting.
+                    bait = self._send(int)
                 if time.monotonic() - looked > _SECONDS_BETWEEN_ROUNDS:
                     self._look_round(worker_timeout)
                     looked = time.monotonic()
@@ -87,7 +89,7 @@ class FanOut:
                     self._roster.mind_silence()
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be what went wrong
-                for future in (bait, *self._running):
+                for future in filter(None, (bait, *self._running)):
                     future.release()
                 self._client.unsubscribe_topic(self._ticket.token)
 

@@ -81,8 +81,8 @@ class Job:
         strict = store is not None and store.attrs["format_version"] > 1
         if store and strict and self.left and store.attrs["numerics"] != numerics():
             raise InputError(
-                f"{self.location}: was begun by another version of cpid, whose numbers may "
-                "differ slightly; finish it in a new store, with --reuse"
+                f"{self.location}: was begun by another version of cpid, whose numbers may differ "
+                f"slightly; finish it with --store NEW_STORE --reuse {self.location}"
             )
 
     def _check_disk(self) -> None:

@@ -28,7 +28,6 @@ def manager_class(manager: ClusterOptions) -> Any:
 
     if manager.kind in _QUEUES:
         module, name, remedy = "dask_jobqueue", _QUEUES[manager.kind], "; pip install dask-jobqueue"
-        queue_arguments(manager)
     elif "." in manager.kind.strip("."):
         (module, _, name), remedy = manager.kind.rpartition("."), ""
     else:
@@ -41,13 +40,21 @@ def manager_class(manager: ClusterOptions) -> Any:
         raise InputError(f"cluster.kind: {error}{remedy}") from None
     if not (isinstance(found, type) and issubclass(found, Cluster)):
         raise InputError(f"cluster.kind: {manager.kind} is not a Dask cluster manager")
+    if is_queue(manager):
+        queue_arguments(manager)
     return found
 
 
 def queue_arguments(manager: ClusterOptions) -> dict[str, Any]:
-    """dask-jobqueue's arguments: the user's, over defaults that suit single-threaded kernels."""
-    given = manager.options
-    if not (manager.host or given.get("interface")):
+    """dask-jobqueue's arguments: the spec's, then the site's, then those that suit cpid."""
+    kind, own = manager.kind, manager.options
+    site = _site_settings(own.get("config_name", kind))
+    given = site | own
+    scheduler = {"dashboard_address": "127.0.0.1:0"} | site.get("scheduler_options", {})
+    if manager.host or "interface" in own:
+        scheduler = {key: scheduler[key] for key in scheduler.keys() - {"host", "interface"}}
+    scheduler |= ({"host": manager.host} if manager.host else {}) | own.get("scheduler_options", {})
+    if not (scheduler.get("host") or scheduler.get("interface") or given.get("interface")):
         raise InputError(
             "cluster.host: the nodes must reach this machine; give its address on their network, "
             "or cluster.options.interface"
@@ -55,46 +62,58 @@ def queue_arguments(manager: ClusterOptions) -> dict[str, Any]:
     cores = given.get("cores", 1)
     if not isinstance(cores, int) or cores < 1:
         raise InputError("cluster.options.cores: must be a whole number from 1")
-    walltime = given.get("walltime", "04:00" if manager.kind == "lsf" else "04:00:00")
-    seconds = _seconds(str(walltime), manager.kind)
+    # The site's count of processes goes with its count of cores, not with the spec's.
+    processes = (own if "cores" in own else given).get("processes", cores)
+    walltime = given.get("walltime", "04:00" if kind == "lsf" else "04:00:00")
+    seconds = _seconds(str(walltime), kind)
     # Workers retire before the queue kills them, and new jobs take their place.
-    extra = [
-        "--lifetime",
-        f"{int(0.88 * seconds)}s",
-        "--lifetime-stagger",
-        f"{int(0.04 * seconds)}s",
-    ]
-    extra += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    if manager.host in ("127.0.0.1", "localhost"):
-        extra += ["--host", "127.0.0.1"]
-    scheduler = {"dashboard_address": "127.0.0.1:0"} | (
-        {"host": manager.host} if manager.host else {}
+    extra = f"--lifetime {int(0.88 * seconds)}s --lifetime-stagger {int(0.04 * seconds)}s"
+    extra += " --no-dashboard --dashboard-address 127.0.0.1:0"
+    if manager.host in ("127.0.0.1", "localhost") and "interface" not in given:
+        extra += " --host 127.0.0.1"
+    arguments = {"cores": cores, "memory": given.get("memory", f"{_GIGABYTES_A_CORE * cores}GB")}
+    arguments |= (
+        {"disk": given.get("disk", "1GB")} if kind == "htcondor" else {"walltime": walltime}
     )
-    defaults = {"cores": cores, "processes": cores, "memory": f"{_GIGABYTES_A_CORE * cores}GB"}
-    defaults |= {"disk": "1GB"} if manager.kind == "htcondor" else {"walltime": walltime}
-    return (
-        defaults
-        | given
-        | {
-            "worker_extra_args": [*extra, *given.get("worker_extra_args", ())],
-            "scheduler_options": scheduler | given.get("scheduler_options", {}),
-        }
-    )
+    arguments |= own | {"processes": processes, "scheduler_options": scheduler}
+    arguments["worker_extra_args"] = [*extra.split(), *given.get("worker_extra_args", ())]
+    # For SGE alone, dask-jobqueue asks for one slot however many cores a job uses.
+    directives = given.get("job_extra_directives") or given.get("job_extra", [])
+    if (
+        kind == "sge"
+        and cores > 1
+        and not re.search(r"-pe\b", f"{directives} {given.get('resource_spec')}")
+    ):
+        arguments["job_extra_directives"] = [*directives, f"-pe smp {cores}"]
+    return arguments
+
+
+def _site_settings(section: str) -> dict[str, Any]:
+    """What jobqueue.yaml or Dask's other sources set, apart from the library's own defaults."""
+    import dask.config
+
+    key = f"jobqueue.{section}"
+    usual = dask.config.get(key, {}, dask.config.merge(*dask.config.defaults))
+    written = dask.config.get(key, {}, dask.config.collect())
+    return {
+        name.replace("-", "_"): value
+        for name, value in dask.config.get(key, {}).items()
+        if value is not None and (name in written or value != usual.get(name))
+    }
 
 
 def _seconds(walltime: str, kind: str) -> int:
     """
-    >>> _seconds("1-02:00:00", "slurm"), _seconds("01:30", "lsf")
-    (93600, 5400)
+    >>> _seconds("1-02:00:00", "slurm"), _seconds("90", "slurm"), _seconds("01:30", "lsf")
+    (93600, 5400, 5400)
     """
-    if kind == "lsf" and (found := re.fullmatch(r"(\d+):(\d\d)", walltime)):
-        return 3600 * int(found[1]) + 60 * int(found[2])
-    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", walltime)):
+    # The seconds in the last number's unit, for a time of one number, of two, and of three.
+    units = {"slurm": (60, 1, 1), "lsf": (60, 60, 1), "oar": (3600, 60, 1)}.get(kind, (1, 1, 1))
+    if not (found := re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d\d?){0,2})", walltime)):
         raise InputError(f'cluster.options.walltime: must be like "04:00:00", not {walltime!r}')
-    return sum(
-        int(part or 0) * unit
-        for part, unit in zip(found.groups(), (86400, 3600, 60, 1), strict=True)
-    )
+    parts = [int(part) for part in found[2].split(":")]
+    unit = ((3600, 60, 1) if found[1] else units)[len(parts) - 1]
+    return 86400 * int(found[1] or 0) + unit * sum(n * 60**k for k, n in enumerate(parts[::-1]))
 
 
 def is_queue(manager: ClusterOptions) -> bool:

@@ -79,7 +79,7 @@ def claim(location: Location) -> Iterator[Claim]:
     files, token = location.files, uuid.uuid4().hex
     if not isinstance(files, Folder | Bucket):
         raise InputError(f"{location}: a zipped store can only be read; unzip it")
-    lock = locks.Lock(files) if isinstance(files, Folder) else locks.Lease(files, token)
+    lock = locks.acquire(files, token)
     held = Claim(location, token, lock)
     with ExitStack() as stack:
         # What cannot be cleared away now lapses, or is cleared by the next driver.

@@ -3,6 +3,7 @@
 A key is a file's path within the store, with forward slashes.
 """
 
+import os
 import shutil
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
@@ -60,6 +61,8 @@ class Files:
 
 
 class Folder(Files):
+    """pathlib's `exists` and `rglob` take what they cannot read for absent, so they are avoided."""
+
     def zarr(self) -> Any:
         from zarr.storage import LocalStore
 
@@ -74,13 +77,42 @@ class Folder(Files):
             return []
 
     def keys(self) -> set[str]:
-        root = Path(self.url)
-        return self.retrying(
-            lambda: {path.relative_to(root).as_posix() for path in root.rglob("*")}
-        )
+        def unless_gone(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError):
+                raise error
+
+        def walk() -> set[str]:
+            found = os.walk(self.url, onerror=unless_gone, followlinks=True)
+            paths = (Path(folder, name) for folder, _, names in found for name in names)
+            return {path.relative_to(self.url).as_posix() for path in paths}
+
+        return self.retrying(walk)
 
     def exists(self, key: str) -> bool:
-        return self.retrying(Path(self.url, key).exists)
+        try:
+            return bool(self.retrying(Path(self.url, key).stat))
+        except FileNotFoundError:
+            return False
+
+    def ages(self, start: str) -> dict[str, float]:
+        """The seconds since each file that starts so was written, by the file system's clock."""
+        self.retrying((clock := Path(self.url, start)).touch)
+        now, found = self.retrying(clock.stat).st_mtime, {}
+        for name in self.names():
+            with suppress(FileNotFoundError):
+                if name.startswith(start):
+                    found[name] = now - self.retrying(Path(self.url, name).stat).st_mtime
+        return found
+
+    def create(self, key: str, content: bytes) -> bool:
+        """Write a key unless it exists, and say whether it did so."""
+
+        def write() -> bool:
+            with suppress(FileExistsError), Path(self.url, key).open("xb") as file:
+                return file.write(content) > 0
+            return False
+
+        return self.retrying(write)
 
     def read(self, key: str) -> bytes:
         return self.retrying(Path(self.url, key).read_bytes)

@@ -19,7 +19,7 @@ _FIRST_PAUSE, _LONGEST_PAUSE, _QUIET_SECONDS = 0.1, 3.0, 5.0
 _PASSING_ERRNOS = {errno.EIO, errno.ESTALE, errno.EAGAIN, errno.EBUSY, errno.ETIMEDOUT}
 # S3 asks that a conditional write which met another (409) be sent again.
 _PASSING_STATUSES = {408, 409, 429, 500, 502, 503, 504}
-_S3_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "fsspec")
+_S3_LIBRARIES = ("botocore", "aiobotocore", "aiohttp", "fsspec", "urllib3", "http")
 # A place that has never answered is more likely a mistyped endpoint than an outage.
 _answered: set[str] = set()
 _last_notice = -float("inf")
