@@ -133,6 +133,51 @@ def test_a_small_problem_runs_with_no_compiler(tmp_path):
     assert plain[1] == "1" and not list(tmp_path.iterdir())
 
 
+_CHECKED = """
+import numpy as np
+from cpid._jit import address_of, leaf
+from cpid._jit.simd import call, full, gather, load, total
+
+@leaf
+def element(x, k):
+    x[k] = 1
+
+@leaf
+def vector(x, k):
+    return total(load(x, k // 2, (0, 0)))
+
+@leaf
+def gathered(x, k):
+    return total(gather(x, full(k, (0, 0))))
+
+@leaf
+def by_address(x, k, address):
+    call(address, (x, k))
+
+x = np.zeros(9)[:5]
+for kernel, *more in [element], [vector], [gathered], [by_address, address_of(element, x, 0)]:
+    kernel(x, 3, *more)
+    try:
+        kernel(x, 5, *more)
+    except IndexError:
+        print(kernel.__name__)
+"""
+
+
+def test_bounds_are_checked_when_numba_is_told_to_even_after_an_unchecked_run(tmp_path):
+    (tmp_path / "checked.py").write_text(_CHECKED)
+    env = os.environ | {"NUMBA_CACHE_DIR": "cache", "PYTHONPATH": str(ROOT)}
+    newer = """if True:
+        import sys, numba
+        numba.__version__ = "9.0"
+        import checked
+        print(*(f"cpid._jit.{name}" in sys.modules for name in ("pipeline", "records", "cache")))
+    """
+    assert python(newer, cwd=tmp_path, env=env) == "False False False"
+    found = python(newer, cwd=tmp_path, env=env | {"NUMBA_BOUNDSCHECK": "1"}).split()
+    assert found[:4] == ["element", "vector", "gathered", "by_address"]
+
+
 def test_the_compile_cache_cannot_go_stale_and_lives_apart_from_the_package(tmp_path):
     package = shutil.copytree(
         ROOT / "cpid", tmp_path / "cpid", ignore=shutil.ignore_patterns("__pycache__")

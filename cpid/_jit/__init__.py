@@ -1,7 +1,8 @@
 """Compiling with numba. No module outside this package imports numba or llvmlite.
 
 A *kernel* is a function under one of the decorators here. numba is loaded when the first kernel is
-called, so a spec can be checked without it. With NUMBA_DISABLE_JIT=1 kernels run as plain Python.
+called, so a spec can be checked without it. With NUMBA_DISABLE_JIT=1 kernels run as plain Python,
+and with NUMBA_BOUNDSCHECK=1 they run through stock numba, which checks every index.
 """
 
 from collections.abc import Callable, Sized
@@ -12,6 +13,7 @@ import numpy as np
 
 from cpid._jit.sources import source_hash
 
+_OWN = [f"cpid._jit.{name}" for name in ("compiler", "cache", "pipeline", "records")]
 F = TypeVar("F", bound=Callable[..., Any])
 
 
@@ -51,7 +53,7 @@ def address_of(function: Callable[..., Any], *example: Any) -> int:
 
 def leads_compiling() -> bool:
     """True in only one of the living processes that share a compile cache and have asked."""
-    from cpid._jit.cache import take_lead
+    from cpid._jit.folder import take_lead
 
     return take_lead()
 
@@ -62,7 +64,7 @@ class _Kernel:
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         update_wrapper(self, function)
         # The source is hashed now, as it may be edited while this process runs.
-        self._recipe = function, source_hash(function.__module__, "cpid._jit.compiler"), options
+        self._recipe = function, source_hash(function.__module__, *_OWN), options
 
     @cached_property
     def compiled(self) -> Any:

@@ -1,18 +1,16 @@
 """The compile cache: shared by every install of the same source, and rewritten when damaged."""
 
 import hashlib
-import os
 import pickle
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-from filelock import BaseFileLock, FileLock
+from filelock import FileLock
+
+from cpid._jit.folder import cache_root
 
 _caching, _compiler, _serialize = (
     import_module(f"numba.core.{name}") for name in ("caching", "compiler", "serialize")
@@ -21,7 +19,13 @@ _NUMBA_VERSION: str = import_module("numba").__version__
 _LONGEST_WAIT = 30  # seconds
 
 
-class Cache:
+def keep_in_cache(compiled: Any, digest: str) -> None:
+    if root := cache_root():
+        compiled._cache = _Cache(compiled.py_func, digest, root)
+        compiled.compile = compiled._cache.in_turn(compiled.compile)
+
+
+class _Cache:
     """One kernel's compiled versions, with the methods that a numba dispatcher calls.
 
     It uses numba's files but not its locators, which NUMBA_CACHE_LOCATOR_CLASSES can replace with
@@ -85,32 +89,3 @@ def _essence(code: Any) -> str:
 def _checksum(key: tuple[Any, ...], payload: bytes) -> str:
     """It covers the key too, in case an index points at another version's file."""
     return hashlib.sha256(repr(key).encode() + payload).hexdigest()
-
-
-def take_lead() -> bool:
-    """Where locks do not work, every process compiles for itself, and so leads."""
-    try:
-        if lock := _lead_lock():
-            lock.acquire(blocking=False)
-    except (OSError, NotImplementedError) as error:
-        return not isinstance(error, TimeoutError)
-    return True
-
-
-@cache
-def _lead_lock() -> BaseFileLock | None:
-    return FileLock(root / "lead.lock", thread_local=False) if (root := cache_root()) else None
-
-
-@cache
-def cache_root() -> Path | None:
-    """The first folder that can be written to; with none, kernels compile in every process."""
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), platformdirs.user_cache_dir("cpid")):
-        if root:
-            try:
-                Path(root).mkdir(parents=True, exist_ok=True)
-                tempfile.TemporaryFile(dir=root).close()
-            except OSError:
-                continue
-            return Path(root)
-    return None

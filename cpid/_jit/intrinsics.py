@@ -37,12 +37,22 @@ def _data(context: Any, builder: Any, kind: Any, array: Any) -> Any:
     return context.data_model_manager[kind].get(builder, array, "data")
 
 
+def _check(context: Any, builder: Any, kind: Any, array: Any, *indices: Any) -> None:
+    """With NUMBA_BOUNDSCHECK=1, raise IndexError unless these lie in the array, taken as flat."""
+    for index in indices if context.enable_boundscheck else ():
+        count = context.data_model_manager[kind].get(builder, array, "nitems")
+        with cgutils.if_unlikely(builder, builder.icmp_unsigned(">=", index, count)):
+            context.call_conv.return_user_exc(builder, IndexError, ("a vector is out of bounds",))
+
+
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: _Vector) -> Any:
     """Into a C-ordered array, taken as rows of one vector each."""
     data = _data(context, builder, signature.args[0], args[0])
     row = context.cast(builder, args[1], signature.args[1], types.int64)
-    first = builder.gep(data, [builder.mul(row, ir.IntType(64)(vector.width))])
-    return builder.bitcast(first, context.get_value_type(vector).as_pointer())
+    first = builder.mul(row, row.type(vector.width))
+    last = builder.add(first, row.type(vector.width - 1))
+    _check(context, builder, signature.args[0], args[0], first, last)
+    return builder.bitcast(builder.gep(data, [first]), context.get_value_type(vector).as_pointer())
 
 
 @intrinsic
@@ -98,8 +108,9 @@ def gather(_: Any, array: Any, indices: Any) -> Any:
         data = _data(context, builder, array, args[0])
         found = context.get_value_type(vector)(ir.Undefined)
         for lane in map(_INDEX, range(vector.width)):
-            pointer = builder.gep(data, [builder.extract_element(args[1], lane)])
-            found = builder.insert_element(found, builder.load(pointer), lane)
+            index = builder.extract_element(args[1], lane)
+            _check(context, builder, array, args[0], index)
+            found = builder.insert_element(found, builder.load(builder.gep(data, [index])), lane)
         return found
 
     return (vector(array, indices), generate) if array.layout == "C" else None
@@ -295,7 +306,11 @@ def _by_address(result: Any, arguments: Any) -> Any:
         shape = convention.get_function_type(result, kinds)
         function = builder.inttoptr(args[0], shape.as_pointer())
         values = cgutils.unpack_tuple(builder, args[1])
-        return convention.call_function(builder, function, result, kinds, values)[1]
+        status, found = convention.call_function(builder, function, result, kinds, values)
+        if context.enable_boundscheck:
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+        return found
 
     return result(types.int64, arguments), generate
 

@@ -1,10 +1,11 @@
-"""The passes from a kernel's source to machine code.
+"""Optimising each kernel once.
 
 numba optimises and assembles every function, and again inside each of its callers. Here a kernel
 that another calls, a *helper*, is only translated. The rest is done once, in the kernel that
-Python calls.
+Python calls. The passes are numba's own.
 """
 
+import gc
 import inspect
 from collections.abc import Callable
 from functools import cache
@@ -13,35 +14,11 @@ from typing import Any
 
 from llvmlite import binding
 
-from cpid._jit.records import mark_records
-from cpid._jit.shortcuts import Lower, hurry, intrinsic, with_builtins
-
-_codegen, _compiler, _machinery, _typed, _untyped = (
+_codegen, _compiler, _extending, _registry, _types = (
     import_module(f"numba.core.{name}")
-    for name in ("codegen", "compiler", "compiler_machinery", "typed_passes", "untyped_passes")
+    for name in ("codegen", "compiler", "extending", "registry", "types")
 )
-_TARGET = import_module("numba.core.registry").cpu_target
-_unliteral = import_module("numba").types.unliteral
-
-
-@_machinery.register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(_typed.NativeLowering):  # type: ignore[name-defined]
-    _name, lowering_class = "cpid_lowering", Lower
-
-
-# numba's other passes see to closures, comprehensions, `with` and `raise`, which no kernel has.
-_PASSES = (
-    _untyped.TranslateByteCode,
-    _untyped.FixupArgs,
-    _untyped.IRProcessing,
-    _untyped.GenericRewrites,
-    _untyped.ReconstructSSA,
-    _typed.NopythonTypeInference,
-    _typed.PreLowerStripPhis,
-    _typed.IRLegalization,
-    _Lowering,
-    _typed.NoPythonBackend,
-)
+_TARGET = _registry.cpu_target
 
 
 class _Library(_codegen.JITCodeLibrary):  # type: ignore[name-defined]
@@ -49,13 +26,8 @@ class _Library(_codegen.JITCodeLibrary):  # type: ignore[name-defined]
 
     def __init__(self, state: Any) -> None:
         super().__init__(state.targetctx.codegen(), state.func_id.func_qualname)
-        self._given, self._context, self._flags = state.args, state.targetctx, state.flags
+        self._is_helper = state.flags.no_compile
         self.enable_object_caching()
-
-    def add_ir_module(self, module: Any) -> None:
-        if module.name != "wrapper" and not self._flags.forceinline:
-            mark_records(module.functions[0], self._given, self._context)
-        super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
@@ -65,14 +37,13 @@ class _Library(_codegen.JITCodeLibrary):  # type: ignore[name-defined]
         passes.run(module, self._codegen._pass_builder())
 
     def finalize(self) -> None:
-        if self._flags.no_compile:
+        if self._is_helper:
             self._finalized = True
             return
         module = self._final_module
         own = {function.name for function in module.functions if not function.is_declaration}
-        needed = self._needed()
         # numba's own libraries give only what is called by then, so they come last.
-        for library in sorted(needed, key=lambda library: not isinstance(library, _Library)):
+        for library in sorted(self._needed(), key=lambda each: not isinstance(each, _Library)):
             helper = isinstance(library, _Library)
             code = library._final_module if helper else library._get_module_for_linking()
             module.link_in(code, preserve=True)
@@ -90,23 +61,26 @@ class _Library(_codegen.JITCodeLibrary):  # type: ignore[name-defined]
         return found
 
 
-class Pipeline(_compiler.CompilerBase):  # type: ignore[name-defined]
+class Pipeline(_compiler.Compiler):  # type: ignore[name-defined]
     def compile_extra(self, function: Any) -> Any:
-        with hurry():
-            return super().compile_extra(with_builtins(function))
+        """Compiling makes millions of objects and little garbage, so collecting can wait."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
-    def define_pipelines(self) -> list[Any]:
-        self.state.library, passes = _Library(self.state), _compiler.PassManager("nopython")
-        for step in _PASSES:
-            passes.add_pass(step)
-        passes.finalize()
-        return [passes]
+    def define_pipelines(self) -> Any:
+        self.state.library = _Library(self.state)
+        return super().define_pipelines()
 
 
 def helper_type(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     """What `function` is to the kernels that call it."""
     flags, contexts = _compiler.Flags(), (_TARGET.typing_context, _TARGET.target_context)
-    _TARGET.options.parse_as_flags(flags, options | {"no_cpython_wrapper": True, "nopython": True})
+    _TARGET.options.parse_as_flags(flags, options | {"nopython": True})
     flags.no_compile = True
 
     @cache
@@ -117,7 +91,7 @@ def helper_type(function: Callable[..., Any], options: dict[str, Any]) -> Any:
 
     def define(_: Any, *kinds: Any) -> Any:
         # numba would translate it again for each constant that is passed, even a counter's 0.
-        found = translated(tuple(map(_unliteral, kinds)))
+        found = translated(tuple(map(_types.unliteral, kinds)))
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             context.add_linking_libs([found.library])
@@ -130,6 +104,6 @@ def helper_type(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     first = inspect.Parameter("__context", inspect.Parameter.POSITIONAL_OR_KEYWORD)
     vars(define)["__signature__"] = inspect.Signature([first, *own])
     define.__name__ = function.__name__
-    called = intrinsic(define)
+    called = _extending.intrinsic(define)
     _TARGET.typing_context.refresh()
     return _TARGET.typing_context.resolve_value_type(called)

@@ -1,7 +1,7 @@
 """Named tuples from Python, which kernels pass by address.
 
 numba passes a tuple as all the numbers that describe its arrays, some hundreds for a batch of
-paths. Compiling that takes several times as long as compiling the kernels' own work.
+paths. Compiling then takes a third longer.
 """
 
 import hashlib
@@ -42,16 +42,6 @@ def type_of(value: Any) -> Any:
 @cache  # It also keeps the types alive, as numba's dispatcher expects.
 def _tuple_type(kinds: tuple[Any, ...], cls: type) -> Any:
     return types.BaseTuple.from_types(kinds) if cls is tuple else _Record(kinds, cls)
-
-
-def mark_records(function: Any, kinds: Any, context: Any) -> None:
-    """Tell LLVM that a function's records never change, so that it reads them outside loops."""
-    arguments = iter(context.call_conv.get_arguments(function))
-    for kind in kinds:
-        own = [next(arguments) for _ in context.get_arg_packer([kind]).argument_types]
-        if isinstance(kind, _Record):
-            own[0].add_attribute("noalias")
-            own[0].attributes.dereferenceable, own[0].attributes.align = 8 * _words(kind), 8
 
 
 @cache

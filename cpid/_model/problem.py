@@ -376,6 +376,11 @@ class Problem:
         return (largest**2 / self._model.least_c + largest / self._model.hidden.hazard) / steps
 
     def _log_likelihood(self, x: Any) -> Floats:
+        if self._scoring:
+            raise InputError(
+                "x: this problem observes the scores of a trained rule, not readings; "
+                "give readings to a Monitor"
+            )
         try:
             encoded = self._space.encode(x)
             usable = len(encoded) == 1 and np.isfinite(encoded).all()

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cpid._archive import Arrays, insist
 from cpid._model.kernels.rule import Rules
 from cpid._model.rule import constraints, rule_of
-from cpid._solver.archive import Arrays, insist
 from cpid._solver.bellman.chain import width
 from cpid._solver.mesh.cells import Mesh
 from cpid._solver.planes.envelope import lowest

@@ -6,11 +6,11 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cpid._archive import Arrays, insist
 from cpid._model.kernels.network import WIDTH, Network, going_on
 from cpid._model.kernels.rule import Rules
 from cpid._model.network import lifted, make_network, network_rule, weights_shape
 from cpid._model.rule import NO_HORIZON
-from cpid._solver.archive import Arrays, insist
 from cpid._solver.sampled.thresholds import find_thresholds, with_thresholds
 from cpid._solver.solution import Solution
 from cpid._types import Floats, Ints
