@@ -5,10 +5,10 @@ from types import SimpleNamespace
 from typing import NamedTuple
 from unittest.mock import patch
 
+from cpid._columns import plain_label
 from cpid._data.account import Account
 from cpid._data.options import ReadOptions, Wanted
 from cpid._data.reader import Reader
-from cpid._monitor.observations import plain_label
 
 
 class Found(NamedTuple):

@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import cpid
+from cpid._columns import plain_label
 from cpid._data import source
 from cpid._data.text import Splitter
-from cpid._monitor.observations import plain_label
 from tests.reading import from_file, from_pipe
 
 QUICK_AND_LONG = [range(80), pytest.param(range(80, 1500), marks=pytest.mark.acceptance)]

@@ -15,12 +15,28 @@ from cpid._text import note
 transpose_option = click.option(
     "--transpose", is_flag=True, help="The file has a line for each variable."
 )
+
+
+def _once(_: click.Context, flag: click.Parameter, given: tuple[str, ...]) -> str | None:
+    if len(given) > 1:
+        raise InputError(
+            f"{flag.opts[0]}: is given {len(given)} times, but takes one range of rows"
+        )
+    return given[0] if given else None
+
+
 _REGIME_FLAGS = (
     click.option("--label", metavar="COLUMN", help="The column that names each row's regime."),
     click.option(
         "--before", metavar="NAME", help="The regime before the change. Default: the first."
     ),
-    click.option("--rows", metavar="FIRST:STOP", help="Use only these data rows, counted from 0."),
+    click.option(
+        "--rows",
+        metavar="FIRST:STOP",
+        multiple=True,
+        callback=_once,
+        help="Use only these data rows, counted from 0.",
+    ),
     click.option(
         "--shift",
         multiple=True,

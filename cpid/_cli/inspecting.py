@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from cpid._cli.output import say, say_json, say_table
+from cpid._columns import plain_label
 from cpid._data.account import HEADER
 from cpid._data.block import Block
 from cpid._data.numbers import Numbers
 from cpid._data.reader import Reader
-from cpid._monitor.observations import plain_label
 
 _ENDS = 3
 _MOST_COLUMNS = 8

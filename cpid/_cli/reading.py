@@ -20,6 +20,7 @@ _FLAGS = (
     click.option("--where", multiple=True, metavar="COLUMN=VALUE", help="Keep only such rows."),
     click.option("--wide", metavar="COLUMN", help="Make a column for each sensor that this names."),
     click.option("--missing", multiple=True, metavar="CODE", help="Stands for a missing value."),
+    click.option("--unit", metavar="UNIT", help="Convert numbers such as 1.2 s and 850 ms to it."),
     click.option("--text", multiple=True, metavar="COLUMN", help="Holds symbols, not numbers."),
     click.option("--time", metavar="COLUMNS", help="The clock, as in date or date,time; or none."),
     click.option(

@@ -17,6 +17,11 @@ class BadLine(InputError):
         return InputError, (str(self),)
 
 
+class NoRows(InputError):
+    def __init__(self, message: str = "has no rows of data") -> None:
+        super().__init__(message)
+
+
 class Kind(NamedTuple):
     """A kind of line that is counted."""
 
@@ -39,6 +44,7 @@ REPEAT = Kind("repeat{s} of the header", "--notes")
 UNITS = Kind("line{s} of units", "--notes", risky=True)
 NOTE = Kind("line{s} of notes", "--notes", risky=True)
 TOTAL = Kind("line{s} of totals", "--notes", risky=True)
+BAD = Kind("bad line{s}", risky=True)
 
 
 def counted(count: int, noun: str) -> str:
@@ -64,6 +70,24 @@ class Account:
     """Guesses that the note tells, by subject."""
     warnings: dict[str, str] = field(default_factory=dict)
     """Signs that the rows may not be what the user takes them for, by subject."""
+    head: bytes = b""
+    """The text above the first row."""
+    tolerant: bool = False
+    """Whether bad cells and lines are passed over, as they must be when nobody is there."""
+    faults: int = 0
+    given: bool = False
+    """Whether any rows have been handed on."""
+
+    def fault(self, line: int, message: str, cells: int = 0) -> None:
+        """Refuse a line, or some `cells` from that line on; or tell of it, ever more rarely."""
+        if not self.tolerant:
+            raise BadLine(line, message)
+        before, self.faults = self.faults, self.faults + max(cells, 1)
+        self.count(BAD, line, not cells)
+        self.remarks["faults"] = f"passed over {counted(self.faults, 'bad cell{s} or line{s}')}"
+        if before.bit_length() < self.faults.bit_length():
+            fate = "is taken as missing" if cells else "is skipped"
+            self.warnings[f"fault {before}"] = f"line {line}{message.partition(';')[0]}, and {fate}"
 
     def count(self, kind: Kind, line: int, number: int = 1) -> None:
         if number > 0:

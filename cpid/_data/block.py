@@ -47,7 +47,13 @@ def widened(block: Block, names: Sequence[str]) -> tuple[Block, list[str]]:
         raise InputError(f"--wide: {names[-1]} has more than {_MOST_SENSORS:,} different values")
     if (bad := (which < 0) | np.isnan(block.times.ticks)).any():
         raise BadLine(block.lines[bad.argmax()], f": --wide needs a time and a {names[-1]}")
-    _, first, rows = np.unique(block.times.ticks, return_index=True, return_inverse=True)
+    times, first, rows = np.unique(block.times.ticks, return_index=True, return_inverse=True)
+    # Sensors that are polled in turn share a row, if the rounds are well apart.
+    steps = pd.Series(block.times.ticks).groupby(which).diff().abs()
+    starts = np.diff(times, prepend=-np.inf) > np.nan_to_num(steps[steps > 0].median()) / 4
+    rounds = (starts.cumsum() - 1)[rows]
+    if not pd.Index(rounds * len(found) + which).has_duplicates:
+        first, rows = first[starts], rounds
     if (twice := pd.Index(rows * len(found) + which).duplicated()).any():
         k = twice.argmax()
         raise BadLine(block.lines[k], f" is the second for {names[-1]} {sensors[k]} at its time")

@@ -9,10 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cpid._monitor.observations import MISSING_WORDS
-from cpid._monitor.observations import fold as fold
-from cpid._types import Ints
+from cpid._columns import MISSING_WORDS
+from cpid._columns import fold as fold
+from cpid._data.units import UNIT
+from cpid._types import Floats, Ints
 
+ABSENT = MISSING_WORDS | {".", "..", "--", "---", "mm", "n.a.", "missing", "no data", "nodata"}
+ABSENT |= {"unavailable", "unknown", "undefined"}
+"""These are missing among numbers, though some may be labels elsewhere."""
+UNSAVED = "#UNSAVED!"
+"""Stands for a workbook's formula that has no saved value."""
 _TRUTHS = {"true": 1.0, "false": 0.0}
 # Signs that spreadsheets and other scripts use, and marks that only ever group thousands.
 _TIDY = str.maketrans("\u2212\u2013－．％\u00a0\u202f\u2009’'", "---.%     ")
@@ -20,7 +26,7 @@ _MONEY = "$€£¥₹₩₽₺₪"
 _NUMBER = re.compile(
     rf"(?P<minus>[+-]?)(?:(?P<before>[A-Z]{{0,2}}[{_MONEY}]) ?(?P<inner>-?))?"
     r"(?P<digits>(?:\d{1,3}(?: \d{3})+|\d*)(?:[.,]\d+)*\.?)"
-    rf"(?:(?:e|d(?=[+-]))(?P<power>[+-]?\d+))?(?: ?(?P<after>[%‰{_MONEY}]))?",
+    rf"(?:(?:e|d(?=[+-]))(?P<power>[+-]?\d+))?(?: ?(?P<after>[%‰{_MONEY}]|(?-i:{UNIT})))?",
     re.IGNORECASE,
 )
 _GROUPED = {
@@ -80,11 +86,15 @@ class Number(NamedTuple):
     by_mark: dict[str, float]
     """Its value under each decimal mark that fits."""
     sign: str = ""
-    """Of percent or currency."""
+    """Of percent or currency, or a unit."""
 
 
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_WORDS
+
+
+def is_absent(cell: str) -> bool:
+    return cell.lower() in ABSENT
 
 
 def is_sheet_error(cell: str) -> bool:
@@ -103,8 +113,8 @@ def parse_number(cell: str) -> Number | None:
         value = _TRUTHS.get(word, -np.inf if word[0] == "-" else np.inf)
         return Number({".": value, ",": value})
     text = cell.translate(_TIDY).strip()
-    if text.endswith(")") and re.match(rf"\([^-]*[{_MONEY}]|[{_MONEY}] ?\(", text):
-        text = "-" + text[:-1].replace("(", "", 1)  # as accountants write a debt
+    # Accounts write a debt in brackets, or with its sign last.
+    text = re.sub(r"^([^-(\d]*)\(([^-]+)\)$|^([^-]*\d)-$", r"-\1\2\3", text)
     if len(text) > _LONGEST_NUMBER or not (found := _NUMBER.fullmatch(text)):
         return None
     minus, values = "-" * ("-" in (found["minus"], found["inner"])), {}
@@ -119,10 +129,15 @@ def parse_number(cell: str) -> Number | None:
 
 def is_number(cell: str) -> bool:
     """
-    >>> [is_number(cell) for cell in ("1,5", "−2e3", "$1 200.5", "12O", "-", "1.2.2020")]
-    [True, True, True, False, False, False]
+    >>> [is_number(cell) for cell in ("1,5", "$1 200.5", "3 ms", "12O", "-", "1.2.2020", "1A")]
+    [True, True, True, False, False, False, False]
     """
-    return parse_number(cell) is not None
+    # On their own, "1A" and "(2)" are more likely labels.
+    return parse_number(cell) is not None and not re.fullmatch(r"\d+[A-Za-z]|\(\d\d?\)", cell)
+
+
+def has_unit(cell: str) -> bool:
+    return bool((number := parse_number(cell)) and re.fullmatch(UNIT, number.sign))
 
 
 def is_time(cell: str) -> bool:
@@ -157,8 +172,15 @@ def spans(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def is_numeric(cells: pa.Array) -> bool:
-    kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
-    return any(test(cells.type) for test in kinds)
+    kinds = "floating", "integer", "boolean", "decimal", "duration"
+    return any(getattr(pa.types, f"is_{kind}")(cells.type) for kind in kinds)
+
+
+def as_floats(cells: pa.Array) -> Floats:
+    """Durations are in seconds."""
+    if pa.types.is_duration(cells.type):
+        return np.asarray(cells.to_numpy(False) / np.timedelta64(1, "s"))
+    return np.asarray(cells.cast(pa.float64(), safe=False).to_numpy(False))
 
 
 def as_text(cells: pa.Array) -> pa.Array:

@@ -6,19 +6,20 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from cpid._columns import match_columns
 from cpid._data import account as kinds
 from cpid._data.account import Account
-from cpid._data.cells import Cells, distinct, fold, is_time, is_typed, parse_number, top
+from cpid._data.cells import Cells, distinct, fold, has_unit, is_time, is_typed, parse_number, top
 from cpid._data.header import Header
 from cpid._data.options import ReadOptions, Wanted
 from cpid._data.source import Source
 from cpid._data.words import is_text
 from cpid._errors import InputError
-from cpid._monitor.observations import match_columns
 
 _MOST_SENSORS = 200
 _SENSOR = re.compile(
-    r"(?:sensor|device|channel|tag|metric|variable|series|host|station) ?(?:id|name)?"
+    r"(?:sensor|device|channel|tag|metric|variable|series|host|station|instance|entity)"
+    r" ?(?:id|name)?"
 )
 
 
@@ -39,8 +40,7 @@ def other_columns(
     keep = wanted == Wanted() and source.delimiter and options.row_names is None
     left = [k for k in range(header.row_names and not keep, header.width) if k not in taken]
     filled = [k for k in left if top(first.columns[k], 1) or top(first.columns[k], 10**4)]
-    guess = options.row_names is None and not keep
-    if guess and len(filled) > 1 and _is_index(header, first, filled[0]):
+    if options.row_names is None and len(filled) > 1 and _is_index(header, first, filled[0], keep):
         left.remove(filled.pop(0))
     named = [k for k in left if k in filled or (header.names and header.names[k])]
     if wanted.width is None or options.wide is not None:
@@ -55,11 +55,12 @@ def other_columns(
     return next((some for some in choices if len(some) == wanted.width), filled)
 
 
-def _is_index(header: Header, first: Cells, k: int) -> bool:
-    """pandas writes the rows' numbers in a column that has no name."""
-    cells = top(first.columns[k], 100)
-    counts = cells == [str(row) for row in range(len(cells))]
-    return bool(header.names and not header.names[k] and counts)
+def _is_index(header: Header, first: Cells, k: int, keep: object) -> bool:
+    """pandas numbers the rows in a column that has no name, and loggers under # or RECORD."""
+    cells, name = top(first.columns[k], 100), header.names and header.names[k]
+    if name in ("#", "RECORD"):
+        return all(map(str.isdigit, cells))
+    return not keep and name == "" and cells == [str(row) for row in range(len(cells))]
 
 
 def in_fitted_order(names: Sequence[str], wanted: Wanted, header: Header) -> list[int]:
@@ -101,7 +102,8 @@ def matching_rows(
 
 def _key(cell: str) -> str | float:
     number = parse_number(cell) if cell[:1] != "0" or "." in cell or cell == "0" else None
-    return number.by_mark.get(".", cell) if number and len(cell) < 16 else fold(cell)
+    plain = number and len(cell) < 16 and not has_unit(cell)
+    return number.by_mark.get(".", cell) if number and plain else fold(cell)
 
 
 def sensor_advice(

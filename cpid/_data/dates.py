@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +32,14 @@ COMPACT = (8, 10, 12, 14)
 _ZONES = {"": 0, "Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1}
 _ZONES |= {"CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _ZONES |= {"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
+
+
+class BadTimes(BadLine):
+    """`rows` marks all of a block's that are bad in this way."""
+
+    def __init__(self, rows: np.ndarray, lines: Ints, cells: Any, why: str) -> None:
+        self.rows, self.why = rows, f": {str(cells[rows.argmax()]).strip()[:60]!r} {why}"
+        super().__init__(lines[rows.argmax()], self.why)
 
 
 def possible_orders(cells: list[str]) -> list[str | None]:
@@ -81,15 +90,15 @@ class Spelt:
     def as_daytimes(self) -> Times:
         self._refuse(~self._undated | np.isnan(self._daytimes), "is not a time of day")
         ticks = np.where(self._timed, self._daytimes, np.nan)
-        written = pc.replace_substring_regex(
-            pc.utf8_trim_whitespace(self._cells), r"^(\d:)", r"0\1"
-        )
+        written = pc.replace_substring_regex(self._cells, r"^\s*(\d:)", r"0\1")
+        if pc.any(pc.match_substring_regex(written, r"(?i)\d ?[ap]\.?m")).as_py():
+            written = pa.array(self._daytimes // SECOND % 86400).cast("int32").cast(pa.time32("s"))
+        written = pc.utf8_trim_whitespace(written.cast(pa.string()))
         return Times("daytime", ticks, written=np.where(self._timed, written.to_numpy(False), ""))
 
     def _refuse(self, bad: np.ndarray, why: str) -> None:
         if bad.any():
-            cell = self._cells[row := bad.argmax()].as_py().strip()
-            raise BadLine(self._lines[row], f": {cell[:60]!r} {why}")
+            raise BadTimes(bad, self._lines, self._cells, why)
 
 
 def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
@@ -136,8 +145,11 @@ def _moment(parts: list[str], order: str | None) -> datetime.datetime:
             parts = [year, str(3 * int(k) - 2)]
         case [year, "m", month]:
             parts = [year, month]
-        case [year, "w", week]:
-            return datetime.datetime.fromisocalendar(int(year), int(week), 1)
+        case [year, "w", week] if int(week) < 54:  # some calendars have a week 0, or 53 more often
+            first = datetime.datetime.fromisocalendar(int(year), 1, 1)
+            return first + datetime.timedelta(weeks=int(week) - 1)
+        case [year, "d", day]:
+            return datetime.datetime.strptime(f"{year} {day}", "%Y %j")
         case [digits] | [digits, "t", _] | [digits, _] | [digits, "t", _, "z"] if len(digits) > 7:
             digits = "".join(filter(str.isdigit, parts))
             return datetime.datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
@@ -169,5 +181,5 @@ def from_epoch(numbers: Floats, unit: str, lines: Ints) -> Times:
     else:
         ticks = np.round(numbers * EPOCH_UNITS[unit])
     if (bad := np.abs(ticks) > 6e16).any():
-        raise BadLine(lines[bad.argmax()], f": {numbers[bad][0]:g} is not a time; see --epoch")
+        raise BadTimes(bad, lines, numbers, "is not a time; see --epoch")
     return Times("date", ticks, zone=None if unit == "excel" else "UTC")

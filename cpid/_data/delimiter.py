@@ -68,6 +68,8 @@ def find_delimiter(
     # Spaces also occur within cells, so they must explain more than any mark does.
     if WHITESPACE in fits and fits[WHITESPACE].typed <= max(best, 0) and found != {WHITESPACE}:
         del fits[WHITESPACE]
+    if any(f.even > 0.9 and f.typed and f.headed == 1 for m, f in fits.items() if m in _MARKS):
+        fits = {m: fit for m, fit in fits.items() if m != WHITESPACE or fit.headed == 1}
     if ONE_COLUMN in fits and fits[ONE_COLUMN].typed < 0.5 and best > 0:
         del fits[ONE_COLUMN]
     both = [fits[mark][1:] for mark in (",", ONE_COLUMN) if mark in fits and fits[mark].even > 0.9]

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from cpid._data.account import BadLine
+from cpid._columns import indexed_by_time, native
+from cpid._data.account import Account, BadLine
 from cpid._data.cells import as_cell, parse_number
 from cpid._data.header import Header
 from cpid._data.numbers import Numbers
 from cpid._data.options import ReadOptions, Wanted
 from cpid._data.words import is_text
 from cpid._errors import DataWarning, InputError
-from cpid._monitor.observations import indexed_by_time, native
 
 
 def from_memory(data: Any, wanted: Wanted) -> pd.DataFrame:
@@ -51,7 +51,7 @@ def _checked(column: pd.Series) -> Any:
     if not len(cells) or is_text(cells, ReadOptions()):
         return column.array
     name = column.name if isinstance(column.name, str) else "the values"
-    numbers = Numbers(name, ReadOptions(), ".")
+    numbers = Numbers(name, ReadOptions(), Account(), ".")
     try:
         values = numbers.read(cells, np.arange(len(cells)))
     except BadLine as error:

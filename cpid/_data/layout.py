@@ -1,26 +1,33 @@
-"""Where a table's data start, and which row names its columns."""
+"""Where a table's data start, and which row names its columns.
+
+The later rows of a sample show what a row of data looks like. Each row near the top is then scored
+as the header, in each way that it can be split, and the best is taken.
+"""
 
 import re
+from bisect import bisect
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
-from cpid._data.cells import Row, fold, is_missing, is_sheet_error, is_time, is_typed, mostly
-from cpid._data.clock import is_time_name
+from cpid._columns import fold
+from cpid._data.cells import Row, has_unit, is_absent, is_sheet_error, is_time, is_typed, mostly
+from cpid._data.clock import is_half_day, is_time_name
 from cpid._data.delimiter import WHITESPACE, split_line
 from cpid._data.header import Header
 from cpid._data.options import ReadOptions
+from cpid._data.units import describes_column
 from cpid._errors import InputError
 
 SAMPLE = 200
 """The number of rows from which a layout is worked out."""
 _ID = re.compile(r"id|no\.?|nr\.?|n|i|index|row|step|sample|name|label|.* id")
-_UNIT = re.compile(r"[(\[].*[)\]]|\S*[-%°/²³µ]\S*|[kmcMG]?(?:[msgLlVAWK]|Pa|bar|Hz|Wh)|rpm|ppm|")
 
 
 class Layout(NamedTuple):
     header: Header
-    header_line: int | None
+    heading: list[Row]
+    """The row of names, if there is one, and then the rows of units."""
     first_line: int
     """The first that may be data."""
     typed: list[int]
@@ -39,184 +46,251 @@ class Clues(NamedTuple):
     """Whether all the columns are chosen by number, so that their names do not matter."""
 
 
-def is_marked(cell: str, options: ReadOptions) -> bool:
-    """Whether a line's first cell begins as a comment does."""
-    error = is_missing(cell) or (is_sheet_error(cell) and cell[-1] != "#")
-    return cell.startswith(options.comment_marks) and not error
-
-
-def may_be_id(row: Sequence[str], options: ReadOptions) -> bool:
-    """Whether a line that begins with # may be data, as "#101,14" is."""
-    return not options.comment and bool(re.match(r"#\w", row[0])) and any(map(is_typed, row[1:]))
+def is_comment(cells: Sequence[str], clues: Clues, options: ReadOptions, *, ids: bool) -> bool:
+    """With `ids`, a line such as "#101,14" is data."""
+    first = cells[0]
+    if not first.startswith(options.comment_marks) or fold(first) in clues.symbols:
+        return False
+    values = any(map(is_typed, cells[1:])) or (len(cells) > 1 and all(map(is_absent, cells[1:])))
+    if ids and values and not options.comment and re.match(r"#\w", first):
+        return False
+    return not (is_absent(first) or (is_sheet_error(first) and first[-1] != "#"))
 
 
 def find_layout(sample: Sequence[Row], clues: Clues, options: ReadOptions) -> Layout | None:
-    """Tell titles, header and data apart; None if the sample holds no data."""
-    codes = set(map(fold, options.missing))
-
-    def absent(cell: str) -> bool:
-        return is_missing(cell) or is_sheet_error(cell) or (bool(codes) and fold(cell) in codes)
-
-    def known(cell: str) -> bool:
-        return is_typed(cell) or fold(cell) in clues.symbols
-
-    rows = _uncommented([row for row in sample if any(row.cells)], clues, options)
+    """None if the sample holds no data."""
+    filled = [row for row in sample if any(row.cells)]
+    plain = next((row for row in filled if not is_comment(row.cells, clues, options, ids=False)), 0)
+    # Above a header, even "#rate,100" is a comment.
+    top = plain.line if isinstance(plain, Row) and not any(map(is_typed, plain.cells)) else 0
+    rows = [r for r in filled if not is_comment(r.cells, clues, options, ids=r.line > top)]
     if not rows:
         return None
-    body = [row for row in rows if any(map(known, row.cells))] or rows
-    body = body[min(len(body) // 2, 50) :]
-    width = max(Counter(len(row.cells) for row in body).items(), key=lambda pair: pair[::-1])[0]
-    body = [row for row in body if len(row.cells) == width][: max(10, 3000 // width)]
-    columns = [[row.cells[k] for row in body if not absent(row.cells[k])] for k in range(width)]
-    columns[0] = [cell for cell in columns[0] if not is_marked(cell, options)]
-    telling = [k for k, cells in enumerate(columns) if mostly(known, cells)]
-    dated = [k for k in telling if mostly(is_time, columns[k])]
-    typed = dated + [k for k in telling if k not in dated and mostly(is_typed, columns[k])]
-
-    def is_data(row: Row, share: float = 1) -> bool:
-        cells = {k: row.cells[k] for k in telling if k < len(row.cells)}
-        present = [cell for cell in cells.values() if not absent(cell)]
-        if dated and is_time(cells.get(dated[0], "")) and len(row.cells) == width:
-            return True
-        if dated and not absent(cells.get(dated[0], "")) and not is_time(cells[dated[0]]):
-            return False
-        if not present and len(row.cells) < width:
-            return False
-        return 2 * len(cells) > len(telling) and sum(map(known, present)) >= share * len(present)
-
-    start = next((k for k, row in enumerate(rows) if is_data(row)), len(rows)) if telling else 1
-    # Rows just above that are half numbers are faulty data, not titles.
-    while telling and start and is_data(rows[start - 1], 0.5):
-        start -= 1
-    used = max((k + 1 for k in range(width) if any(row.cells[k] for row in body)), default=1)
-    table = _Table(rows, start, width, used, typed, is_data)
-    heading = None if options.header is False else _find_heading(table, clues, options)
-    if heading is None:
-        start = start - 1 if not telling or _recurs(table, start - 1) else start
-        if start >= len(rows):
-            return None
-        if options.header is False or not (
-            heading := _commented_heading(sample, table, clues, options)
-        ):
-            header = Header(None, width, bool(options.row_names))
-            return Layout(header, None, rows[start].line, typed, bool(dated))
-    below = [row for row in rows if row.line > heading.line]
+    table = _Table(rows, clues, options)
+    scored = [(score, row) for row in table.candidates(filled) if (score := table.score(row))]
+    if not scored:
+        start = table.start - (not table.telling or table.recurs(table.start - 1))
+        header = Header(None, table.width, bool(options.row_names))
+        first = [row.line for row in rows[start : start + 1]]
+        return Layout(header, [], first[0], table.typed, bool(table.dated)) if first else None
+    heading = [max(scored)[1]]
+    below = [row for row in rows if row.line > heading[0].line]
+    while below and options.notes != "data" and table.is_units(below[0]):
+        heading.append(below.pop(0))
     if not below:
         return None
-    header, remark = _header(heading, below, table, clues, options)
-    first_line = heading.line + max(heading.text.count("\n"), 1)
-    return Layout(header, heading.line, first_line, typed, bool(dated), remark)
+    header, remark = table.header(heading[0], below)
+    first_line = heading[-1].line + max(heading[-1].text.count("\n"), 1)
+    return Layout(header, heading, first_line, table.typed, bool(table.dated), remark)
 
 
-class _Table(NamedTuple):
-    rows: list[Row]
-    start: int
-    """The position of the first row that looks like data."""
-    width: int
-    used: int
-    """The width without the empty columns at the end."""
-    typed: list[int]
-    is_data: Callable[[Row], bool]
+class _Table:
+    """The rows of a sample that are neither empty nor comments."""
 
+    def __init__(self, rows: list[Row], clues: Clues, options: ReadOptions) -> None:
+        self.rows, self._clues, self._options = rows, clues, options
+        self._codes = set(map(fold, options.missing))
+        body = [row.cells for row in rows if any(map(self._is_value, row.cells))]
+        body = [cells for cells in body if not self._is_named(cells)] or [r.cells for r in rows]
+        self._indented = not any(cells[0] for cells in body[-3:])
+        body = body[min(len(body) // 2, 50) :]
+        self.width = width = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])[0]
+        body = [cells for cells in body if len(cells) == width][: max(10, 3000 // width)]
+        self.used = max((k + 1 for k in range(width) if any(c[k] for c in body)), default=1)
+        """The width without the empty columns at the end."""
+        columns = [[c[k] for c in body if not self._is_absent(c[k])] for k in range(width)]
+        columns[0] = [c for c in columns[0] if not is_comment([c], clues, options, ids=False)]
+        self.telling = [k for k, cells in enumerate(columns) if mostly(self._is_value, cells)]
+        self.dated = [k for k in self.telling if mostly(is_time, columns[k])]
+        self._numbers = [k for k in self.telling if k not in self.dated]
+        self.typed = self.dated + [k for k in self._numbers if mostly(is_typed, columns[k])]
+        self._with_units = {k for k in self._numbers if mostly(has_unit, columns[k])}
+        self.start = self._next_data(0) if self.telling else 1
+        """The position of the first row that looks like data."""
+        # Rows just above that are half numbers are faulty data, not titles.
+        while self.telling and self.start and self.is_data(rows[self.start - 1], 0.5):
+            self.start -= 1
 
-def _uncommented(rows: list[Row], clues: Clues, options: ReadOptions) -> list[Row]:
-    """Above a header, even "#rate,100" is a comment."""
-    plain = [row for row in rows if not is_marked(row.cells[0], options)]
-    top = plain[0].line if plain and not any(map(is_typed, plain[0].cells)) else 0
-    return [
-        row
-        for row in rows
-        if not is_marked(row.cells[0], options)
-        or fold(row.cells[0]) in clues.symbols
-        or (row.line > top and may_be_id(row.cells, options))
-    ]
+    def _is_absent(self, cell: str) -> bool:
+        return is_absent(cell) or is_sheet_error(cell) or fold(cell) in self._codes
 
+    def _is_value(self, cell: str) -> bool:
+        return is_typed(cell) or fold(cell) in self._clues.symbols
 
-def _find_heading(table: _Table, clues: Clues, options: ReadOptions) -> Row | None:
-    rows, start = table.rows, table.start
-    top = [_respaced(row, table, options) for row in rows[: max(start + 1, 60)]]
-    wide = [k for k, row in enumerate(top) if len(row.cells) >= table.used - 1]
-    if named := [k for k in wide if set(map(fold, top[k].cells)) & set(clues.names)]:
-        return top[max((k for k in named if k < start), default=named[0])]
+    def _is_named(self, cells: list[str]) -> bool:
+        return any(fold(cell) in self._clues.names for cell in cells if self._clues.names)
 
-    def is_words(k: int) -> bool:
-        return k in wide and all(top[k].cells[1 : table.used]) and not table.is_data(top[k])
+    def _next_data(self, k: int) -> int:
+        return next((j for j, r in enumerate(self.rows[k:], k) if self.is_data(r)), len(self.rows))
 
-    if start - 1 in wide and (options.header or not _recurs(table, start - 1)):
-        k = start - 1
-        while is_words(k - 1) and _is_units(top[k], top[k - 1], table):
-            k -= 1
-        if table.used < 3 or sum(map(bool, top[k].cells)) > 1:
-            return top[k]
-    # Details such as "Height,300" pass for data, but an empty line parts them from the header.
-    for k in range(start + 1, min(len(top), len(rows) // 2 + 1) if table.used > 1 else 0):
-        if rows[k].line > rows[k - 1].line + 1 and is_words(k):
-            return top[k]
-    if start < len(rows) and (options.header or _is_numeric_heading(rows[start:], options)):
-        return rows[start]
-    if start and _is_numeric_heading(rows[start - 1 :], options):
-        return rows[start - 1]
-    return None
+    def _is_dated(self, row: Row) -> bool:
+        return any(len(row.cells) == self.width and is_time(row.cells[k]) for k in self.dated[:1])
 
+    def is_data(self, row: Row, share: float = 1) -> bool:
+        """Whether at least a `share` of its cells are like the others of their columns."""
+        cells = {k: row.cells[k] for k in self.telling if k < len(row.cells)}
+        present = {k: cell for k, cell in cells.items() if not self._is_absent(cell)}
+        alike = [
+            k
+            for k, cell in present.items()
+            if self._is_value(cell) and (k in self._with_units or not has_unit(cell))
+        ]
+        if self._is_dated(row):  # sar begins its header with a time too
+            words = {cell for k, cell in present.items() if k not in alike}
+            return not len(words) == len(self._numbers) > 1
+        if any(k in present and not is_time(present[k]) for k in self.dated[:1]):
+            return False
+        whole = bool(present) or len(row.cells) >= self.width
+        whole &= share < 1 or not (self._indented and row.cells[0])
+        return whole and 2 * len(cells) > len(self.telling) and len(alike) >= share * len(present)
 
-def _respaced(row: Row, table: _Table, options: ReadOptions) -> Row:
-    """Some headers are parted by spaces where their rows have tabs, or by runs of spaces."""
-    if len(row.cells) != table.width > 1:
-        runs = re.split(r"\s{2,}|\t", row.text.strip())
-        spaced = split_line(row.text, WHITESPACE, options.quote_mark)
-        tabbed = "\t" in table.rows[-1].text
-        for cells in (runs, spaced) if tabbed else (runs,):
-            if len(cells) == table.used and not any(map(is_typed, cells)):
-                return row._replace(cells=cells)
-    return row
+    def is_units(self, row: Row) -> bool:
+        if not self.typed or any(map(_is_plain_value, row.cells)) or self.is_data(row):
+            return False
+        words = [k for k in self.typed if k < len(row.cells) and row.cells[k]]
+        return _share_of_units(row) >= 0.5 or (len(self.typed) > 1 and bool(words))
 
+    def recurs(self, k: int) -> bool:
+        """Whether a row's words come again further down, as symbols do and names do not."""
+        if not 0 <= k < len(self.rows) or len(cells := self.rows[k].cells) != self.width:
+            return False
+        words = [j for j in range(self.used) if j not in self.typed and cells[j]]
+        later = [row.cells for row in self.rows[k + 1 :] if len(row.cells) == self.width]
+        later = [row for row in later if not self.typed or self.is_data(Row(0, row))] * bool(words)
+        return any(row[j] == cells[j] and not is_half_day(row[j]) for row in later for j in words)
 
-def _recurs(table: _Table, k: int) -> bool:
-    """Whether a row's words come again further down, as symbols do and names do not."""
-    if not 0 <= k < len(table.rows) or len(cells := table.rows[k].cells) != table.width:
-        return False
-    words = [j for j in range(table.used) if j not in table.typed and cells[j]]
-    later = [row.cells for row in table.rows[k + 1 :] if len(row.cells) == table.width]
-    later = [row for row in later if row != cells or not table.typed]
-    return any(row[j] == cells[j] for row in later for j in words)
+    def candidates(self, filled: list[Row]) -> Iterator[Row]:
+        """The rows at the top, and the last comments above the data, as NumPy writes its header."""
+        if self._options.header is False:
+            return
+        top = self.rows[: max(self.start + 1, 60)]
+        first = top[min(self.start, len(top) - 1)].line
+        comments = [row for row in filled if row.line < first and re.search(r"\w", "".join(row[1]))]
+        for row in top + [row for row in comments[-4:] if row not in top]:
+            line, cells, text = row
+            if commented := row not in top:
+                mark = self._options.comment or "#"
+                cells = [
+                    cells[0].lstrip(mark).strip() or cells[0] * (len(cells) == self.width),
+                    *cells[1:],
+                ]
+                text = text.strip().lstrip(mark)
+            elif len(cells) >= self.used - 1:
+                yield row
+            # Some headers are parted by spaces where their rows have tabs, or by runs of spaces.
+            splits = [re.split(r"\s{2,}|\t", text.strip())]
+            if commented or "\t" in self.rows[-1].text:
+                splits.append(split_line(text, WHITESPACE, self._options.quote_mark))
+            splits = [cells, cells[1:] * (not cells[0])] * commented + splits
+            for names in splits if commented or len(cells) != self.width > 1 else ():
+                prose = any(_is_plain_value(n) or n.endswith(":") or "`" in n for n in names)
+                alone = len(names) == 1 < len(text.split())
+                if len(names) in (self.used, self.width) and any(names) and not (prose or alone):
+                    yield Row(line, names, row.text)
+                    break
 
-
-def _is_units(row: Row, above: Row, table: _Table) -> bool:
-    cells = [row.cells[k] for k in table.typed if k < len(row.cells)]
-    alike = len(above.cells) == len(row.cells) > 1 and not any(map(is_typed, above.cells))
-    return alike and 2 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= max(len(cells), 1)
-
-
-def _is_numeric_heading(rows: list[Row], options: ReadOptions) -> bool:
-    """Whether the first row names the columns although it holds numbers, such as district codes."""
-    (_, cells, text), below = rows[0], rows[1:]
-    if not below:
-        return False
-    quotes, width = text.count('"'), len(below[-1].cells)
-    if len(cells) == width - 1:
-        short = all(len(row.cells) == width for row in below[:-1]) and is_typed(below[0].cells[-1])
-        return short and any(map(is_typed, cells)) and _are_row_names(below, cells[0])
-    if len(cells) != width:
-        return False
-    if quotes == 2 * width and "," not in "".join(cells):
-        return all(row.text.count('"') < quotes for row in below)
-    if width > 1 and (is_time_name(cells[0]) or _ID.fullmatch(fold(cells[0]))):
-        return all(row.cells[0] != cells[0] for row in below)
-    if width > 1 and not cells[0] and below[0].cells[0] in ("0", "1"):
-        return _are_row_names(below, "")
-    if cells[cells[0] == "" :] != [str(k) for k in range(width - (cells[0] == ""))]:
-        return False
-    # pandas writes 0, 1, 2 for columns that have no names.
-    values = [cell for row in below for cell in row.cells if not is_missing(cell)]
-    fractions = all("." in cell for cell in values)
-    if cells[0] == "" or (width > 1 and fractions):
-        return True
-    if options.header is None and (width > 3 or (fractions and len(values) > 20)):
-        raise InputError(
-            f"line {rows[0].line} could be data, or the numbers that pandas gives to columns "
-            "with no names; give --header or --no-header"
+    def score(self, row: Row) -> tuple[float, int] | None:
+        """How well a candidate does as the header; None if it cannot be. The lower wins a tie."""
+        rows, names, asked = self.rows, row.cells[: self.used], self._options.header
+        k = bisect(rows, row.line, key=lambda each: each.line) - 1
+        commented, typed = k < 0 or rows[k].line != row.line, any(map(_is_plain_value, names))
+        named = self._is_named(names)
+        if k < self.start:
+            between = rows[k + 1 : self.start]
+            words = all(self._is_dated(r) or not any(map(_is_plain_value, r[1])) for r in between)
+            fits = commented or asked or not self.recurs(k)
+            fits = (
+                fits
+                and words
+                and len(between) < 5
+                and len([*filter(None, names[:99])]) > (self.used > 2)
+            )
+        elif k == self.start:
+            between, named = [], named and not self.recurs(k)
+            fits = asked or (not named and self._is_numeric_heading(k))
+        else:
+            # Details such as "Height,300" pass for data, but something parts them from the header.
+            if typed or not self.telling or not all(names[1:]) or self.is_data(row):
+                return None
+            between = rows[k + 1 : (first := self._next_data(k + 1))]
+            parted = row.line > rows[k - 1].line + 1 or not self.is_data(rows[k - 1], 0.5)
+            parted &= 2 * k <= len(rows) or not is_typed(rows[self.start].cells[0])
+            fits = parted and self.used > 1 and first < len(rows) and not self.recurs(k)
+        if not (fits or named):
+            return None
+        given = [name for name in names if name]
+        gaps = between[-1].line - row.line - len(between) if between else 0
+        merits = (
+            10 * named,
+            2 * len(given) / self.used,
+            len(set(given)) / max(len(given), 1),
+            0.5 * (len(row.cells) in (self.used, self.width)),
+            1.2 * any(j < len(names) and is_time_name(names[j]) for j in self.dated),
         )
-    return False
+        faults = (
+            2 * _share_of_units(row),
+            1.5 * typed + 1.2 * commented + 3 * (k == self.start) + (gaps > 0),
+            sum(0.1 if self._is_dated(r) else 1.1 - _share_of_units(r) for r in between),
+            0.7 * (k > self.start),
+        )
+        return sum(merits) - sum(faults), row.line
+
+    def _is_numeric_heading(self, k: int) -> bool:
+        """Whether a row names the columns although it holds numbers, such as district codes."""
+        (line, cells, text), below = self.rows[k], self.rows[k + 1 :]
+        width, quotes = self.width, text.count('"')
+        if below and len(cells) == width - 1:
+            short = all(len(row.cells) == width for row in below[:-1])
+            short = short and is_typed(below[0].cells[-1]) and any(map(is_typed, cells))
+            return short and _are_row_names(below, cells[0])
+        if not below or len(cells) != width:
+            return False
+        if quotes == 2 * width and "," not in "".join(cells):
+            return all(row.text.count('"') < quotes for row in below)
+        if width > 1 and (is_time_name(cells[0]) or _ID.fullmatch(fold(cells[0]))):
+            return all(row.cells[0] != cells[0] for row in below)
+        if width > 1 and not cells[0] and below[0].cells[0] in ("0", "1"):
+            return _are_row_names(below, "")
+        if cells[cells[0] == "" :] != [str(j) for j in range(width - (cells[0] == ""))]:
+            return False
+        # pandas writes 0, 1, 2 for columns that have no names.
+        values = [cell for row in below for cell in row.cells if not is_absent(cell)]
+        fractions = all("." in cell for cell in values)
+        if cells[0] == "" or (width > 1 and fractions):
+            return True
+        if not k and (width > 3 or (fractions and len(values) > 20)):
+            raise InputError(
+                f"line {line} could be data, or the numbers that pandas gives to columns with no "
+                "names; give --header or --no-header"
+            )
+        return False
+
+    def header(self, heading: Row, below: list[Row]) -> tuple[Header, str]:
+        """The names, each over its own column, and a remark if that took a guess."""
+        names, remark, row_names = heading.cells, "", self._options.row_names
+        data = [row for row in below if len(row.cells) == self.width and self.is_data(row)] or below
+        if self._is_dated(heading):
+            names = ["time" if is_time(n) else "AM/PM" if is_half_day(n) else n for n in names]
+        if len(names) == self.used - 1:
+            if row_names is None:
+                row_names = _lacks_first_name(heading, data, self._clues)
+                end, flag = ("first", "--no-row-names") if row_names else ("last", "--row-names")
+                remark = f"the header is one name short, so the {end} column has none; see {flag}"
+            names = ["", *names] if row_names else names
+        elif row_names is None:
+            row_names = len(names) > 1 and not names[0] and _are_row_names(data, "")
+        width = max(self.width, len(names))
+        return Header(names + [""] * (width - len(names)), width, bool(row_names)), remark
+
+
+def _is_plain_value(cell: str) -> bool:
+    """A name may be like "10 m", but hardly like 10."""
+    return is_typed(cell) and not has_unit(cell)
+
+
+def _share_of_units(row: Row) -> float:
+    cells = [cell for cell in row.cells[:100] if cell]
+    return sum(map(describes_column, cells)) / max(len(cells), 1)
 
 
 def _are_row_names(rows: list[Row], above: str) -> bool:
@@ -230,71 +304,22 @@ def _are_row_names(rows: list[Row], above: str) -> bool:
     return len(set(first)) == len(first) and (quoted or words)
 
 
-def _commented_heading(
-    sample: Sequence[Row], table: _Table, clues: Clues, options: ReadOptions
-) -> Row | None:
-    """NumPy and gnuplot write the header as the last comment above the data."""
-    first = table.rows[min(table.start, len(table.rows) - 1)].line
-    above = [row for row in sample if row.line < first and re.search(r"\w", "".join(row.cells))]
-    found = [_as_heading(row, table, options) for row in above[-3:]]
-    # Units may follow, in a comment of their own.
-    named = [row for row in found if row and set(map(fold, row.cells)) & set(clues.names)]
-    return (named or found or [None])[-1]
-
-
-def _as_heading(comment: Row, table: _Table, options: ReadOptions) -> Row | None:
-    line, (cell, *others), text = comment
-    if not is_marked(cell, options) or "`" in cell:
-        return None
-    mark = options.comment or "#"
-    bare, first_name = text.strip().lstrip(mark), cell.lstrip(mark).strip()
-    spaced = split_line(bare, WHITESPACE, options.quote_mark)
-    for cells in ([first_name, *others], others, spaced, re.split(r"\s{2,}", bare.strip())):
-        fits = len(cells) == table.used and (cells is not others or not first_name)
-        if fits and any(cells) and not any(is_typed(c) or c.endswith(":") for c in cells):
-            return Row(line, cells, text) if len(cells) > 1 or len(spaced) == 1 else None
-    return None
-
-
-def _header(
-    heading: Row, below: list[Row], table: _Table, clues: Clues, options: ReadOptions
-) -> tuple[Header, str]:
-    """The names, each over its own column, and a remark if that took a guess."""
-    names, remark, row_names = heading.cells, "", options.row_names
-    data = [row for row in below if len(row.cells) == table.width and table.is_data(row)] or below
-    if len(names) == table.used - 1:
-        if row_names is None:
-            row_names = _lacks_first_name(heading, data, clues)
-            end = "first" if row_names else "last"
-            flag = "--no-row-names" if row_names else "--row-names"
-            remark = f"the header is one name short, so the {end} column has none; see {flag}"
-        names = ["", *names] if row_names else names
-    elif row_names is None:
-        row_names = len(names) > 1 and not names[0] and _are_row_names(data, "")
-    width = max(table.width, len(names))
-    return Header(names + [""] * (width - len(names)), width, bool(row_names)), remark
-
-
 def _lacks_first_name(heading: Row, data: list[Row], clues: Clues) -> bool:
     """R leaves its row names without a heading; other programs leave a last column so."""
-    name, first = heading.cells[0], [row.cells[0] for row in data]
-    if mostly(is_time, first) and mostly(is_time, [[*row.cells, ""][1] for row in data]):
-        return True  # one name for a date and a time
-    unique = len(set(first)) == len(first)
-    quoted = unique and all(row.text.startswith('"') for row in (heading, *data))
-    if quoted and not (is_time_name(name) and mostly(is_time, first)):
+    first, second, last = ([[*r.cells, ""][k] for r in data] for k in (0, 1, -2))
+    name, unique = heading.cells[0], len(set(first)) == len(first)
+    timed, keyed = mostly(is_time, first), is_time_name(name) or _ID.fullmatch(fold(name))
+    if mostly(is_time, second) and (timed or (unique and keyed)):
+        return True  # one name for a date and a time, or none for the rows' numbers
+    quoted = all(row.text.startswith('"') for row in (heading, *data))
+    if unique and quoted and not (timed and is_time_name(name)):
         return True
-    last = [row.cells[-1] for row in data]
-    if is_time_name(name) or _ID.fullmatch(fold(name)) or not unique:
-        if unique and mostly(is_time, [[*row.cells, ""][1] for row in data]):
-            return True
+    if keyed or not unique:
         # Digits at the end may be the decimals or the thousands of the number before them.
         if not (mostly(str.isdigit, last) and "," in data[0].text):
             return False
-    elif _are_row_names(data, "") and mostly(is_typed, last):
-        return True
-    elif clues.numbered:
-        return False
+    elif (named := _are_row_names(data, "") and mostly(is_typed, last)) or clues.numbered:
+        return named
     raise InputError(
         f"line {heading.line} has one name fewer than the rows have cells; give --row-names if "
         "the first column has no name, or --no-row-names if the last has none (a number with a "

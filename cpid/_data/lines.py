@@ -23,7 +23,7 @@ codecs.register_error("cpid.legacy", _as_legacy)
 
 
 def read_lines(
-    start: bytes, rest: Iterable[bytes], encoding: str | None, account: Account
+    start: bytes, rest: Iterable[bytes], encoding: str | None, account: Account, through: Any
 ) -> Iterator[bytes]:
     """Each block ends in a line feed, and comes as soon as its last line is complete."""
     named = encoding or marked_encoding(start)
@@ -35,9 +35,9 @@ def read_lines(
     account.form.append((named or "utf-8").upper().replace("-SIG", ""))
     chunks: Iterable[bytes] = chain([start], rest)
     if named and (encoding or named != "utf-8-sig"):
-        chunks = _recoded(chunks, named)
+        chunks = _recoded(chunks, named, "replace" if account.tolerant else "strict")
     pending, after_return = b"", False
-    for chunk in filter(None, chunks):
+    for chunk in filter(None, through(chunks) if through else chunks):
         # A carriage return ends its line at once: a pipe must not wait to see what follows.
         chunk, after_return = chunk.removeprefix(b"\n" * after_return), chunk.endswith(b"\r")
         if b"\r" in chunk:
@@ -56,10 +56,10 @@ def read_lines(
         yield _as_utf8(pending + b"\n", account)
 
 
-def _recoded(chunks: Iterable[bytes], encoding: str) -> Iterator[bytes]:
+def _recoded(chunks: Iterable[bytes], encoding: str, errors: str) -> Iterator[bytes]:
     try:
         "".encode(encoding)  # refuses codecs that are not for text, such as hex
-        decoder = codecs.getincrementaldecoder(encoding)()
+        decoder = codecs.getincrementaldecoder(encoding)(errors)
         for chunk in chunks:
             yield decoder.decode(chunk).encode()
         yield decoder.decode(b"", final=True).encode()

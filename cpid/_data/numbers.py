@@ -7,22 +7,25 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpid._data.account import BadLine
+from cpid._columns import fold
+from cpid._data.account import Account, BadLine
 from cpid._data.cells import (
+    ABSENT,
+    as_floats,
     as_text,
     distinct,
-    fold,
-    is_missing,
+    has_unit,
     is_numeric,
     parse_number,
     spans,
 )
 from cpid._data.options import ReadOptions
-from cpid._monitor.observations import MISSING_WORDS
+from cpid._data.units import factor
 from cpid._types import Floats, Ints
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
 CODES = frozenset({*_NINES[3:], *(-code for code in _NINES), -32768, 32767, 65535, 1e20, -1e30})
+CODES |= {float(np.float32(code)) for code in CODES}
 """Values that loggers commonly write in place of a missing one."""
 _UNCLEAR = r"^\D*[1-9]\d{0,2}[.,]\d{3}(?:[^\deE]\D*)?$"
 _ASK = "could have decimals or thousands; give --decimal . or --decimal ,"
@@ -44,19 +47,15 @@ class Numbers:
     """
 
     def __init__(
-        self,
-        name: str,
-        options: ReadOptions,
-        hint: str | None = None,
-        *,
-        dots_may_group: bool = False,
+        self, name: str, options: ReadOptions, account: Account, hint: str | None = None
     ) -> None:
+        """A `hint` of "?" says that a dot may well group thousands."""
         self.name, self.decimal, self.missing = name, options.decimal, 0
         self.signs: dict[str, str] = {}
-        """An example of each sign of percent or currency, and under "" of a bare number."""
-        self._hint, self._dots_may_group = hint, dots_may_group
-        self._words = set(map(fold, options.missing))
-        self._blanks = pa.array(sorted({*MISSING_WORDS, *map(str.lower, options.missing)}))
+        """An example of each unit or sign, and under "" of a bare number."""
+        self._account, self._hint, self._unit = account, hint, options.unit
+        self._words = ABSENT | set(map(fold, options.missing))
+        self._blanks = pa.array(sorted({*ABSENT, *map(str.lower, options.missing)}))
         codes = filter(None, map(parse_number, options.missing))
         self._codes = [next(iter(code.by_mark.values())) for code in codes]
         self._unclear: tuple[int, str] | None = None
@@ -65,13 +64,13 @@ class Numbers:
 
     def read(self, cells: pa.Array, lines: Ints) -> Floats:
         if is_numeric(cells):
-            values, dotted = cells.cast(pa.float64(), safe=False).to_numpy(False), None
+            values, dotted = as_floats(cells), None
         else:
             cells = as_text(cells)
             dotted = None if self.decimal else self._learn(cells, lines)
             values = self._convert(cells, lines)
-        if self._codes:
-            values = np.where(np.isin(values, self._codes), np.nan, values)
+        for code in self._codes:  # a logger may have rounded it to 32 bits
+            values = np.where(np.isclose(values, code, rtol=1e-7, atol=0), np.nan, values)
         if dotted is not None:
             self._check_dots(np.abs(values), dotted, lines)
         self.missing += int(np.count_nonzero(np.isnan(values)))
@@ -110,16 +109,16 @@ class Numbers:
             c for c in map(str.strip, telling) if fold(c) not in self._words
         )
         if self.decimal == "," and self._unclear:
-            line, cell = self._unclear
-            raise BadLine(line, f", {self.name}: {cell!r} {_ASK}")
-        if not self.decimal and unclear.any():
+            self._ask(self._unclear[0], f"{self._unclear[1]!r} {_ASK}")
+            self.decimal = None
+        if not self.decimal and unclear.any() and self._hint != "?":
             self.decimal = self._hint
         if self.decimal:
             return None
         for k in np.flatnonzero(unclear)[:1000]:
             cell = cells[k].as_py().strip()
-            if parse_number(cell) and ("," in cell or "€" in cell or self._dots_may_group):
-                raise BadLine(lines[k], f", {self.name}: {cell!r} {_ASK}")
+            if parse_number(cell) and ("," in cell or "€" in cell or self._hint):
+                self._ask(lines[k], f"{cell!r} {_ASK}")
             self._unclear = self._unclear or (lines[k], cell)
             self._padded |= cell.endswith("0")
         return marked
@@ -132,9 +131,14 @@ class Numbers:
         self._largest_whole = largest = np.fmax.reduce(whole, initial=self._largest_whole)
         odd = largest > 2 * self._largest_dotted or (largest and self._padded)
         if self._unclear and odd and largest < 1000:
-            message = f", {self.name}: beside {largest:g}, a number such as {self._unclear[1]!r}"
             line = max(lines[(sizes == largest).argmax()], self._unclear[0])
-            raise BadLine(line, f"{message} {_ASK}")
+            self._ask(line, f"beside {largest:g}, a number such as {self._unclear[1]!r} {_ASK}")
+
+    def _ask(self, line: int, question: str) -> None:
+        """A monitor that has begun to take a pipe's rows carries on as it began."""
+        if not (self._account.tolerant and self._account.given):
+            raise BadLine(line, f", {self.name}: {question}")
+        self._account.warnings.setdefault(self.name, f"line {line}, {self.name}: {question}")
 
     def _convert(self, cells: pa.Array, lines: Ints) -> Floats:
         plain = cells
@@ -148,13 +152,14 @@ class Numbers:
                 blank = pc.is_in(pc.utf8_lower(plain), self._blanks)
                 return self._bare(pc.if_else(blank, pa.scalar(None, pa.string()), plain))
         different, which = distinct(cells)
-        values = np.empty(len(different))
+        values, counts = np.full(len(different), np.nan), np.bincount(which)
+        firsts = lines[np.flatnonzero(np.diff(np.maximum.accumulate(which), prepend=-1))]
         for k, cell in enumerate(different):
             try:
-                values[k] = self._parse(cell)
-            except ValueError as error:
-                line = lines[(which == k).argmax()]
-                raise BadLine(line, f", {self.name}: {cell[:60]!r} {error}") from None
+                values[k] = self._parse(cell, firsts[k])
+            except LookupError as error:
+                message = f", {self.name}: {cell[:60]!r} {error}"
+                self._account.fault(firsts[k], message, int(counts[k]))
         return values[which]
 
     def _bare(self, cells: pa.Array) -> Floats:
@@ -165,21 +170,32 @@ class Numbers:
                 self.signs[""] = f"{some[0]:g}"
         return values
 
-    def _parse(self, cell: str) -> float:
-        if is_missing(cell) or (self._words and fold(cell) in self._words):
+    def _parse(self, cell: str, line: int) -> float:
+        if cell.lower() in ABSENT or fold(cell) in self._words:
             return np.nan
         if not (number := parse_number(cell)):
-            raise ValueError("is not a number; if it stands for a missing value, see --missing")
-        if (value := number.by_mark.get(self.decimal or ".")) is None:
-            raise ValueError(
-                f"does not fit the decimal mark {self.decimal or '.'!r}; see --decimal"
-            )
-        if number.sign not in self.signs and value and value not in self._codes:
+            raise LookupError("is not a number; if it stands for a missing value, see --missing")
+        if (value := number.by_mark.get(mark := self.decimal or ".")) is None:
+            raise LookupError(f"does not fit the decimal mark {mark!r}; see --decimal")
+        if not value or value in self._codes:
+            return value
+        sign = number.sign
+        if self._unit and (size := factor(sign, self._unit)):
+            value, sign = value * size, self._unit
+        for other, example in () if sign in self.signs else self.signs.items():
+            clash = f"is not in the units of {example!r}"
+            if size := factor(sign, other):
+                self._ask(line, f"{cell!r} {clash}; give --unit {other} to convert {sign}")
+                return value * size
             # Accounts show the currency on some rows only; but 0.1 beside 10% is in other units.
-            for sign, other in self.signs.items():
-                if (sign and number.sign) or {sign, number.sign} & {"%", "‰"}:
-                    raise ValueError(f"is not in the units of {other!r}")
-            self.signs[number.sign] = cell
+            if (
+                (sign and other)
+                or {sign, other} & {"%", "‰"}
+                or has_unit(cell)
+                or has_unit(example)
+            ):
+                raise LookupError(clash)
+        self.signs.setdefault(sign, cell)
         return value
 
 

@@ -24,19 +24,22 @@ class Observations(Reader):
         notify: Notify = lambda _: None,
         *,
         label: Column | None = None,
+        **more: Any,
     ) -> None:
+        """`more` are further fields of `Wanted`."""
         observed = problem._observed
         wanted = Wanted(columns, observed.symbols or (), observed.dimension, problem.columns, label)
-        super().__init__(path, wanted, options, notify)
-        self._problem, self._first = problem, int(label is not None)
+        super().__init__(path, wanted._replace(**more), options, notify)
+        self._problem = problem
+        self._own = slice(int(label is not None), None if more.get("by") is None else -1)
 
     def blocks(self, *, as_they_come: bool = False) -> Generator[Block, None, None]:
         with closing(super().blocks(as_they_come=as_they_come)) as blocks:
             first = next(blocks)
             if not self._wanted.columns and not (self._problem.columns and self.header.names):
-                names = [name.removeprefix("column ") for name in self.names[self._first :]]
+                names = [name.removeprefix("column ") for name in self.names[self._own]]
                 try:
-                    refuse_swapped(self._problem, first.columns[self._first :], names)
+                    refuse_swapped(self._problem, first.columns[self._own], names)
                 except InputError as error:
                     raise InputError(f"{self.place}: {error}") from None
             yield first
@@ -44,7 +47,7 @@ class Observations(Reader):
 
     def split(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
         """What was read, as the observed columns under the problem's names, and the labels."""
-        observed = frame.iloc[:, self._first :]
-        if self._problem.columns:
-            observed = observed.set_axis(self._problem.columns, axis=1)
-        return observed, frame.iloc[:, 0] if self._first else None
+        observed = frame.iloc[:, self._own.start :]
+        if names := self._problem.columns:
+            observed = observed.set_axis([*names, *observed.columns[len(names) :]], axis=1)
+        return observed, frame.iloc[:, 0] if self._own.start else None

@@ -1,6 +1,6 @@
 """What a command wants from a data file, and what settles a file that has several readings."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -36,6 +36,10 @@ class Wanted(NamedTuple):
     """A column of text, to come before the others."""
     categories: bool | None = None
     """Whether a column with words among its numbers is text. None: only if they are many."""
+    by: Column | None = None
+    """The column that names each row's stream, to come after the others."""
+    through: Callable[[Iterable[bytes]], Iterable[bytes]] | None = None
+    """What a text's bytes pass through before they are split into lines."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,6 +54,8 @@ class ReadOptions:
     decimal: str | None = None
     missing: Sequence[str] = ()
     """Further codes for a missing value."""
+    unit: str | None = None
+    """The one to which numbers such as "1.2 s" and "850 ms" are brought."""
     text: Sequence[Column] = ()
     """Columns that are text, however many numbers they hold."""
     header: bool | None = None

@@ -5,7 +5,6 @@
 """
 
 import lzma
-import os
 import re
 import sys
 import zipfile
@@ -19,27 +18,27 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cpid._data import choice
-from cpid._data.account import Account, BadLine, counted
+from cpid._columns import match_columns
+from cpid._data import choice, columnar
+from cpid._data.account import Account, BadLine, NoRows, counted
 from cpid._data.block import Block, Spool, widened
-from cpid._data.cells import Cells, top
+from cpid._data.cells import UNSAVED, Cells, top
 from cpid._data.clock import find_clock
 from cpid._data.header import Header
 from cpid._data.numbers import Numbers, decimal_mark
 from cpid._data.options import ReadOptions, Wanted
-from cpid._data.source import Opener, Source
-from cpid._data.timeline import Timeline
+from cpid._data.source import Opener, Source, is_pipe
+from cpid._data.timeline import Tally, Timeline
 from cpid._data.timing import WRITTEN, Clock, Readings
 from cpid._data.words import Words, is_text
 from cpid._errors import InputError
-from cpid._monitor.observations import match_columns
 
 Notify = Callable[[str], None]
 _DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, pa.ArrowException, UnicodeError
 
 
 class Reader:
-    """Reads a path, or "-" for the standard input. Errors and notes name it.
+    """Reads a path, a binary file, or "-" for the standard input. Errors and notes name it.
 
     A file is checked to its end before its first row is given. A live pipe's rows are given as
     they come. The attributes are set once the first block has been given.
@@ -55,7 +54,7 @@ class Reader:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: Any,
         wanted: Wanted,
         options: ReadOptions,
         notify: Notify = lambda _: None,
@@ -75,7 +74,8 @@ class Reader:
                 yield from self._blocks(stack, as_they_come)
         except InputError as error:
             hint = self.account.remarks.get("encoding")
-            raise InputError(f"{self.place}: {error}" + f" ({hint})" * bool(hint)) from None
+            kind = NoRows if isinstance(error, NoRows) else InputError
+            raise kind(f"{self.place}: {error}" + f" ({hint})" * bool(hint)) from None
         except _DAMAGE as error:
             raise InputError(f"{self.place}: is damaged or cut short ({error})") from None
         except OSError as error:
@@ -93,23 +93,27 @@ class Reader:
 
     def _blocks(self, stack: ExitStack, as_they_come: bool) -> Iterator[Block]:
         options = self._options
-        file: Any = sys.stdin.buffer if self._path == "-" else None
-        file = file or stack.enter_context(Path(self._path).expanduser().open("rb"))
-        in_order = options.order in (None, "file") and options.wide is None
         opener = Opener(self._wanted, options, self.account, stack)
-        source = opener.open(file, live=as_they_come and in_order and not file.seekable())
-        self.header, self.live = source.header, opener.live
+        file: Any = sys.stdin.buffer if self._path == "-" else self._path
+        if not hasattr(file, "read1") and (file := Path(file).expanduser()).is_dir():
+            self.account.form.append("folder of Parquet files")
+            source = Source(*columnar.read_folder(file), unordered=True)
+        else:
+            file = stack.enter_context(file.open("rb")) if isinstance(file, Path) else file
+            in_order = options.order in (None, "file") and options.wide is None
+            source = opener.open(file, live=as_they_come and in_order and is_pipe(file))
+        self.header, self.live, self._unordered = source.header, opener.live, source.unordered
         blocks = choice.matching_rows(source.blocks, source.header, options, self.account)
         blocks = blocks if options.where else source.blocks
         if not (first := next(blocks, None)):
-            raise InputError("has no rows of data")
+            raise NoRows
         self._choose(source, first)
         converted = self._converted(chain([first], blocks))
         if self.live:
             start = next(converted)
             converted = chain([start], converted)
             # Rows that come newest first are no live stream, so they are read like a file.
-            self.live = options.order == "file" or not self._is_newest_first()
+            self.live = opener.live = not self._is_newest_first()
         if self.live:
             yield from self._as_they_come(converted)
         else:
@@ -118,29 +122,39 @@ class Reader:
     def _choose(self, source: Source, first: Cells) -> None:
         """The clock and the observed columns, and how each is converted."""
         header, wanted, options = source.header, self._wanted, self._options
-        label = [] if wanted.label is None else [header.find(wanted.label)]
-        sensor = [] if options.wide is None else [header.find(options.wide)]
+        label, by, sensor = (
+            [] if each is None else [header.find(each)]
+            for each in (wanted.label, wanted.by, options.wide)
+        )
         chosen = choice.named_columns(header, wanted._replace(names=None) if sensor else wanted)
         kept = [header.find(condition.partition("=")[0]) for condition in options.where]
-        clock = find_clock(header, first.columns, {*label, *sensor, *chosen, *kept}, options)
-        if sensor and (label or not clock):
-            raise InputError("--wide needs a clock (see --time), and cannot go with --label")
-        taken = {*label, *sensor, *clock, *kept}
-        chosen = chosen or choice.other_columns(source, first, taken, wanted, options)
+        taken = {*label, *by, *sensor, *kept}
+        clock = find_clock(header, first.columns, {*taken, *chosen}, options)
+        if sensor and (label or by or not clock):
+            raise InputError(
+                "--wide needs a clock (see --time), and cannot go with --label or --by"
+            )
+        chosen = chosen or choice.other_columns(source, first, {*taken, *clock}, wanted, options)
         if not chosen:
             raise InputError("has no column of values; see --column and --time")
         if not sensor:
             order = choice.in_fitted_order([header.name(k) for k in chosen], wanted, header)
             chosen = [chosen[k] for k in order]
-        self.positions = [*label, *chosen, *sensor]
+        self.positions = [*label, *chosen, *by, *sensor]
         self.names = [header.name(k) for k in self.positions]
-        texts = {*label, *sensor, *header.find_all(options.text)}
+        for k in {*self.positions, *clock, *kept} if "workbook" in str(self.account.form) else ():
+            if UNSAVED in (cells := first.columns[k].to_pylist()):
+                why = "its formula has no saved value; save the workbook from a spreadsheet"
+                raise BadLine(first.lines[cells.index(UNSAVED)], f", {header.name(k)}: {why}")
+        texts = {*label, *by, *sensor, *header.find_all(options.text)}
         texts |= {*chosen} if wanted.categories else set()
         others = (top(first.columns[k], 50) for k in (*chosen, *range(min(header.width, 50))))
         hint = decimal_mark(cell for cells in others for cell in cells if source.delimiter)
         # Where semicolons part the columns, or dots the dates, 1.234 is often a whole number.
         dotted = clock and re.match(r"\d\d?\.\d\d?\.", "".join(top(first.columns[clock[0]], 1)))
-        grouping = source.delimiter == ";" or bool(dotted and source.delimiter not in ",")
+        hint = hint or "?" * (
+            source.delimiter == ";" or bool(dotted and source.delimiter not in ",")
+        )
         self.columns = []
         for k, name in zip(self.positions, self.names, strict=True):
             if wanted.symbols and k in chosen:
@@ -151,21 +165,21 @@ class Reader:
             ):
                 self.columns.append(Words(name, options))
             else:
-                numbers = Numbers(name, options, hint, dots_may_group=grouping)
-                self.columns.append(numbers)
+                self.columns.append(Numbers(name, options, self.account, hint))
         if clock:
-            name = " + ".join(map(header.name, clock))
-            self.clock = Clock(name, clock, first, options, live=self.live)
+            self.clock = Clock({k: header.name(k) for k in clock}, first, options, self.account)
+            self.clock.lenient |= self.live
         pairs = zip(self.positions, self.columns, strict=True)
-        used = {*label, *sensor, *kept, *(k for k, own in pairs if isinstance(own, Numbers))}
-        self._advice = "" if sensor else choice.sensor_advice(header, first, clock, used)
+        used = {*taken, *(k for k, own in pairs if isinstance(own, Numbers))}
+        self._advice = "" if sensor or by else choice.sensor_advice(header, first, clock, used)
 
     def _converted(self, blocks: Iterable[Cells]) -> Iterator[tuple[Block, Readings]]:
         for cells in blocks:
             try:
                 pairs = zip(self.columns, self.positions, strict=True)
                 values = [column.read(cells.columns[k], cells.lines) for column, k in pairs]
-                readings = self.clock.read(cells) if self.clock else {}
+                streams = None if self._wanted.by is None else values[-1]
+                readings = self.clock.read(cells, streams) if self.clock else {}
             except BadLine as error:
                 if self.live and cells.lines[0] < error.line <= cells.lines[-1]:
                     yield from self._converted([cells.keep(cells.lines < error.line)])
@@ -174,8 +188,9 @@ class Reader:
             yield Block(values, cells.lines, None), readings
 
     def _is_newest_first(self) -> bool:
-        ways = {line.direction for line in self.clock.timelines.values()} if self.clock else set()
-        return ways == {-1}
+        """A monitor takes one step back for a wild time."""
+        lines = self.clock.timelines.values() if self.clock and not self._options.order else ()
+        return {t.direction < 0 and t.falls.count > self.account.tolerant for t in lines} == {True}
 
     def _as_they_come(self, converted: Iterable[tuple[Block, Readings]]) -> Iterator[Block]:
         order, opening, clock = None, "", self.clock
@@ -189,6 +204,7 @@ class Reader:
                     opening = f"reading {self.note().partition(' of ')[2]}"
                     self._notify(f"{self.place}: {opening}")
                 self._tell_warnings()
+                self.account.given = True
                 yield _timed(block, readings, order)
         finally:
             if opening:
@@ -199,18 +215,21 @@ class Reader:
 
     def _check_live_order(self, clock: Clock, order: str | None) -> None:
         """A running monitor outlives a late row, or a clock that is put back."""
-        if self._options.order != "file" and self._is_newest_first():
+        if self._is_newest_first() and not self.account.tolerant:
             raise InputError("the newest row comes first; give the file itself, or --order file")
         if clock.fault:
             self.account.warnings["clock"] = f"{clock.fault}, so times are passed on as written"
         if (timeline := clock.timelines.get(order)) and self._options.order != "file":
             if timeline.falls.count:
-                self.account.warnings["order"] = (
-                    f"line {timeline.falls.line} is out of time order, but a pipe's rows are taken "
-                    "as they come"
-                )
+                self._warn_of_order(timeline.falls)
             if timeline.repeats.count and "repeats" not in self._told:
-                clock.report(timeline, self.account, self._advice)
+                clock.report(timeline, self._advice)
+
+    def _warn_of_order(self, odd: Tally) -> None:
+        self.account.warnings[f"order {odd.count.bit_length()}"] = (
+            f"the time goes back at {counted(odd.count, 'row')} (from line {odd.line}), but the "
+            "rows are taken as they come"
+        )
 
     def _checked(
         self, converted: Iterable[tuple[Block, Readings]], spool: Spool
@@ -243,14 +262,19 @@ class Reader:
             way, how = (-1, "rows reversed") if given == "reverse" else (1, "rows in file order")
         elif way := timeline.direction:
             how = "oldest first" if way > 0 else "newest first, so the rows were put in time order"
-            way = 0 if given == "time" and way < 0 else way
-        elif given or self._options.wide is not None:
+            way = 0 if given == "time" and timeline.falls.count else way
+        elif given or self._unordered or self._options.wide is not None:
             how = "the rows were put in time order"
         elif len(clock.positions) > 1 and timeline.days_fall_and_hours_rise:
             how = "newest day first, so the rows were put in time order"
+        elif self.account.tolerant:
+            way, how = (
+                (1, "oldest first") if timeline.odd is timeline.falls else (-1, "newest first")
+            )
+            self._warn_of_order(timeline.odd)
         else:
             raise InputError(
-                f"line {timeline.odd_line} is out of time order; give --order time to sort, "
+                f"line {timeline.odd.line} is out of time order; give --order time to sort, "
                 f"--order file to take the rows as they come, or --time if {clock.name} is not "
                 f"the clock{self._advice}"
             )
@@ -263,6 +287,11 @@ class Reader:
         if self._options.wide is not None:
             block, names = widened(block, self.names)
             self.account.remarks["wide"] = f"{counted(len(block.lines), 'row')} after --wide"
+            if np.mean([column != column for column in block.columns]) > 0.5:
+                self.account.warnings["wide"] = (
+                    "the sensors seldom share a time, so most values are missing, and a run length "
+                    "counts readings and not rounds; see --by"
+                )
             order = choice.in_fitted_order(names, self._wanted._replace(columns=()), self.header)
             self.names = [names[k] for k in order]
             block = block._replace(columns=[block.columns[k] for k in order])
@@ -272,16 +301,17 @@ class Reader:
             block = block.take(np.argsort(ticks, kind="stable"))
         assert block.times
         timeline = Timeline()
-        timeline.add(block.times.ticks, block.lines)
+        streams = None if self._wanted.by is None else block.columns[-1]
+        timeline.add(block.times.ticks, block.lines, streams)
         self.account.remarks.pop("gaps", None)
         self.account.warnings.pop("repeats", None)
-        self.clock.report(timeline, self.account, self._advice)
+        self.clock.report(timeline, self._advice)
         return block
 
     def _conclude(self, order: str | None) -> None:
         """Add to the account what only the last row could settle."""
         if self.clock and (timeline := self.clock.timelines.get(order)):
-            self.clock.report(timeline, self.account, self._advice)
+            self.clock.report(timeline, self._advice)
         if self._advice and "repeats" not in self.account.warnings and self._wanted != Wanted():
             self.account.warnings["sensors"] = f"all the rows are taken as one stream{self._advice}"
         signs = set()

@@ -11,8 +11,8 @@ import pyarrow as pa
 from pyarrow import json as arrow_json
 
 from cpid._data import account as kinds
-from cpid._data.account import Account, BadLine
-from cpid._data.cells import Cells, Row, as_cell, is_typed
+from cpid._data.account import Account
+from cpid._data.cells import Cells, Row, as_cell, is_time, is_typed
 from cpid._data.text import lines_of
 from cpid._errors import InputError
 
@@ -89,35 +89,36 @@ def record_cells(
 
 
 def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> Iterator[Cells]:
-    rows, bad = [], None
+    rows: list[Row] = []
     for line, text in enumerate(lines_of(block), start):
         if text.isspace() or text.startswith(("```", "//", "#")):
             account.count(kinds.EMPTY if text.isspace() else kinds.COMMENT, line)
             continue
         try:
             record = _flat(json.loads(text))
+            rows.append(Row(line, [as_cell(record.get(key)) for key in keys]))
         except (ValueError, RecursionError) as error:
-            bad = BadLine(line, f" is not valid JSON: {getattr(error, 'msg', error)}")
-            break
-        rows.append(Row(line, [as_cell(record.get(key)) for key in keys]))
-    if rows:
-        yield Cells.of(rows, len(keys))
-    if bad:
-        raise bad
+            yield from [Cells.of(rows, len(keys))] * bool(rows)
+            rows = []
+            account.fault(line, f" is not valid JSON: {getattr(error, 'msg', error)}")
+    yield from [Cells.of(rows, len(keys))] * bool(rows)
 
 
-def read_document(raw: bytes, part: str | None) -> Columns:
-    """The table in a JSON document. If there are several, `part` is the path to one."""
+def read_document(raw: bytes, part: str | None) -> tuple[Columns, bool]:
+    """The table in a JSON document, and whether it is made of series. `part` is the path to one."""
     try:
-        tables = dict(_tables(json.loads(_COMMENT.sub(b"", raw)), ""))
+        tables = {p: t for p, t in _tables(json.loads(_COMMENT.sub(b"", raw)), "") if t}
     except (ValueError, RecursionError) as error:
         raise InputError(f"is not valid JSON: {error}") from None
-    tables = {path: table for path, table in tables.items() if table}
-    if not tables:
+    if not (whole := [path for path in tables if not isinstance(path, _Series)]):
         raise InputError("is JSON, but holds no list of records or of values")
-    if part in tables or (part is None and len(tables) == 1):
-        return tables[part or next(iter(tables))]
+    if part in tables or (part is None and len(whole) == 1):
+        return tables[part or whole[0]], len(whole) < len(tables)
     raise InputError(f"is JSON with these tables; give --sheet, one of: {', '.join(tables)}")
+
+
+class _Series(str):
+    """The path to one series of a long table, which is read only if it is asked for."""
 
 
 def _tables(node: Any, path: str) -> Iterator[tuple[str, Columns]]:
@@ -143,7 +144,10 @@ def _tables(node: Any, path: str) -> Iterator[tuple[str, Columns]]:
         case _:
             by_length: dict[int, Columns] = {}
             for name, values in _lists(node, path):
-                if any(isinstance(value, dict | list) for value in values):
+                if series := _series(values, name):
+                    yield name or "data", _long(values, list(series.values()))
+                    yield from series.items()
+                elif any(isinstance(value, dict | list) for value in values):
                     yield name or "data", _by_column(values)
                 else:
                     by_length.setdefault(len(values), {})[name or "\0"] = values
@@ -156,17 +160,45 @@ def _is_record(node: Any) -> bool:
 
 
 def _lists(node: Any, path: str) -> Iterator[tuple[str, list[Any]]]:
-    """Each list with its path. Records that hold long lists are series, named by their label."""
     if isinstance(node, dict):
         for key, value in node.items():
             yield from _lists(value, f"{path}.{key}" if path else key)
     elif isinstance(node, list) and node:
-        records = [each for each in node if isinstance(each, dict)]
-        inner = [[v for v in each.values() if isinstance(v, list)] for each in records]
-        if len(inner) == len(node) and all(
-            len(own) == 1 < len(own[0]) - len(node) for own in inner
-        ):
-            for k, (each, (values,)) in enumerate(zip(records, inner, strict=True), 1):
-                yield str(each.get("label", each.get("name", f"{path}.{k}"))), values
-        else:
-            yield path, node
+        yield path, node
+
+
+def _series(records: list[Any], path: str) -> dict[str, Columns]:
+    """If each record holds a table with times, or a long one: those tables, by their labels."""
+    found: dict[str, Columns] = {}
+    for k, record in enumerate(records, 1):
+        if not isinstance(record, dict) or not any(isinstance(v, list) for v in record.values()):
+            return {}
+        tables = [own for _, own in _tables(record, "")]
+        table = max(tables, key=lambda own: sum(map(len, own.values())), default={})
+        timed = [key for key, values in table.items() if _is_moment(values[0])]
+        if table and not timed and len(next(iter(table.values()))) <= len(records) + 1:
+            return {}
+        if timed and len(table) == 2 and not column_names(table):
+            table = {"time" if key == timed[0] else "value": table[key] for key in table}
+        label = str(record.get("label", record.get("name", "")))
+        found[_Series(label if label and label not in found else f"{path}.{k}")] = table
+    return found if any(found.values()) else {}
+
+
+def _is_moment(value: Any) -> bool:
+    return bool(is_time(cell := as_cell(value)) or re.fullmatch(r"1\d{9}(\d{3})*(\.\d+)?", cell))
+
+
+def _long(records: list[Any], tables: list[Columns]) -> Columns:
+    """The series one after another, with a column for each label in which they differ."""
+    labels = _by_column([{k: v for k, v in r.items() if not isinstance(v, list)} for r in records])
+    long: Columns = {key: [] for table in tables for key in table}
+    sizes = [max(map(len, table.values()), default=0) for table in tables]
+    for key, values in long.items():
+        for table, size in zip(tables, sizes, strict=True):
+            values += table.get(key, [None] * size)
+    for key, values in labels.items():
+        if len(set(map(str, values))) > 1:
+            name = key if (last := key.rpartition(".")[2]) in long else last
+            long[name] = [v for v, size in zip(values, sizes, strict=True) for _ in range(size)]
+    return long

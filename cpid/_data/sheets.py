@@ -7,11 +7,15 @@ from collections.abc import Collection
 from typing import Any
 
 from cpid._data.account import Account
-from cpid._data.cells import Row, as_cell, fold
+from cpid._data.cells import UNSAVED, Row, as_cell, fold
 from cpid._errors import InputError
 
 _MOST_UNPACKED = 500 * 10**6
 _MOST_CELLS = 50 * 10**6
+_ERROR = re.compile(rb'<c (r="\w+")[^>]* t="e"[^>]*>.*?</c>', re.DOTALL)
+_FORMULA = re.compile(
+    rb'<c (r="\w+")(?![^>]* t="str")[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def read_sheet(
@@ -25,7 +29,7 @@ def read_sheet(
 
     try:
         if raw.startswith(b"PK"):
-            _check_size(zipfile.ZipFile(io.BytesIO(raw)))
+            raw = _spelt_out(zipfile.ZipFile(io.BytesIO(raw))) or raw
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
         pages = {
             page.name: book.get_sheet_by_name(page.name)
@@ -46,6 +50,10 @@ def read_sheet(
         if not filled:
             return []
         (top, left), values = pages[filled[0]].start or (0, 0), pages[filled[0]].to_python()
+        for (first, k), (last, _) in pages[filled[0]].merged_cell_ranges or ():
+            if first >= top and 0 <= k - left < len(values[0]):  # it stands for each of its rows
+                for row in values[first - top + 1 : last - top + 1]:
+                    row[k - left] = values[first - top][k - left]
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in calamine's Rust is no Exception
@@ -66,17 +74,31 @@ def _row(line: int, values: list[Any], left: int) -> Row:
     return Row(line, [""] * left + cells if any(cells) else [])
 
 
-def _check_size(archive: zipfile.ZipFile) -> None:
-    """calamine makes room for every cell up to the farthest value, and aborts if it cannot."""
+def _spelt_out(archive: zipfile.ZipFile) -> bytes | None:
+    """calamine gives errors, and formulas with no saved value, as empty. So they are made text."""
     if sum(entry.file_size for entry in archive.infolist()) > _MOST_UNPACKED:
         raise InputError(f"unpacks to more than {_MOST_UNPACKED // 10**6} MB; save it as CSV")
+    changed: dict[str, bytes] = {}
     for name in archive.namelist():
         if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-            filled = re.findall(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>(?!</)', archive.read(name))
-            letters = max((each for each, _ in filled), key=lambda s: (len(s), s), default=b"")
-            width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
-            if width * (height := max((int(row) for _, row in filled), default=0)) > _MOST_CELLS:
-                raise InputError(
-                    f"has values as far as column {letters.decode()} and row {height:,}, which "
-                    f"spans more than {_MOST_CELLS:,} cells; delete the stray ones"
-                )
+            text = sheet = archive.read(name)
+            _check_size(sheet)
+            for pattern, cell in ((_ERROR, "#N/A"), (_FORMULA, UNSAVED)):
+                text = pattern.sub(rf'<c \1 t="str"><v>{cell}</v></c>'.encode(), text)
+            changed |= {name: text} if text != sheet else {}
+    with zipfile.ZipFile(raw := io.BytesIO(), "w") as copy:
+        for name in archive.namelist() if changed else ():
+            copy.writestr(name, changed.get(name) or archive.read(name))
+    return raw.getvalue() if changed else None
+
+
+def _check_size(sheet: bytes) -> None:
+    """calamine makes room for every cell up to the farthest value, and aborts if it cannot."""
+    filled = re.findall(rb'c r="([A-Z]{1,3})(\d+)"[^>/]*>(?!</)', sheet)
+    letters = max((each for each, _ in filled), key=lambda s: (len(s), s), default=b"")
+    width = sum((letter - 64) * 26**k for k, letter in enumerate(reversed(letters)))
+    if width * (height := max((int(row) for _, row in filled), default=0)) > _MOST_CELLS:
+        raise InputError(
+            f"has values as far as column {letters.decode()} and row {height:,}, which spans more "
+            f"than {_MOST_CELLS:,} cells; delete the stray ones"
+        )

@@ -7,10 +7,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from cpid._columns import fold
 from cpid._data import account as kinds
-from cpid._data.account import Account, BadLine, Kind
-from cpid._data.cells import TIME, Cells, Row, fold, is_missing, is_typed, spans
-from cpid._data.layout import Clues, Layout, is_marked, may_be_id
+from cpid._data.account import Account, Kind
+from cpid._data.cells import TIME, Cells, Row, is_absent, is_time, is_typed, spans
+from cpid._data.clock import is_half_day
+from cpid._data.layout import Clues, Layout, is_comment
 from cpid._data.options import ReadOptions
 
 _SUMS = ("total", "totals", "grand total", "subtotal", "sum", "summe", "gesamt")
@@ -19,7 +21,6 @@ _SPELT_SUMS = pa.array(
     [f(word) + end for word in _SUMS for f in (str, str.title, str.upper) for end in ("", ":")]
 )
 _PROSE = re.compile(r"[^\W\d]{2}[:,.]? +[^\W\d]{2}|[^\W\d]{3}:|^[*(©]")
-_BRACKETED = re.compile(r"[(\[][^\d$€£].*[)\]]|[-:= ]{3,}")
 _MOST_HELD = 1000
 
 
@@ -35,7 +36,7 @@ class Sieve:
     ) -> None:
         self._layout, self._clues, self._options, self._account = layout, clues, options, account
         self._width, self._spaced = layout.header.width, spaced
-        self._names = [fold(name).lstrip("# ") for name in layout.header.names or ()]
+        self._heading = [_gist(row.cells) for row in layout.heading if layout.typed]
         self._codes = set(map(fold, options.missing))
         self._held: list[tuple[Row, Kind]] = []
         self._begun = False
@@ -78,7 +79,9 @@ class Sieve:
             yield from self._squared(cells, keep)
         self._held += held.values()
         if len(self._held) > _MOST_HELD and self._options.blank != "missing":
-            raise BadLine(self._held[0][0].line, ": the table ends here, and much else follows")
+            for row, _ in self._held:
+                self._account.fault(row.line, ": the table ends here, and much else follows")
+            self._held = []
 
     def _doubtful(self, cells: Cells) -> np.ndarray:
         layout, first = self._layout, cells.columns[0]
@@ -86,9 +89,12 @@ class Sieve:
             key = cells.columns[layout.typed[0]]
             doubtful = ~_begins(key, b"0123456789")
             if doubtful.any():
-                pattern = rf"(?i)^\s*(?:[-+$€£.]*\d|(?:{TIME})\s*$)"
+                pattern = rf"(?i)^\s*(?:[-+$€£.(]*\d|(?:{TIME})\s*$)"
                 typed = pc.match_substring_regex(key.filter(doubtful), pattern)
                 doubtful[doubtful] = ~typed.to_numpy(zero_copy_only=False)
+            if any(is_time(cell) for row in layout.heading[:1] for cell in row.cells[:1]):
+                last = layout.typed[-1]  # a header that begins with a time is known by its end
+                doubtful |= _begins(cells.columns[last], layout.header.name(last).encode()[:1])
         else:
             name = (layout.header.names or [""])[0]
             doubtful = pc.is_in(pc.utf8_trim_whitespace(first), pa.array(["", name]))
@@ -107,21 +113,18 @@ class Sieve:
             # In a file of one column, a pair of quotes is a missing value.
             gap = self._width == 1 and cells == [""]
             return None if gap else (kinds.EMPTY, options.blank != "missing")
-        if is_marked(cells[0], options) and fold(cells[0]) not in self._clues.symbols:
+        if is_comment(cells, self._clues, options, ids=False):
             fits = len(cells) == self._width and 0 not in layout.typed
-            if not (fits and (may_be_id(cells, options) or self._is_id_alone(cells))):
+            if is_comment(cells, self._clues, options, ids=fits):
                 return kinds.COMMENT if self._begun else kinds.PREAMBLE, True
             self._account.remarks["ids"] = "rows that begin with # are data; see --comment"
         if options.notes == "data":
             return None
-        if layout.typed and [fold(cell) for cell in cells if cell] == [*filter(None, self._names)]:
+        if _gist(cells) in self._heading:
             return kinds.REPEAT, True
-        words = {k: c for k, c in enumerate(cells) if not (is_missing(c) or fold(c) in self._codes)}
-        if not words or not layout.typed:
+        words = {k: c for k, c in enumerate(cells) if not (is_absent(c) or fold(c) in self._codes)}
+        if not words or not layout.typed or self._width == 1:
             return None
-        bracketed = all(_BRACKETED.fullmatch(cell) for cell in words.values())
-        if self._width == 1:
-            return (kinds.UNITS, True) if bracketed and self._names and not self._begun else None
         position, first = next(iter(words.items()))
         if fold(first).rstrip(":") in (_SUMMARIES if position in layout.typed else _SUMS):
             return None if self._sums_are_data or not self._begun else (kinds.TOTAL, False)
@@ -129,10 +132,9 @@ class Sieve:
         undated = layout.dated and not is_typed(key)
         if any(map(is_typed, words.values())):
             prose = position == layout.typed[0] and _PROSE.search(key) and not is_typed(key)
+            if self._spaced and "RESTART" in cells:  # sar's mark of a reboot
+                return kinds.NOTE, True
             return (kinds.NOTE, False) if prose or (undated and key.isalpha()) else None
-        several = len(layout.typed) > 1 and any(k in layout.typed for k in words)
-        if self._names and not self._begun and (bracketed or several):
-            return kinds.UNITS, True
         if not undated and any(cells[k] for k in layout.typed if k < len(cells) and k not in words):
             return None  # no note spells out a missing value
         alone = list(words) == [0] and (len(cells) == 1 or len(layout.typed) > 1)
@@ -141,10 +143,6 @@ class Sieve:
                 undated or (len(cells) == 1 and " " in first)
             )
         return None
-
-    def _is_id_alone(self, cells: list[str]) -> bool:
-        """Such as "#101,NA": a row whose values are missing."""
-        return not self._options.comment and len(cells) > 1 and all(map(is_missing, cells[1:]))
 
     def _squared(self, cells: Cells, keep: np.ndarray) -> Iterator[Cells]:
         """The rows to keep, up to one whose cells cannot be put in their columns."""
@@ -155,13 +153,22 @@ class Sieve:
             # With spaces between cells, nothing shows which cell a short row lacks.
             lost = self._spaced and 1 < len(row) <= max(self._layout.typed, default=0)
             if lost or any(cell.strip() for cell in row[self._width :]):
-                if (keep := keep & (cells.lines < line)).any():
+                if not self._account.tolerant and (keep := keep & (cells.lines < line)).any():
                     yield cells.keep(keep)
-                raise BadLine(line, f" has {len(row)} cells, not {self._width}; see --delimiter")
-            if short and len(row) <= max(self._layout.typed, default=0):
+                keep[k] = False
+                self._account.fault(
+                    line, f" has {len(row)} cells, not {self._width}; see --delimiter"
+                )
+            elif short and len(row) <= max(self._layout.typed, default=0):
                 message = f"line {line} is short, and the cells that a row lacks count as missing"
                 self._account.warnings.setdefault("short", message)
-        yield cells if keep.all() else cells.keep(keep)
+        if keep.any():
+            yield cells if keep.all() else cells.keep(keep)
+
+
+def _gist(cells: list[str]) -> list[str]:
+    """What a repeat of the header shares with it."""
+    return [fold(cell) for cell in cells if cell and not (is_time(cell) or is_half_day(cell))]
 
 
 def _begins(cells: pa.Array, first_bytes: bytes) -> np.ndarray:

@@ -3,26 +3,25 @@
 import bz2
 import gzip
 import lzma
+import os
 import re
+import stat
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
-import numpy as np
-import pyarrow as pa
-
 from cpid._data import account as kinds
-from cpid._data import records
-from cpid._data.account import Account
+from cpid._data import columnar, records
+from cpid._data.account import Account, NoRows
 from cpid._data.cells import Cells, Row, as_cell, fold, is_typed
 from cpid._data.delimiter import HINT, WHITESPACE, find_delimiter
 from cpid._data.header import Header, names_in
-from cpid._data.layout import SAMPLE, Clues, Layout, find_layout, is_marked
+from cpid._data.layout import SAMPLE, Clues, Layout, find_layout, is_comment
 from cpid._data.lines import read_lines
 from cpid._data.options import DELIMITERS, ReadOptions, Wanted
 from cpid._data.sheets import read_sheet
@@ -59,6 +58,8 @@ class Source(NamedTuple):
     blocks: Iterator[Cells]
     """Only the rows that are data."""
     delimiter: str = ""
+    unordered: bool = False
+    """Whether the format leaves the order of the rows to chance."""
 
 
 class Opener:
@@ -70,16 +71,24 @@ class Opener:
         self.live = False
         """Whether rows are read as they come."""
         self._on_disk = False
-        chosen = [*wanted.columns, wanted.label]
+        chosen = [*wanted.columns, wanted.label, wanted.by, options.wide]
         names = names_in([*chosen, *(each.partition("=")[0] for each in options.where)])
         symbols = {fold(str(symbol)) for symbol in wanted.symbols or ()}
         self._required = names
         numbered = bool(wanted.columns) and not names
-        self._clues = Clues(names | names_in(wanted.names or ()), symbols, numbered)
+        self._clues = Clues(
+            names | names_in(wanted.names or ()) if options.wide is None else names,
+            symbols,
+            numbered,
+        )
 
     def open(self, file: Any, *, live: bool, depth: int = 0) -> Source:
         """`file` is binary. If it is `live`, nothing waits for more bytes than it needs."""
-        read = partial(file.read1 if live else file.read, BLOCK_BYTES)
+
+        def read() -> bytes:
+            return bytes((file.read1 if self.live else file.read)(BLOCK_BYTES))
+
+        self.live = live
         start = read()
         while len(start) < (8 if live else 4096) and not (live and b"\n" in start):
             if not (more := read()):
@@ -90,12 +99,13 @@ class Opener:
                 raise InputError(f"is {what}; save the table as CSV, Parquet or .xlsx")
         packer = next((m for magic, m in _COMPRESSED.items() if re.match(magic, start)), None)
         if not packer and not start.startswith((_ZIP, _OLD_EXCEL, _PARQUET, _ARROW)):
-            self.live, self._on_disk = live, not depth and file.seekable()
-            rest = iter(read, b"")
-            return self._text(read_lines(start, rest, self._options.encoding, self._account))
+            self._on_disk = not depth and not is_pipe(file)
+            how = self._options.encoding, self._account, self._wanted.through
+            return self._text(read_lines(start, iter(read, b""), *how))
+        self.live = False
         if depth > _MOST_WRAPPINGS:
             raise InputError(f"is packed more than {_MOST_WRAPPINGS} times over")
-        if depth or not file.seekable():
+        if depth or is_pipe(file):
             file = self._closing.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             file.writelines(chain([start], iter(read, b"")))
         file.seek(0)
@@ -103,7 +113,8 @@ class Opener:
             self._account.form.append(packer.__name__)
             file = self._closing.enter_context(packer.open(file))
         elif start.startswith((_PARQUET, _ARROW)):
-            return self._arrow(file, parquet=start.startswith(_PARQUET))
+            self._account.form.append("Parquet" if (parquet := start[:5] == _PARQUET) else "Arrow")
+            return Source(*columnar.read_file(file, parquet=parquet))
         elif member := start.startswith(_ZIP) and self._member(file):
             file = member
         else:
@@ -135,27 +146,6 @@ class Opener:
         except RuntimeError as error:  # a password, or an unknown way of packing
             raise InputError(f"cannot be unpacked: {error}") from None
 
-    def _arrow(self, file: Any, *, parquet: bool) -> Source:
-        from pyarrow import parquet as pq
-
-        self._account.form.append("Parquet" if parquet else "Arrow")
-        if parquet:
-            table = pq.ParquetFile(file, buffer_size=BLOCK_BYTES, pre_buffer=False)
-            schema, batches = table.schema_arrow, table.iter_batches(_BLOCK_ROWS, use_threads=False)
-        else:
-            table = pa.ipc.open_file(file)
-            schema, batches = table.schema, map(table.get_batch, range(table.num_record_batches))
-        # pandas stores an index that has no name last, under a name of its own making.
-        order = sorted(range(len(schema)), key=lambda k: schema.names[k] != "__index_level_0__")
-        names = [schema.names[k].replace("__index_level_0__", "") for k in order]
-
-        def blocks(line: int = 1) -> Iterator[Cells]:
-            for batch in filter(len, batches):
-                yield Cells([batch[k] for k in order], np.arange(line, line + len(batch)), {})
-                line += len(batch)
-
-        return Source(Header(names, len(names), names[:1] == [""]), blocks())
-
     def _text(self, blocks: Iterator[bytes]) -> Source:
         options, account = self._options, self._account
         head, line = b"", 1
@@ -179,8 +169,9 @@ class Opener:
         layout = self._layout(sample)
         for row in sample:
             if row.line < layout.first_line and splitter.swallows_rows(row, layout.header.width):
-                raise splitter.open_quote(row.line)
+                splitter.open_quote(row.line)
         body = head.split(b"\n", layout.first_line - line)[-1]
+        account.head = head[: len(head) - len(body)]
         cells = splitter.cells(chain([body], blocks), layout.header.width, layout.first_line)
         cells = _one_ahead(cells) if self._on_disk else cells
         return self._sifted(layout, cells, splitter.delimiter)
@@ -233,13 +224,13 @@ class Opener:
         self._account.form.append("JSON")
         self.live = False
         raw = _whole(chain([head], blocks), "a JSON document")
-        table = records.read_document(raw, self._options.sheet)
+        table, series = records.read_document(raw, self._options.sheet)
         values = enumerate(zip_longest(*table.values()), 1)
         rows = [Row(number, list(map(as_cell, row))) for number, row in values]
         if not (names := records.column_names(table)) and len(table) > 1:
             return self._rows(rows)  # a list of lists, of which the first may be a header
         header = Header(names, len(table), len(table) > 1 and next(iter(table)) == "index")
-        return Source(header, iter([Cells.of(rows, len(table))] if rows else []))
+        return Source(header, iter([Cells.of(rows, len(table))] if rows else []), "", series)
 
     def _rows(self, rows: list[Row], delimiter: str = "") -> Source:
         """A table that was read whole."""
@@ -257,14 +248,15 @@ class Opener:
     def _layout(self, sample: list[Row]) -> Layout:
         """Also accounts for the lines above the data."""
         if not (layout := find_layout(sample, self._clues, self._options)):
-            raise InputError("has no rows of data")
-        for row in sample:
-            if row.line < layout.first_line:
-                kind = kinds.TITLE if any(row.cells) else kinds.EMPTY
-                if row.cells and is_marked(row.cells[0], self._options):
-                    kind = kinds.PREAMBLE
-                kind = kinds.HEADER if row.line == layout.header_line else kind
-                self._account.count(kind, row.line, max(row.text.count("\n"), 1))
+            raise NoRows
+        heading = {
+            row.line: kinds.UNITS if k else kinds.HEADER for k, row in enumerate(layout.heading)
+        }
+        for line, cells, text in sample:
+            if line < layout.first_line:
+                comment = cells and is_comment(cells, self._clues, self._options, ids=False)
+                kind = kinds.PREAMBLE if comment else kinds.TITLE if any(cells) else kinds.EMPTY
+                self._account.count(heading.get(line, kind), line, max(text.count("\n"), 1))
         if layout.remark:
             self._account.warnings["header"] = layout.remark
         return layout
@@ -273,6 +265,14 @@ class Opener:
         spaced = delimiter == WHITESPACE
         sieve = Sieve(layout, self._clues, self._options, self._account, spaced=spaced)
         return Source(layout.header, sieve.data(cells), delimiter)
+
+
+def is_pipe(file: Any) -> bool:
+    """On Windows a pipe says that it is seekable, so the system is asked too."""
+    with suppress(OSError, AttributeError):
+        if not stat.S_ISREG(os.fstat(file.fileno()).st_mode):
+            return True
+    return not file.seekable()
 
 
 def _one_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:

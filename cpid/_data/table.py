@@ -4,6 +4,7 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cpid._data.block import Block
@@ -72,5 +73,9 @@ def to_frame(block: Block, reader: Reader) -> pd.DataFrame:
     frame.columns = pd.Index(reader.names)
     if block.times and reader.clock:
         frame.index = block.times.to_index(reader.clock.name)
+        offsets = block.times.offsets
+        if offsets is not None and np.ptp(offsets):  # the index is then in UTC
+            starts = np.flatnonzero(np.diff(offsets, prepend=9999) * ~np.isnan(block.times.ticks))
+            frame.attrs["offsets"] = {int(block.times.ticks[k]): int(offsets[k]) for k in starts}
     frame.attrs["reading"] = reader.note()
     return frame

@@ -47,23 +47,27 @@ class Splitter:
                 yield Cells(columns, np.arange(line, line + count), {})
                 line += count
                 continue
-            lines = unclosed + lines_of(block)
-            rows, unclosed = self._split(lines, line)
-            line += len(lines) - len(unclosed)
-            opened = Row(line, [], "".join(unclosed))
-            spanning = [row for row in (*rows, opened) if row.text.count("\n") > 1]
-            bad = next((row for row in spanning if self.swallows_rows(row, width)), None)
-            for row in spanning:
-                if row is not opened:
-                    remark = f"a quoted cell spans lines from line {row.line}; see --quote"
-                    self._account.remarks.setdefault("quote", remark)
-                    self._account.count(kinds.CONTINUED, row.line + 1, row.text.count("\n") - 1)
-            if rows := [row for row in rows if not bad or row.line < bad.line]:
-                yield Cells.of(rows, width)
-            if bad or len(opened.text) > _LONGEST_QUOTE:
-                raise self.open_quote((bad or opened).line)
+            lines, unclosed = unclosed + lines_of(block), []
+            while lines:
+                rows, unclosed = self._split(lines, line)
+                opened = Row(line + len(lines) - len(unclosed), [], "".join(unclosed))
+                spanning = [row for row in (*rows, opened) if row.text.count("\n") > 1]
+                bad = next((row for row in spanning if self.swallows_rows(row, width)), None)
+                end = (bad or opened).line
+                for row in spanning:
+                    if row.line < end:
+                        remark = f"a quoted cell spans lines from line {row.line}; see --quote"
+                        self._account.remarks.setdefault("quote", remark)
+                        self._account.count(kinds.CONTINUED, row.line + 1, row.text.count("\n") - 1)
+                if rows := [row for row in rows if row.line < end]:
+                    yield Cells.of(rows, width)
+                if bad or len(opened.text) > _LONGEST_QUOTE:
+                    self.open_quote(end)
+                    lines, line, unclosed = lines[end + 1 - line :], end + 1, []
+                else:
+                    lines, line = [], end
         if unclosed:
-            raise self.open_quote(line)
+            self.open_quote(line)
 
     def swallows_rows(self, row: Row, width: int) -> bool:
         """Whether the further lines of a quoted cell look like rows: two stray quotes pair up."""
@@ -82,15 +86,12 @@ class Splitter:
                 return True
         return False
 
-    def open_quote(self, line: int) -> BadLine:
-        advice = f", or --quote '{self._quote}' if a cell does span rows" * (
+    def open_quote(self, line: int) -> None:
+        advice = "close it, or give --quote none to take quotes as text"
+        advice += f", or --quote '{self._quote}' if a cell does span rows" * (
             not self._options.quote
         )
-        return BadLine(
-            line,
-            ": a quote is not closed on its line; close it, or give --quote none to take quotes "
-            f"as text{advice}",
-        )
+        self._account.fault(line, f": a quote is not closed on its line; {advice}")
 
     def _split(self, lines: list[str], first_line: int) -> tuple[list[Row], list[str]]:
         """The rows that are complete, and the lines from one whose quote is still open."""
@@ -110,7 +111,7 @@ class Splitter:
                 rows.append(Row(first_line + done, cells, text))
                 done = end
         except csv.Error:
-            if reader.line_num == done + 1:
+            if reader.line_num == done + 1 and not self._account.tolerant:
                 most = csv.field_size_limit()
                 raise BadLine(first_line + done, f": a cell has over {most:,} characters") from None
         return rows, lines[done:]

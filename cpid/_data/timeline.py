@@ -1,5 +1,7 @@
 """The order of a clock's times, its gaps and its repeats, gathered a block at a time."""
 
+from typing import Any
+
 import numpy as np
 
 from cpid._data.account import counted
@@ -10,10 +12,10 @@ _FIRST_STEPS = 1000
 
 
 class Tally:
-    """How often something happened, and on which line it first did."""
+    """How often something happened, on which line first, and how often in autumn's extra hour."""
 
     def __init__(self) -> None:
-        self.count, self.line = 0, 0
+        self.count = self.line = self.in_autumn = 0
 
     def add(self, happened: np.ndarray, lines: Ints) -> None:
         if count := int(np.count_nonzero(happened)):
@@ -29,38 +31,47 @@ class Timeline:
         """The sizes of the first steps, which tell the usual one."""
         self._later_gaps, self._longest = 0, (0.0, 0)
         self._gap = np.inf
+        self._last: dict[str, float] = {}
 
     @property
     def direction(self) -> int:
-        """1 if the times never fall, -1 if they never rise, and otherwise 0."""
-        return 1 if not self.falls.count else -1 if not self.rises.count else 0
+        """1 if the times only fall as summer time ends, -1 for the reverse, and otherwise 0."""
+        odd = self.odd
+        return (1 if odd is self.falls else -1) * (odd.count == odd.in_autumn)
 
     @property
-    def odd_line(self) -> int:
-        """The first that goes against the order of most."""
-        return (self.falls if self.falls.count <= self.rises.count else self.rises).line
+    def odd(self) -> Tally:
+        """The steps that go against the order of most."""
+        return self.falls if self.falls.count <= self.rises.count else self.rises
 
     @property
     def is_even(self) -> bool:
         """Whether there are more than twelve steps, and no gap."""
         return len(self._steps) > 12 and self._longest[0] < 1.2 * self._usual()
 
-    def add(self, ticks: Floats, lines: Ints) -> None:
+    def add(self, ticks: Floats, lines: Ints, streams: np.ndarray | None = None) -> None:
+        """With `streams`, a step is from the row before in the same stream."""
         if (absent := np.isnan(ticks)).any():
+            streams = streams if streams is None else streams[~absent]
             ticks, lines = ticks[~absent], lines[~absent]
         if not len(ticks):
             return
         first, last = self.ends
         steps = np.diff(ticks, prepend=last)
+        if streams is not None:
+            steps = ticks - times_before(ticks, streams, self._last)
         self.ends = ticks[0] if np.isnan(first) else first, ticks[-1]
         self.rises.add(steps > 0, lines)
         self.falls.add(steps < 0, lines)
         self.repeats.add(steps == 0, lines)
+        for tally, sign in ((self.rises, 1), (self.falls, -1)) if self.odd.count else ():
+            own = np.flatnonzero(sign * steps > 0)[:100]
+            tally.in_autumn += len(own := own[_in_autumn(ticks[own], steps[own])])
+            steps[own] = 0  # no gap
         if self.days_fall_and_hours_rise:
             days = np.diff(np.floor(ticks / DAY), prepend=np.floor(last / DAY))
             self.days_fall_and_hours_rise = not ((days > 0) | ((days == 0) & (steps < 0))).any()
-        sizes = np.abs(steps, out=steps)
-        sizes[0] = np.nan_to_num(sizes[0])
+        sizes = np.fmax(np.abs(steps, out=steps), 0, out=steps)
         self._longest = max(self._longest, (sizes[k := sizes.argmax()], -int(lines[k])))
         if room := _FIRST_STEPS - len(self._steps):
             sizes = sizes[sizes > 0]
@@ -73,7 +84,7 @@ class Timeline:
         if len(self._steps) < 2 or (longest := self._longest[0]) <= (gap := self._least_gap()):
             return ""
         count = int(self._later_gaps + np.count_nonzero(self._steps > gap))
-        usual, most = (_span(step) if dated else f"{step:g}" for step in (self._usual(), longest))
+        usual, most = (span(step) if dated else f"{step:g}" for step in (self._usual(), longest))
         return (
             f"{counted(count, 'gap')} in time, {'the longest ' * (count > 1)}of {most} before line "
             f"{-self._longest[1]} (a usual step is {usual}; a gap counts as one step)"
@@ -88,7 +99,24 @@ class Timeline:
         return usual * (1.5 if np.mean(np.abs(self._steps / usual - 1) < 0.15) >= 0.5 else 10)
 
 
-def _span(ticks: float) -> str:
+def times_before(ticks: Floats, streams: np.ndarray, last: dict[Any, float]) -> Floats:
+    """For each row, the time of the one before it in its stream. `last` is kept up to date."""
+    before = []
+    for stream, tick in zip(streams.tolist(), ticks.tolist(), strict=True):
+        before.append(last.get(stream, np.nan))
+        last[stream] = tick
+    return np.array(before)
+
+
+def _in_autumn(ticks: Floats, steps: Floats) -> np.ndarray:
+    """Which steps stay within an hour of a weekend's night, when summer time may end."""
+    month = ticks.clip(0, 1e17).astype("M8[us]").astype("M8[M]").astype(int) % 12 + 1
+    night = np.isin((ticks // HOUR + 1) % 168, (72, 73, 74, 75, 76))  # 1970 began on a Thursday
+    same = ticks // HOUR == (ticks - steps) // HOUR
+    return np.asarray(night & same & np.isin(month, (3, 4, 9, 10, 11)))
+
+
+def span(ticks: float) -> str:
     units = (DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")
     size, name = next((unit for unit in units if ticks >= unit[0]), units[-1])
     number = f"{ticks / size:.3g}" if ticks < 100 * size else f"{ticks / size:,.0f}"

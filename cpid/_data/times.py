@@ -16,9 +16,9 @@ EPOCH = datetime.datetime(1970, 1, 1)
 
 @dataclass(frozen=True)
 class Times:
-    kind: Literal["date", "daytime", "number", "text"]
+    kind: Literal["date", "daytime", "elapsed", "number", "text"]
     ticks: Floats
-    """Microseconds from 1970 (in UTC, if there is a zone) or from midnight, or plain numbers.
+    """Microseconds from 1970 (UTC, if there is a zone), midnight or a start; or plain numbers.
 
     NaN is missing. Floats hold every microsecond from 1685 to 2255, and every second beyond.
     """
@@ -37,12 +37,22 @@ class Times:
             return None
         if self.kind == "number":
             return tick
+        if self.kind == "elapsed":
+            return datetime.timedelta(microseconds=tick)
         moment = EPOCH + datetime.timedelta(microseconds=tick)
         if self.offsets is not None:
             return (moment + (zone := _zone(self.offsets[row])).utcoffset(None)).replace(
                 tzinfo=zone
             )
         return pd.Timestamp(moment, tz="UTC").tz_convert(self.zone) if self.zone else moment
+
+    @property
+    def local(self) -> Floats:
+        """The ticks as a clock on the wall shows them."""
+        if self.zone:
+            wall = self.to_index("").tz_localize(None)
+            return np.asarray((wall.to_numpy() - np.datetime64(0, "us")) / np.timedelta64(1, "us"))
+        return self.ticks if self.offsets is None else self.ticks + MINUTE * self.offsets
 
     def take(self, rows: slice | np.ndarray) -> "Times":
         arrays = {key: getattr(self, key) for key in ("ticks", "offsets", "written")}
@@ -72,6 +82,8 @@ class Times:
         if self.kind == "number":
             whole = not absent.any() and np.abs(ticks).max() < 2**53 and not (ticks % 1).any()
             return pd.Index(ticks.astype(np.int64) if whole else ticks, name=name)
+        if self.kind == "elapsed":
+            return pd.TimedeltaIndex(ticks.astype("m8[us]"), name=name)
         moments = np.nan_to_num(ticks).astype(np.int64).view("M8[us]")
         moments[absent] = np.datetime64("NaT")
         index, zone = pd.DatetimeIndex(moments, name=name), self.zone

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from cpid._data.cells import distinct, fold, is_missing, is_number, is_numeric, is_sheet_error
+from cpid._columns import fold
+from cpid._data.cells import distinct, is_absent, is_missing, is_number, is_numeric, is_sheet_error
 from cpid._data.options import ReadOptions
 from cpid._types import Ints
 
@@ -29,7 +30,7 @@ def is_text(cells: pa.Array, options: ReadOptions, *, mixed: bool = False) -> bo
     words = [k for k in present if k not in numbers]
     if not numbers:
         return bool(words)
-    words = [k for k in words if not is_sheet_error(different[k])]
+    words = [k for k in words if not (is_sheet_error(different[k]) or is_absent(different[k]))]
     words = [k for k in words if any(map(str.isalpha, different[k])) or len(different[k]) > 3]
     if mixed and len(present) <= _FEW and counts[words].sum() > max(20, len(which) / 10):
         return True
