@@ -32,6 +32,8 @@ def shielded(work: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(work)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if _interrupted.get(None):  # the caller is shielded already
+            return work(*args, **kwargs)
         # Polled, as a Future or Thread.join has a lock that the interrupt could leave held.
         results: list[T] = []
         errors: list[BaseException] = []

@@ -1,10 +1,8 @@
 """`cpid.run_sweep`: a sweep from its spec to its dataset."""
 
 import warnings
-from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
-from cpid._cluster.events import Event
 from cpid._cluster.job import Job
 from cpid._cluster.options import Options
 from cpid._errors import ConvergenceWarning
@@ -78,14 +76,9 @@ def run_sweep(
 
 @shielded
 def execute(job: Job, *, prefect: bool) -> Progress:
-    with ExitStack() as afterwards:
-        # The store and the workers are let go of before the record is waited for.
-        with job:
-            if not prefect:
-                return job.run()
-            from cpid._prefect.recording import recording
+    with job:
+        if not prefect:
+            return job.run()
+        from cpid._prefect.direct import run_as_flow
 
-            tell = afterwards.enter_context(recording(job.spec.name, job.location.url))
-            progress = job.run(tell)
-        tell(Event("end", ("failed" if progress.failed else "completed", progress.lines()[0])))
-    return progress
+        return run_as_flow(job)

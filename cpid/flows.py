@@ -1,8 +1,6 @@
-"""Prefect flows, to deploy as they are or to call from your own.
-
-Their parameters are paths and URLs, never the spec itself, which each run reads afresh.
-"""
+"""Prefect's flows, to deploy as they are or to call from your own, and the tasks in them."""
 
 from cpid._prefect.flows import recurring, sweep
+from cpid._prefect.tasks import compare, compute, plan, summarise
 
-__all__ = ["recurring", "sweep"]
+__all__ = ["compare", "compute", "plan", "recurring", "summarise", "sweep"]

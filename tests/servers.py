@@ -15,6 +15,7 @@ from tests.helpers import COMMAND, alive, files_in, wait_for
 
 FINAL = ("COMPLETED", "FAILED", "CRASHED", "CANCELLED")
 NEVER = "0 2 29 2 *"
+PASSWORD = "tester:dummy"
 
 
 def free_port(host="127.0.0.1"):
@@ -33,8 +34,9 @@ def assert_same_bytes(store, other):
 
 class Api:
     def __init__(self, url):
-        self.url, self.env = url, {"PREFECT_API_URL": url}
-        self._http = httpx.Client(base_url=url, timeout=60, trust_env=False)
+        self.url, self.env = url, {"PREFECT_API_URL": url, "PREFECT_API_AUTH_STRING": PASSWORD}
+        auth = tuple(PASSWORD.split(":"))
+        self._http = httpx.Client(base_url=url, timeout=60, trust_env=False, auth=auth)
 
     def answers(self):
         with suppress(httpx.TransportError):

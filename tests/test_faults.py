@@ -44,16 +44,6 @@ def ctrl_c():
     signal.signal(signal.SIGINT, before)
 
 
-def serving(driver):
-    """Whether the Prefect server that it started is listening."""
-    return any(
-        link.status == "LISTEN"
-        for child in psutil.Process(driver.pid).children(recursive=True)
-        if "cpid._prefect.serve_api" in child.cmdline()
-        for link in child.net_connections()
-    )
-
-
 @contextmanager
 def under_way(tmp_path, faults, *flags):
     """A driver that has finished some blocks but not all, and the processes that it started."""
@@ -83,8 +73,6 @@ def under_way(tmp_path, faults, *flags):
                     or len(list(tmp_path.glob("store/status/c/*/[0-9]"))) >= 2
                 )
             )
-            if "--no-prefect" not in flags:
-                wait_for(lambda: driver.poll() is not None or serving(driver))
             children = psutil.Process(driver.pid).children(recursive=True)
             yield driver, children
         finally:
@@ -188,6 +176,18 @@ def test_killing_a_worker_loses_nothing(tmp_path, faults, uninterrupted):
         next(child for child in children if "spawn_main" in " ".join(child.cmdline())).kill()
         faults.order()
         assert driver.wait(300) == 0
+    assert_same_bytes(tmp_path / "store", uninterrupted)
+
+
+@pytest.mark.acceptance
+def test_killing_prefects_server_loses_only_the_record(tmp_path, faults, uninterrupted):
+    with under_way(tmp_path, faults) as (driver, children):
+        next(child for child in children if "cpid._prefect.serve_api" in child.cmdline()).kill()
+        faults.order()
+        said = driver.communicate(timeout=100)[1]
+        assert driver.returncode == 0 and wait_for(lambda: not alive(children), 60)
+    (line,) = (line for line in said.splitlines() if " configurations, " not in line)
+    assert "record of this run is incomplete" in line
     assert_same_bytes(tmp_path / "store", uninterrupted)
 
 

@@ -1,21 +1,24 @@
 """Flows, artifacts and schedules, against one real Prefect server."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
+from inspect import signature
 
 import httpx
 import numpy as np
 import pytest
 import xarray as xr
+from distributed import Client
 
 import cpid
+from cpid._cluster.display import Display
 from cpid._results.history import runs_in
 from cpid._store.location import Location
 from tests.helpers import ROOT, assert_quiet, invoke, run, saved, small_spec, wait_for
-from tests.servers import NEVER, free_port, scheduled
+from tests.servers import NEVER, PASSWORD, free_port, scheduled
 
 NIGHTLY = small_spec(name="Every <night>", grid={"c": [1, 2]})
 
@@ -25,7 +28,10 @@ def served(tmp_path_factory, cluster):
     folder = tmp_path_factory.mktemp("schedule")
     saved(folder / "spec.toml", NIGHTLY)
     flags = "--cron", NEVER, "--timezone", "Asia/Tokyo", "--scheduler", cluster.address
-    with scheduled(folder, *flags, "--port", str(free_port())) as schedule:
+    # Its server has a password, and the proxy that its environment names is not there.
+    env = dict.fromkeys(["PREFECT_SERVER_API_AUTH_STRING", "PREFECT_API_AUTH_STRING"], PASSWORD)
+    env |= {"http_proxy": f"http://127.0.0.1:{free_port()}", "no_proxy": "", "NO_PROXY": ""}
+    with scheduled(folder, *flags, "--port", str(free_port()), **env) as schedule:
         yield schedule
 
 
@@ -57,6 +63,7 @@ def test_a_run_leaves_a_name_logs_and_artifacts_and_no_noise(served, cluster, tm
 def test_a_server_named_in_a_profile_is_used_and_no_other_is_left(served, cluster, tmp_path):
     (tmp_path / "profiles.toml").write_text(
         f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{served.url}"\n'
+        f'PREFECT_API_AUTH_STRING = "{PASSWORD}"\n'
     )
     spec, env = (
         saved(tmp_path / "spec.toml", small_spec(name="profiled")),
@@ -70,20 +77,98 @@ def test_a_server_named_in_a_profile_is_used_and_no_other_is_left(served, cluste
     assert not list(tmp_path.glob("*.db"))
 
 
-def test_a_server_that_freezes_holds_up_nothing(served, cluster, tmp_path, monkeypatch, capsys):
-    monkeypatch.setenv("PREFECT_API_URL", served.url)
+def test_a_server_that_freezes_does_not_keep_a_script_from_ending(served, cluster, tmp_path):
+    code = f"""
+import logging, cpid
+logging.basicConfig(filename={str(tmp_path / "log")!r}, filemode="w", level=logging.INFO)
+import cpid._prefect.direct as direct
+direct._import_prefect()
+import cpid._prefect.artifacts as artifacts
+artifacts._SECONDS_TO_SEND = 1
+spec, store = {small_spec(name="frozen")}, {str(tmp_path / "s")!r}
+results = cpid.run_sweep(spec, store, scheduler={cluster.address!r})
+logging.info("%d are done", (results.status == 1).sum())
+"""
     cluster.faults.order(stall_from=[1])
-    spec, server = small_spec(name="frozen"), served.server()
-    with ThreadPoolExecutor() as pool:
-        running = pool.submit(cpid.run_sweep, spec, tmp_path / "s", scheduler=cluster.address)
-        wait_for(lambda: any(r["state_type"] == "RUNNING" for r in served.runs("frozen")))
-        server.suspend()
+    server = served.server()
+    with script(code, served, stderr=subprocess.PIPE, text=True) as driver:
         try:
+            wait_for(lambda: cluster.faults.solved() or driver.poll() is not None)
+            server.suspend()
             cluster.faults.order()
-            assert (running.result(120).status == 1).all()
+            said = driver.communicate(timeout=100)[1]
         finally:
             server.resume()
-    assert "record of this run is incomplete" in capsys.readouterr().err
+            driver.kill()
+    assert driver.returncode == 0 and "record of this run is incomplete" in said
+    assert "Traceback" not in said and "Error logging" not in said
+    assert "6 are done" in (tmp_path / "log").read_text()
+
+
+def test_a_server_that_refuses_the_credentials_is_named(
+    served, cluster, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.setenv("PREFECT_API_URL", served.url)
+    results = cpid.run_sweep(small_spec(grid={}), tmp_path / "s", scheduler=cluster.address)
+    advice = "refuses these credentials (401); set PREFECT_API_AUTH_STRING"
+    assert results.status == 1 and advice in capsys.readouterr().err
+    arguments = served.folder / "spec.toml", "--store", tmp_path / "runs", "--cron", NEVER
+    assert advice in run("schedule", *arguments, status=2).stderr
+
+
+@pytest.fixture
+def flows(served):
+    """`cpid.flows` in this process, with the server's address."""
+    import cpid.flows
+
+    # isort: split
+    from prefect import settings
+    from prefect.events.worker import EventsWorker
+
+    with settings.temporary_settings({getattr(settings, k): v for k, v in served.env.items()}):
+        yield cpid.flows
+        EventsWorker.drain_all()
+
+
+def test_a_users_flow_composes_and_retries_the_tasks(flows, served, cluster, tmp_path, monkeypatch):
+    from prefect import flow
+
+    def fail_once(*_):
+        monkeypatch.undo()
+        raise cpid.SweepError("the scheduler was lost")
+
+    @flow(flow_run_name="composed")
+    def study():
+        plans = [
+            flows.plan(small_spec(), tmp_path / name, scheduler=cluster.address) for name in "ab"
+        ]
+        assert [each.left for each in plans] == [6, 6] and cluster.faults.solved() == []
+        monkeypatch.setattr(Display, "advance", fail_once)
+        first = flows.compute.with_options(name="again", retries=1)(plans[0])
+        second = flows.compute.submit(plans[1])
+        nested = cpid.run_sweep(small_spec(name="nested"), first, scheduler=cluster.address)
+        return flows.summarise(second), flows.compare(first, second), nested
+
+    summary, comparison, nested = study()
+    assert (summary.done, summary.pending, comparison.shared) == (6, 0, 6)
+    assert comparison.differences.empty and (nested.status == 1).all()
+    (found,) = served.runs("composed")
+    wait_for(lambda: "Retry 1/1" in (logs := served.logs(found)) and "Resuming:" in logs, 60)
+    assert served.runs("nested")[0]["parent_task_run_id"]
+
+
+def test_the_flow_takes_all_that_run_sweep_takes(flows, served, cluster, small_store, tmp_path):
+    assert set(signature(cpid.run_sweep).parameters) <= set(signature(flows.sweep.fn).parameters)
+    spec = json.loads(xr.open_zarr(small_store).attrs["spec"]) | {"name": "mapped"}
+    spec["grid"]["c"] = np.array([1.0, 2.0])
+    spec["cluster"] = {"kind": "slurm", "options": {"job_script_prologue": ["TOKEN=hunter2"]}}
+    with Client(cluster.address, set_as_default=False) as client:
+        store = flows.sweep(
+            spec, tmp_path / "s", scheduler=client, reuse=small_store, progress=False
+        )
+    assert (xr.open_zarr(store).status == 1).all() and cluster.faults.solved() == []
+    (found,) = served.runs("mapped-s")
+    assert found["state_type"] == "COMPLETED" and "hunter2" not in str(found)
 
 
 def test_a_server_that_is_not_there_ends_nothing(cluster, tmp_path, monkeypatch, capsys):

@@ -42,13 +42,14 @@ def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) 
     from cpid._cluster.options import Options
     from cpid._run import execute
     from cpid._spec.spec import Spec
+    from cpid._store.summary import first_rows
 
     job = Job(Spec.load(spec), store, Options(**options))
     if dry_run:
         say(*job.forecast())
         return 0
     progress = execute(job, prefect=not no_prefect)
-    say_table(rows := job.first_rows)
+    say_table(rows := first_rows(job.store))
     if len(rows) - 1 < progress.total:
         say(f"({len(rows) - 1} of {progress.total:,} rows)")
     say("", *progress.lines())

@@ -2,42 +2,43 @@
 
 import sys
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Self
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
-from cpid._cluster.events import Event, Tell
 from cpid._text import to_stderr
 
+Log = Callable[[str, bool], None]
+"""Takes a line, and whether it is a warning."""
 _SECONDS_BETWEEN_LINES = 10
 _SECONDS_BETWEEN_LOGS = 60
-_SECONDS_BETWEEN_SHARES = 2
 # When compiling is the likeliest reason that no block has finished.
 _COMPILING_SECONDS = 8, 120
 
 
 class Display:
-    """All that it shows it also tells, even where it is not `enabled`."""
+    """All that it shows it also logs, even where it is not `enabled`."""
 
-    def __init__(self, enabled: bool, tell: Tell) -> None:
-        self._enabled, self._tell = enabled, tell
+    def __init__(self, enabled: bool, log: Log | None) -> None:
+        self._enabled, self.log = enabled, log or (lambda *_: None)
         self._live = enabled and sys.stderr.isatty()
 
     def say(self, text: str) -> None:
-        self._tell(Event("log", text))
+        self.log(text, False)
         if self._enabled:
             to_stderr(text)
 
     def warn(self, text: str) -> None:
-        self._tell(Event("warning", text))
+        self.log(text, True)
         to_stderr(text)
 
     def counting(self, total: int, done: int) -> Self:
         """Enter this to show the count."""
         self._total, self._done = total, done
-        self._start = self._last_line = self._last_log = self._last_share = time.monotonic()
+        self._start = self._last_line = self._last_log = time.monotonic()
         self._first: tuple[float, int] | None = None
         self._end: float | None = None
         columns = BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False)
@@ -49,7 +50,6 @@ class Display:
             redirect_stdout=False,
         )
         self._task = self._bar.add_task("starting", total=total, completed=done)
-        self._tell(Event("progress", done / total))
         return self
 
     def advance(self, count: int) -> None:
@@ -58,9 +58,6 @@ class Display:
         since, before = self._first = self._first or (now, self._done)
         if self._done > before:
             self._end = now + (now - since) * (self._total - self._done) / (self._done - before)
-        if self._done == self._total or now - self._last_share > _SECONDS_BETWEEN_SHARES:
-            self._last_share = now
-            self._tell(Event("progress", self._done / self._total))
 
     def refresh(self, workers: int) -> None:
         now = time.monotonic()
@@ -79,7 +76,7 @@ class Display:
             to_stderr(line)
         if now - self._last_log > _SECONDS_BETWEEN_LOGS:
             self._last_log = now
-            self._tell(Event("log", line))
+            self.log(line, False)
 
     def __enter__(self) -> Self:
         if self._live:

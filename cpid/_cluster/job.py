@@ -1,4 +1,4 @@
-"""One run of a sweep, in three steps: plan, compute, summarise."""
+"""One run of a sweep, in two steps that may each be repeated: plan and compute."""
 
 import shutil
 from contextlib import ExitStack
@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from cpid._cluster import tasks
-from cpid._cluster.display import Display
-from cpid._cluster.events import Event, Tell
+from cpid._cluster.display import Display, Log
 from cpid._cluster.managers import manager_class
 from cpid._cluster.options import Options
 from cpid._errors import InputError, SweepError
@@ -27,7 +26,6 @@ from cpid._store.progress import Progress, read_progress
 from cpid._store.retry import Unreachable
 from cpid._store.reuse import check_reusable
 from cpid._store.store import Store, holds_store, timestamp
-from cpid._store.summary import first_rows
 from cpid._threads import thread_count
 from cpid._version import numerics
 
@@ -38,7 +36,10 @@ _MOST_FAILURES_SHOWN = 20
 
 
 class Job:
-    """Making one checks all it can and changes nothing. Entering it claims the store."""
+    """Making one checks all it can and changes nothing.
+
+    Each step claims the store. Entering the job keeps that claim from one step to the next.
+    """
 
     def __init__(self, spec: Spec, store: PathLike, options: Options) -> None:
         self.spec, self.location, self.options = spec, Location.of(store), options
@@ -58,7 +59,7 @@ class Job:
             self.blocks = plan_blocks(spec)
             self._find_work(None, np.full(spec.grid.shape, PENDING, np.int8))
         self._check_disk()
-        self._stack = ExitStack()
+        self._claim, self._workers, self._depth, self._planned = ExitStack(), ExitStack(), 0, False
         self._pool: Pool | None = None
         self.reused, self.computing_seconds, self.worker_seconds = 0, 0.0, 0.0
 
@@ -116,39 +117,51 @@ class Job:
         ]
 
     def __enter__(self) -> Self:
-        self._held = self._stack.enter_context(claim(self.location))
+        if not self._depth:
+            self._held = self._claim.enter_context(claim(self.location))
+        self._depth += 1
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._stack.__exit__(*exception)  # type: ignore[arg-type]
-
-    def run(self, tell: Tell = lambda _: None) -> Progress:
-        display = Display(self.options.progress, tell)
-        try:
-            tell(Event("step", "plan"))
-            self._start_workers()
-            self._plan(display)
-            tell(Event("log", f"{self.left:,} configurations to compute, into {self.location.url}"))
-            tell(Event("step", "compute"))
-            self._compute(display)
-            tell(Event("progress", 1.0))
-            tell(Event("step", "summarise"))
-            progress, self.first_rows = read_progress(self.store), first_rows(self.store)
-        except Unreachable as error:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        self._depth -= 1
+        if not self._depth:
+            with self._claim:
+                self._let_go()
+        if isinstance(error, Unreachable):  # the same command may get further later
             raise SweepError(str(error)) from None
-        headline, *troubles = progress.lines()
-        tell(Event("log", headline))
-        for trouble in troubles:
-            tell(Event("warning", trouble))
-        tell(Event("page", ("summary", [self.location.url, headline, *troubles], self.first_rows)))
-        return progress
 
-    def _start_workers(self) -> None:
+    def _let_go(self) -> None:
+        self._planned, self._pool = False, None
+        self._workers.close()
+
+    def run(self) -> Progress:
+        with self:
+            self.compute()
+            return read_progress(self.store)
+
+    def start_workers(self) -> None:
+        """They take a while, so this may be called early."""
         if self._pool is None and self.wanted:
             from cpid._cluster.connect import connect
 
             pool = connect(self.workers, self.options.scheduler, self.spec.cluster)
-            self._pool = self._stack.enter_context(pool)
+            self._pool = self._workers.enter_context(pool)
+
+    def plan(self, log: Log | None = None) -> None:
+        with self:
+            self._plan(display := Display(self.options.progress, log))
+            self._planned = True
+        display.log(f"{self.left:,} configurations to compute, into {self.location.url}", False)
+
+    def compute(self, log: Log | None = None) -> None:
+        with self:
+            try:
+                self.start_workers()
+                if not self._planned:  # the store may have changed while it was not claimed
+                    self.plan(log)
+                self._compute(Display(self.options.progress, log))
+            finally:
+                self._let_go()
 
     def _plan(self, display: Display) -> None:
         """Create the store, or take up the one that is there."""
@@ -193,7 +206,7 @@ class Job:
         if self.wanted:
             from cpid._cluster.fan_out import FanOut
 
-            self._start_workers()
+            self.start_workers()
             assert self._pool is not None
             ticket = tasks.Ticket(
                 self.location.url,

@@ -8,8 +8,8 @@ import os
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Any
 from uuid import UUID
@@ -17,7 +17,7 @@ from uuid import UUID
 from prefect import get_client
 from prefect.client.schemas.responses import SetStateStatus
 from prefect.exceptions import ObjectNotFound
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
+from prefect.settings import get_current_settings
 from prefect.states import Cancelled, Pending
 
 from cpid._prefect.runs import crash
@@ -37,22 +37,22 @@ class Dispatcher:
 
     def serve(self) -> None:
         """Until interrupted. The deployment is then paused."""
-        pause, away = min(get_current_settings().runner.poll_frequency, _LONGEST_PAUSE), False
+        pause, said = min(get_current_settings().runner.poll_frequency, _LONGEST_PAUSE), ""
         try:
             while True:
                 try:
-                    with _client() as client:
+                    with self._server.in_use(retries=0), get_client(sync_client=True) as client:
                         self._follow(client)
                         self._start_due(client)
-                except Exception:
+                except Exception as error:
                     self._server.revive()
-                    if not away and (trouble := self._server.trouble()):
-                        away = True
+                    if (trouble := self._server.explain(error)) != said:
                         self._say(f"{trouble}; runs under way go on, and new ones wait for it")
+                    said = trouble
                 else:
-                    if away:
+                    if said:
                         self._say("Prefect's server answers again")
-                    away = False
+                    said = ""
                 time.sleep(pause)
         finally:
             self._stop()
@@ -97,16 +97,6 @@ class Dispatcher:
                     process.wait(max(0, deadline - time.monotonic()))
                 except subprocess.TimeoutExpired:
                     getattr(process, then)()
-        with suppress(Exception), _client() as client:
+        with suppress(Exception), self._server.in_use(0), get_client(sync_client=True) as client:
             client.pause_deployment(self._deployment)
             self._follow(client)
-
-
-@contextmanager
-def _client() -> Iterator[Any]:
-    """It does not try again, as the next round does."""
-    with (
-        temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0}),
-        get_client(sync_client=True) as client,
-    ):
-        yield client

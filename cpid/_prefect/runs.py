@@ -68,32 +68,33 @@ def _parent(client: Any, run: FlowRun) -> FlowRun | None:
 
 
 @contextmanager
-def signed_in(folder: Claim) -> Iterator[str]:
-    """Leave a file that only a killed run fails to remove, and give its name."""
+def marked_running(folder: Claim) -> Iterator[None]:
+    """Leave a file that only a killed run fails to remove, and end the runs that left others."""
     run, name = current_run(), f"{_RUNNING}{folder.token}"
+    with suppress(Exception):  # the next run tries again
+        _crash_dead_runs(folder)
     since = run.state.timestamp if run.state else datetime.now(UTC)
     folder.write({name: json.dumps({"id": str(run.id), "since": since.isoformat()}).encode()})
     try:
-        yield name
+        yield
     finally:
         with suppress(Exception):
             folder.remove([name])
 
 
-def crash_those_signed_in(folder: Claim, own: str | None = None) -> None:
+def _crash_dead_runs(folder: Claim) -> None:
     """Whoever has the folder's claim knows that all the others are dead."""
     files = folder.location.files
-    for name in files.names():
-        if name.startswith(_RUNNING) and name != own:
-            left = json.loads(files.read(name))
-            with get_client(sync_client=True) as client, suppress(ObjectNotFound):
-                run: FlowRun | None = client.read_flow_run(left["id"])
-                # One that has been set running again since then is being retried.
-                while run and run.state:
-                    if run.state.timestamp <= datetime.fromisoformat(left["since"]):
-                        crash(client, run)
-                    run = _parent(client, run)
-            folder.remove([name])
+    for name in (name for name in files.names() if name.startswith(_RUNNING)):
+        left = json.loads(files.read(name))
+        with get_client(sync_client=True) as client, suppress(ObjectNotFound):
+            run: FlowRun | None = client.read_flow_run(left["id"])
+            # One that has been set running again since then is being retried.
+            while run and run.state:
+                if run.state.timestamp <= datetime.fromisoformat(left["since"]):
+                    crash(client, run)
+                run = _parent(client, run)
+        folder.remove([name])
 
 
 def crash_unfinished(deployment: str) -> None:
@@ -107,7 +108,7 @@ def crash_unfinished(deployment: str) -> None:
 
 def crash(client: Any, run: FlowRun, cause: str = "Its process ended without reporting") -> None:
     """Unless it has ended already."""
-    message = f"{cause}; Retry resumes its store"
+    message = f"{cause}; {'Retry' if run.deployment_id else 'running it again'} resumes its store"
     if run.state and not run.state.is_final():
         client.set_flow_run_state(run.id, Crashed(message=message), force=True)
         running = {"state": {"type": {"any_": ["RUNNING"]}}, "flow_run_id": {"any_": [run.id]}}

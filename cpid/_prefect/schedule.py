@@ -45,6 +45,7 @@ def serve(
     # Prefect reads this as it is imported. Its messages still reach its UI.
     if "PREFECT_LOGGING_LEVEL" not in os.environ:
         os.environ.setdefault("PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL", "CRITICAL")
+    from httpx import HTTPError
     from prefect.schedules import Cron
     from prefect.types.entrypoint import EntrypointType
 
@@ -68,10 +69,7 @@ def serve(
     }
     with closing(server_for_schedule(when.port)) as server, server.in_use():
         if trouble := server.wait():
-            raise InputError(f"{trouble}; a schedule needs one, at PREFECT_API_URL if that is set")
-        # If no run has the folder, those that the server believes to be running have died.
-        with suppress(Busy), claim(folder):
-            crash_unfinished(f"{recurring.name}/{name}")
+            raise InputError(f"a schedule needs a server, but {trouble}")
         deployment: Any = recurring.to_deployment(
             name,
             schedule=schedule,
@@ -79,7 +77,13 @@ def serve(
             parameters=parameters,
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        dispatcher = Dispatcher(server, deployment.apply(), say)
+        try:
+            # If no run has the folder, those that the server believes to be running have died.
+            with suppress(Busy), claim(folder):
+                crash_unfinished(f"{recurring.name}/{name}")
+            dispatcher = Dispatcher(server, deployment.apply(), say)
+        except HTTPError as error:
+            raise InputError(f"the schedule could not be set: {server.explain(error)}") from None
         say(f"Prefect's UI: {server.ui}")
         say(
             f"Serving {recurring.name}/{name} at {when.cron!r} ({when.timezone}) into {folder}; "

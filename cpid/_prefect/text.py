@@ -12,8 +12,12 @@ def slug(name: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", name.lower()).strip("-")[:60] or "sweep"
 
 
-def artifact_key(name: str, kind: str) -> str:
-    return f"{slug(name)}-{kind}"
+def run_name(name: str, detail: str) -> str:
+    """
+    >>> run_name("Pump study", "s3://bucket/May.zarr")
+    'pump-study-may'
+    """
+    return f"{slug(name)}-{slug(detail.rpartition('/')[2].removesuffix('.zarr'))}"
 
 
 def markdown(paragraphs: Iterable[str], table: Sequence[Sequence[str]]) -> str:
