@@ -1,0 +1,242 @@
+"""The filter of `Readings`, and its evidence.
+
+A reading, less its terms, is the sum of a *level*, a *swing* and *noise*. The level is a random
+walk with a drift. The swing is an autoregression of order 1. Any of them may be absent. A Kalman
+filter tracks the first two, and trusts a reading less the further out it is under Student's t.
+
+The filter would soon learn a step. So for each step it also tracks the odds that it has begun and
+how much of it has been learnt, and the evidence is about the rest. Once a step is plain it is
+*held*: the healthy level stays where it was, as the *anchor*, and rows are judged against that. It
+is let go when the level is back, or when the anchor could have wandered so far by now.
+"""
+
+import math
+
+import numpy as np
+
+from cpid._evidence.healthy.terms import explained
+from cpid._jit import inline, leaf
+from cpid._types import Floats, Ints
+
+# The model's numbers. NOISE, SWING and WANDER are variances; WANDER and DRIFT are for one INTERVAL.
+# DF is 0 for the normal law. Errors above the prediction are SKEW times as wide as their variance
+# says, and those below as much narrower. REPEAT is the surprise of a reading just like the last.
+# LEAST is the smallest step. The steps, the factors and the terms follow.
+COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, INTERVAL, DF, SKEW = range(11)
+REPEAT, LEAST, STEPS, FACTORS, FIRST = range(11, 16)
+# A stream's memory. The first five are the state and its covariance. HELD is a step, or 0. SINCE
+# counts intervals from the anchor. Each step's odds and the two parts that were learnt follow.
+LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
+HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 13)
+
+_FARTHEST = 1e9
+# A step is plain at these odds, or after a jump of this share of it whose square is so many
+# variances.
+_PLAIN_ODDS, _JUMP_SHARE, _JUMP = 1e5, 0.75, 20.0
+# Lower odds of an earlier start are not worth following.
+_LEAST_ODDS = 0.02
+# A factor below this means a sensor that is frozen, and that may be so at any value.
+_FROZEN = 0.25
+
+
+@inline
+def _advance(p: Floats, m: Floats, seconds: float) -> float:
+    """Predict the state at this row. Returns the intervals since the last, less than 0 if back."""
+    steps = (seconds - m[TIME]) * p[INTERVAL]
+    if math.isfinite(steps) and p[INTERVAL] > 0:
+        passed = max(abs(steps), 1.0)
+    else:
+        steps = passed = 1 + m[SKIPPED]
+        # Rows with no times may have been away for any time, and a trend goes on.
+        m[LEVEL_VAR] += (10 * p[DRIFT] * m[SKIPPED]) ** 2
+    m[TIME], m[SKIPPED] = seconds, 0.0
+    phi = p[PHI] if passed < 1.5 else p[PHI] ** passed
+    m[LEVEL] += p[DRIFT] * steps
+    m[LEVEL_VAR] += p[WANDER] * passed
+    m[AWAY] *= phi
+    m[BOTH_VAR] *= phi
+    m[AWAY_VAR] = p[SWING] + phi * phi * (m[AWAY_VAR] - p[SWING])
+    return float(steps)
+
+
+@inline
+def _spread(m: Floats) -> float:
+    """The variance of the prediction."""
+    return float(max(m[LEVEL_VAR] + 2 * m[BOTH_VAR] + m[AWAY_VAR], 0.0))
+
+
+@inline
+def _square(p: Floats, error: float) -> float:
+    return float(error * error * (p[SKEW] ** 2 if error < 0 else 1 / p[SKEW] ** 2))
+
+
+@inline
+def _learn(p: Floats, m: Floats, error: float) -> tuple[float, float]:
+    """Returns the shares of the error that went to the level and to the swing."""
+    if m[LEVEL_VAR] + m[AWAY_VAR] == 0:
+        return 0.0, 0.0
+    spread, noise = _spread(m), p[NOISE]
+    if p[DF]:
+        noise *= max(1.0, (p[DF] + _square(p, error) / (spread + noise)) / (p[DF] + 1))
+    level, away, scale = m[LEVEL_VAR] + m[BOTH_VAR], m[AWAY_VAR] + m[BOTH_VAR], 1 / (spread + noise)
+    m[LEVEL] += level * scale * error
+    m[AWAY] += away * scale * error
+    m[LEVEL_VAR] -= level * level * scale
+    m[BOTH_VAR] -= level * away * scale
+    m[AWAY_VAR] -= away * away * scale
+    return level * scale, away * scale
+
+
+@inline
+def _fall(p: Floats, square: float) -> float:
+    """How far the log density is below its peak."""
+    return float((p[DF] + 1) / 2 * math.log1p(square / p[DF]) if p[DF] else square / 2)
+
+
+@inline
+def _moved(p: Floats, error: float, variance: float, step: float) -> float:
+    """The log-likelihood ratio of a step."""
+    if not p[DF]:
+        return (_square(p, error) - _square(p, error - step)) / (2 * variance)
+    # A t law's ratio falls again far out. It is held at its extremes, so that a larger step never
+    # gives less evidence, and one wild value gives only so much.
+    width = p[DF] * variance
+    side = width * (1 / p[SKEW] ** 2 if error < step / 2 else p[SKEW] ** 2)
+    if error * (error - step) > side:
+        error = step / 2 + math.copysign(math.sqrt(step * step / 4 + side), error - step / 2)
+    ratio = (width + _square(p, error)) / (width + _square(p, error - step))
+    return float((p[DF] + 1) / 2 * math.log(ratio))
+
+
+@inline
+def _begun(p: Floats, m: Floats, j: int, error: float, variance: float) -> float:
+    """The evidence of step j, whether it begins at this row or began before."""
+    step, at = p[FIRST + j], ODDS + 3 * j
+    odds, learnt = m[at], m[at + 1] + m[at + 2]
+    evidence = _moved(p, error, variance, step)
+    if odds < _LEAST_ODDS or m[at + 1] / step > 0.9:
+        m[at] = math.exp(min(evidence, 50.0)) if evidence > -4 else 0.0
+        m[at + 1] = m[at + 2] = 0.0
+        return evidence
+    if learnt == 0:
+        m[at] = (odds + 1) * math.exp(min(evidence, 50.0))
+        return evidence
+    earlier = _moved(p, error, variance, step - learnt)
+    top = max(evidence, earlier)
+    old, new = odds * math.exp(earlier - top), math.exp(evidence - top)
+    m[at] = (old + new) * math.exp(min(top, 50.0))
+    m[at + 1] *= old / (old + new)
+    m[at + 2] *= old / (old + new)
+    return top + math.log((old + new) / (odds + 1))
+
+
+@inline
+def _hold(p: Floats, m: Floats, step: float, level: float, away: float) -> None:
+    """`level` and `away` are what the filter has learnt of the step."""
+    m[HELD], m[ANCHOR], m[ANCHOR_VAR], m[SINCE] = step, m[LEVEL] - level, m[LEVEL_VAR], 0.0
+    m[LEVEL], m[AWAY] = m[ANCHOR] + step, m[AWAY] - away
+    for k in range(ODDS, len(m)):
+        m[k] = 0.0
+
+
+@inline
+def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
+    """While a step is held the level follows the rows, to about an eighth of the step."""
+    lasting = p[NOISE] + p[SWING] * (1 + p[PHI]) / (1 - p[PHI])
+    m[LEVEL_VAR] += min((m[HELD] / 8) ** 4 / lasting, lasting / 16)
+    if error * error > _JUMP * (_spread(m) + p[NOISE]):
+        m[LEVEL_VAR] += error * error
+    _learn(p, m, error)
+    # One wild time must not let it go, so the last row's time must agree.
+    wandered = p[WANDER] * min(abs(m[SINCE]), abs(before))
+    gone = (m[LEVEL] - m[ANCHOR]) * math.copysign(1.0, m[HELD])
+    if gone < abs(m[HELD]) / 2 or gone * gone < 4 * (m[ANCHOR_VAR] + wandered):
+        m[LEVEL], m[LEVEL_VAR] = m[ANCHOR], m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
+        m[HELD], m[AWAY], m[BOTH_VAR], m[AWAY_VAR] = 0.0, 0.0, 0.0, p[SWING]
+
+
+@inline
+def _scaled(p: Floats, error: float, change: float, variance: float, factor: float) -> float:
+    """The log-likelihood ratio of a factor on the spread. `change` is from the last reading."""
+    square = own = _square(p, error) / variance
+    if factor < _FROZEN and change * change < 2 * variance * square:
+        own = change * change / (2 * variance)
+    evidence = _fall(p, square) - _fall(p, own / factor**2) - math.log(factor)
+    return float(max(evidence, p[REPEAT]) if change == 0 and factor < 1 else evidence)
+
+
+@leaf
+def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: Floats) -> None:
+    steps, states, column = int(p[STEPS]), out.shape[1], int(p[COLUMN])
+    for row in range(len(out)):
+        y = (x[row, column] - p[CENTRE]) * p[PER_UNIT]
+        low, high = explained(p, FIRST + states, x, row, local[row])
+        if y != y or low != low:
+            m[SKIPPED] += 1
+            for s in range(states):
+                out[row, s] = np.nan
+            continue
+        y = min(max(y, -_FARTHEST), _FARTHEST)
+        change, m[LAST] = y - m[LAST], y
+        passed, before = _advance(p, m, seconds[row]), m[SINCE]
+        y -= min(max(y - m[AWAY] - (m[ANCHOR] if m[HELD] else m[LEVEL]), low), high)
+        if m[HELD]:
+            m[SINCE] += passed
+            m[ANCHOR] += p[DRIFT] * passed
+            error = y - m[ANCHOR] - m[AWAY]
+            variance = m[AWAY_VAR] + p[NOISE] + m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
+            for j in range(steps):
+                out[row, j] = _moved(p, error, variance, p[FIRST + j])
+        else:
+            error, variance = y - m[LEVEL] - m[AWAY], _spread(m) + p[NOISE]
+            for j in range(steps):
+                out[row, j] = _begun(p, m, j, error, variance)
+            _hold_if_plain(p, m, y, error, variance)
+        if m[HELD]:
+            _follow(p, m, y - m[LEVEL] - m[AWAY], before)
+        else:
+            to_level, to_swing = _learn(p, m, error)
+            for j in range(steps):
+                at = ODDS + 3 * j
+                left = p[FIRST + j] - m[at + 1] - m[at + 2]
+                m[at + 1] += to_level * left
+                m[at + 2] = p[PHI] * (m[at + 2] + to_swing * left)
+        for s in range(steps, states):
+            out[row, s] = _scaled(p, error, change, variance, p[FIRST + s])
+            # A sensor that froze far from its usual level has not stepped there.
+            if change == 0 and p[FIRST + s] < 1 and p[REPEAT] > 2:
+                for j in range(steps):
+                    out[row, j] = min(out[row, j], 0.0)
+
+
+@inline
+def _hold_if_plain(p: Floats, m: Floats, y: float, error: float, variance: float) -> None:
+    """Only a reading that is over halfway there can make a step plain."""
+    if abs(error) > _JUMP_SHARE * p[LEAST] and error * error > _JUMP * variance:
+        step = math.copysign(p[LEAST], error)
+        if (y - m[LEVEL]) / step > 0.5:
+            _hold(p, m, step, 0.0, 0.0)
+    for j in range(int(p[STEPS])):
+        step, at = p[FIRST + j], ODDS + 3 * j
+        if m[at] > _PLAIN_ODDS and (y - m[LEVEL] + m[at + 1]) / step > 0.5:
+            _hold(p, m, math.copysign(p[LEAST], step), m[at + 1], m[at + 2])
+
+
+@leaf
+def misfit(p: Floats, y: Floats, seconds: Floats, stops: Ints, start: Floats, m: Floats) -> float:
+    """Minus the log-likelihood of recordings that end at `stops`, but for a constant."""
+    total, first = 0.0, 0
+    for stop in stops:
+        for k in range(len(m)):
+            m[k] = start[k]
+        for row in range(first, stop):
+            if y[row] != y[row]:
+                m[SKIPPED] += 1
+                continue
+            _advance(p, m, seconds[row])
+            error, variance = y[row] - m[LEVEL] - m[AWAY], _spread(m) + p[NOISE]
+            width = variance * (p[SKEW] + 1 / p[SKEW]) ** 2
+            total += _fall(p, _square(p, error) / variance) + math.log(width) / 2
+            _learn(p, m, error)
+        first = stop
+    return total

@@ -1,0 +1,1 @@
+"""Choose each column's model of its healthy rows. choice.py is the way in."""
