@@ -19,7 +19,7 @@ from cpid._model.validation import number, whole_number
 from cpid._monitor.monitor import Monitor
 from cpid._progress import Ticker
 from cpid._simulation.plan import DEFAULT_PATHS, MOST_PATHS, Plan
-from cpid._simulation.simulate import Outcome, simulate_together
+from cpid._simulation.simulate import IDEALISED, Outcome, simulate_together
 from cpid._solver.budget import MAX_MEMORY, MAX_WORK, Budget
 from cpid._solver.method import MOST_SEED, Method
 from cpid._solver.solution import Solution
@@ -28,7 +28,7 @@ from cpid._types import Floats
 
 _COSTS = ("false_alarm", "misidentification")
 _RATES = ("false_alarm_rate", "misidentification_rate")
-# Costs are searched between these multiples of c.
+# Costs are searched between these multiples of the least c.
 _LEAST, _MOST = math.log(1e-3), math.log(1e10)
 _ROUGH_RTOL = 0.02
 # Aim this many standard errors inside the limits, so that fresh paths should confirm them.
@@ -91,7 +91,7 @@ def calibrate(
     with no limit are left as they are. The limits hold under the problem's own laws and priors.
 
     Args:
-        problem: Its laws, priors and c are kept.
+        problem: Its laws, priors and c are kept. Where c has several costs, they weigh the delay.
         false_alarm_rate: The largest allowed chance of an alarm before the change.
         misidentification_rate: The same for an alarm after it that names the wrong alternative.
         rtol: As for `cpid.solve`.
@@ -114,6 +114,8 @@ def calibrate(
         True
     """
     rtol, horizon, budget = check_arguments(problem, rtol, horizon, max_memory, max_work)
+    if problem._scoring:
+        warnings.warn(IDEALISED, ModelWarning, stacklevel=2)
     given = zip(_RATES, (false_alarm_rate, misidentification_rate), strict=True)
     limits = np.array(
         [math.nan if x is None else number(x, key, above=0, below=1) for key, x in given]
@@ -184,10 +186,15 @@ class _Trial(NamedTuple):
     """The costs times the rates left unused: no rule within the aims saves more in delay."""
 
     @property
+    def delay_cost(self) -> float:
+        """The mean delay, with each step at its alternative's c."""
+        return self.outcome.risk - float((self.outcome.confusion * self.solution.problem.a).sum())
+
+    @property
     def dual(self) -> float:
         """The Lagrangian dual, which is concave in the costs and greatest at the answer."""
-        problem, (rates, _) = self.solution.problem, _rates(self.outcome)
-        priced = np.where(self.over != 0, problem.c * np.exp(self.logs) * rates, 0).sum()
+        c, (rates, _) = self.solution.problem._model.least_c, _rates(self.outcome)
+        priced = np.where(self.over != 0, c * np.exp(self.logs) * rates, 0).sum()
         return float(self.outcome.reduced_risk - priced - self.spare)
 
 
@@ -208,7 +215,7 @@ class _Search:
 
     def _priced(self, logs: Floats) -> Problem:
         costs = {
-            key: float(f"{self._problem.c * math.exp(log):.5g}")
+            key: float(f"{self._problem._model.least_c * math.exp(log):.5g}")
             for key, log, free in zip(_COSTS, logs, self._free, strict=True)
             if free and not math.isnan(log)
         }
@@ -222,9 +229,8 @@ class _Search:
         self._ticker.show(f"false alarms {rates[0]:.3g}, wrong diagnoses {rates[1]:.3g}")
         aims = self._limits * np.maximum(0.5, 1 - margin * errors / (rates + 1e-300))
         over = np.where(self._free, np.log(rates / aims + 1e-3), 0)
-        spare = float(
-            np.where(self._free, solution.problem.c * np.exp(logs) * (aims - rates), 0).sum()
-        )
+        costs = solution.problem._model.least_c * np.exp(logs)
+        spare = float(np.where(self._free, costs * (aims - rates), 0).sum())
         return _Trial(logs, solution, outcome, over, spare)
 
     def run(self, rtol: float, plan: Plan, margin: float, rounds: int) -> _Trial:
@@ -236,7 +242,7 @@ class _Search:
         for _ in range(rounds):
             if (trial.over <= 0).all():
                 met.append(trial)
-                if trial.spare <= tolerance * self._problem.c * trial.outcome.delay:
+                if trial.spare <= tolerance * trial.delay_cost:
                     break
             if ((trial.over > 0) & (trial.logs >= _MOST)).any():
                 break
@@ -261,7 +267,7 @@ class _Search:
                 f"{_rates(trial.outcome)[0, k]:.3g}. Regimes that are hard to tell apart, or a "
                 "horizon, limit the rates"
             )
-        return min(met or [here], key=lambda each: each.outcome.delay)
+        return min(met or [here], key=lambda each: each.delay_cost)
 
     def explain(
         self, best: _Trial, rtol: float, plan: Plan, margin: float
@@ -275,9 +281,9 @@ class _Search:
             if best.logs[k] > _LEAST and best.over[k] < math.log(0.8):
                 least = self._try(np.where(mine, _LEAST, best.logs), rtol, plan, margin)
             if least.logs[k] <= _LEAST and (least.over <= 0).all():
-                best = min(best, least, key=lambda each: each.outcome.delay)
+                best = min(best, least, key=lambda each: each.delay_cost)
                 kept = self._try(np.where(mine, np.nan, best.logs), rtol, plan, margin)
-                no_slower = kept.outcome.delay <= (1 + _TOLERANCE) * best.outcome.delay
+                no_slower = kept.delay_cost <= (1 + _TOLERANCE) * best.delay_cost
                 if no_slower and (kept.over <= 0).all():
                     best = kept
                     notes.append(f"{limit} does not bind, so {key} is kept as it was given")

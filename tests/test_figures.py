@@ -9,7 +9,7 @@ import cpid
 import cpid.plot
 from cpid._figures.geometry import TETRAHEDRON, TRIANGLE, polyhedron
 from cpid._model.rule import constraints
-from cpid._solver.slices import SHARES, stop_boundary, value_slices
+from cpid._simulation.slices import SHARES, stop_boundary, value_slices
 from tests.cases import FLAT, HIGH, LOW, problem
 from tests.helpers import ROOT, beliefs, invoke, sampled, solved
 

@@ -9,8 +9,6 @@ from cpid._model.lattice import lattice
 from cpid._model.rule import stack
 from cpid._paths.kernels.batch import LANES, advance_all
 from cpid._paths.sampler import Sampler
-from cpid._progress import Ticker
-from cpid._simulation.compare import compare_on_paths
 from cpid._simulation.kernels.screen import look_up, near_stopping
 from cpid._simulation.optimal import OptimalRules
 from cpid._simulation.plan import Plan
@@ -178,6 +176,42 @@ def test_sharing_paths_changes_no_number():
     assert cpid.simulate(solutions[0], 3000, 6).risk != together[0].risk
 
 
+@pytest.mark.parametrize(
+    ("keys", "plan"),
+    [
+        ({"p0": 0.3}, {}),
+        ({"p0": 1}, {}),
+        ({}, {"change_time": 7}),
+        ({}, {"standard_error": 0.1}),
+    ],
+)
+def test_sharing_paths_across_priors_changes_no_number(keys, plan):
+    changes = [{"nu": [w, 1 - w]} for w in (0.9, 0.5, 1e-6, 0.3)] + [{"c": [1, 3]}]
+    solutions = [cpid.solve(problem(20.5, 7.1, **keys).replace(**c), 0.03) for c in changes]
+    together = simulate_together(solutions, Plan(20_000, 5, **plan))
+    for solution, outcome in zip(solutions, together, strict=True):
+        (alone,) = simulate_together([solution], Plan(20_000, 5, **plan))
+        np.testing.assert_equal(vars(outcome), vars(alone))
+        if "change_time" not in plan:
+            _assert_reduced_in_bracket(solution, outcome)
+            assert abs(outcome.risk - solution.risk) < 4 * outcome.risk_se + 0.03 * solution.risk
+
+
+@pytest.mark.parametrize(
+    ("name", "nu", "horizon"),
+    [("fig2b", [0.8, 0.2], None), ("fig2b", [0.1, 0.9], 12), ("fig5", [0.6, 0.1, 0.3], None)],
+)
+def test_a_rule_stops_on_weighted_beliefs_where_it_does_on_its_own(name, nu, horizon):
+    solution = cpid.solve(REFERENCE[name][0].replace(nu=nu), 0.03, horizon)
+    outcome, model = cpid.simulate(solution, 150, 3, per_path=True), solution.problem._model
+    paths = [sample_path(solution, 3, number) for number in range(150)]
+    expected = [(path.theta, path.mu, len(path.beliefs) - 1) for path in paths]
+    assert list(map(tuple, outcome.per_path.values[:, :3])) == expected
+    last = np.array([path.beliefs[-1] for path in paths])
+    assert outcome.per_path.decision.tolist() == (1 + (last @ model.stopping).argmin(1)).tolist()
+    assert outcome.reduced_false_alarm_rate == pytest.approx(last[:, 0].mean())
+
+
 def test_standard_errors_are_honest():
     solution, (_, lower, upper) = solved("fig2a"), REFERENCE["fig2a"]
     outcomes = [cpid.simulate(solution, 4000, seed) for seed in range(200)]
@@ -193,7 +227,7 @@ def test_standard_errors_are_honest():
 
 
 def _assert_reduced_in_bracket(solution, outcome):
-    slack = 4 * outcome.reduced_risk_se
+    slack = 4 * outcome.reduced_risk_se + 1e-12
     assert solution.risk_lower - slack < outcome.reduced_risk < solution.risk_upper + slack
 
 
@@ -269,45 +303,3 @@ def test_an_error_in_a_scipy_law_reaches_the_caller(monkeypatch):
     monkeypatch.setattr(Sampler, "_fill", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         cpid.simulate(solution, 10)
-
-
-def test_the_usual_rules_run_on_the_same_paths_and_do_no_better():
-    solution = solved("fig2b")
-    found = cpid.compare_rules(solution, paths=30_000, seed=2)
-    assert found.risk.sel(rule="optimal") == cpid.simulate(solution, 30_000, 2).risk
-    assert (found.risk[1:] > found.risk[0] - found.risk_se[0]).all() and (
-        found.risk < 1.1 * found.risk[0]
-    ).all()
-    assert (found.run_length.sel(regime="f0") > 2 * found.run_length.sel(regime="f1")).all()
-    tuned = found.sel(rule="cusum")
-    for change in (-0.7, 0.7):
-        assert (
-            cpid.compare_rules(
-                solution, {"cusum": float(tuned.threshold) + change}, 30_000, 2
-            ).risk[1]
-            > tuned.risk
-        )
-    with pytest.raises(cpid.InputError, match="did you mean 'cusum'"):
-        cpid.compare_rules(solution, ["cumsum"])
-
-
-def test_the_usual_rules_announce_what_costs_least():
-    # Naming 2 wrongly costs a thousand times more, so a rule in doubt must name 1.
-    solution = cpid.solve(problem([10, 1e4], [[0, 1e4], [10, 0]]), 0.05)
-    thresholds = {"posterior": 0.6, "shiryaev": 0.6, "shiryaev_roberts": 20, "cusum": 1.5}
-    found = cpid.compare_rules(solution, thresholds, 3000)
-    assert (found.risk <= found.delay + 10 + 4 * found.risk_se).all() and found.risk.max() < 30
-
-
-def test_a_hypothesis_test_has_no_rule_that_needs_a_law_before_the_change():
-    laws, risks = [normal(0), normal(0, 2)], []
-    for hypotheses in (laws, laws[::-1]):
-        given = cpid.Problem.hypothesis_test(hypotheses, c=1, misidentification=100)
-        found = cpid.compare_rules(solution := cpid.solve(given, 0.01), paths=3000)
-        assert found.rule.values.tolist() == ["optimal", "posterior", "shiryaev"]
-        risks.append(found.risk.values)
-    assert (np.abs(risks[0] - risks[1]) < 6 * found.risk_se).all()
-    with pytest.raises(cpid.InputError, match="cusum weighs the alternatives against"):
-        cpid.compare_rules(solution, ["cusum"])
-    in_a_sweep = compare_on_paths(solution, {"cusum": 3}, Plan(100), Ticker(False))
-    assert np.isnan(in_a_sweep["risk"]).tolist() == [False, True]

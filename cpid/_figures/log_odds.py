@@ -6,7 +6,7 @@ import numpy as np
 
 from cpid._figures.slice import Slice
 from cpid._figures.style import INK, SHADE, colour, literal, log_odds_axis, plain_log_ticks
-from cpid._solver.slices import stop_boundary
+from cpid._simulation.slices import stop_boundary
 from cpid._solver.solution import Solution
 
 _STEPS = 400

@@ -33,8 +33,8 @@ def regions(
 ) -> Axes:
     """Shade the beliefs at which the rule stops, in a colour for each alternative.
 
-    Where regimes have hidden states, the picture is the slice in which those have their starting
-    shares. Where there are only two regimes, it is that of `value`.
+    Where regimes have hidden states, the picture is the slice in which those have their mean
+    shares at the alarm. Where there are only two regimes, it is that of `value`.
 
     Args:
         solution: From `cpid.solve`.

@@ -9,6 +9,7 @@ from cpid._errors import InputError
 from cpid._figures.style import INK, literal
 from cpid._model.rule import constraints
 from cpid._simulation.sample import sample_path
+from cpid._simulation.slices import corners
 from cpid._solver.solution import Solution
 from cpid._types import Floats, Ints
 
@@ -18,7 +19,7 @@ _TRIES = 50
 
 
 class Slice:
-    """Its beliefs have an entry for each corner. Hidden states keep their starting shares."""
+    """Its beliefs have an entry for each corner. Hidden states have the shares of `corners`."""
 
     def __init__(
         self, solution: Solution, face: Sequence[int] | None, steps_left: int | None = None
@@ -33,7 +34,7 @@ class Slice:
             )
         self.solution, self.corners, self.steps_left = solution, list(face), steps_left
         self.names = [literal(problem.names[i]) for i in face]
-        self.vertices = problem._entries[self.corners]
+        self.vertices = corners(solution)[self.corners]
         self.has_planes = not solution.tuned
         self.is_whole = set(range(problem.p0 == 1, problem.M + 1)) <= set(face)
         """Whether it leaves out no regime that can occur."""

@@ -16,6 +16,7 @@ from cpid._model.space import Space
 from cpid._paths.kernels.batch import (
     COMPILED,
     LANES,
+    NEVER,
     SCIPY,
     SHORT,
     TABLE,
@@ -25,10 +26,11 @@ from cpid._paths.kernels.batch import (
     Table,
     begin,
     begin_from,
+    jump_to_change,
 )
 from cpid._paths.kernels.observing import from_kernels, from_scipy, from_table, pair_up
 from cpid._paths.stock import Stock
-from cpid._types import Floats, Sparse
+from cpid._types import Floats, Ints, Sparse
 
 # Up to this many probabilities, comparing with all of them in vector lanes beats looking one up.
 _SHORT = 32
@@ -38,23 +40,25 @@ _OBSERVERS = {TABLE: from_table, COMPILED: from_kernels, SCIPY: from_scipy}
 
 
 class Sampler:
-    """A model's paths for one seed, drawn from the `truth` if that differs from its laws."""
+    """A model's paths for one seed. A `truth` has the laws, or the model, that they follow."""
 
     def __init__(
         self,
         model: Model,
         seed: int,
-        truth: Space | None = None,
+        truth: Space | Model | None = None,
         *,
         stream: int = 0,
+        change_time: int | None = None,
         regime: int | None = None,
         chain: Model | None = None,
     ) -> None:
-        """Each `stream` has its own paths. A `regime`, if given, holds from the start.
-
-        Hidden states follow the transitions of `chain`, if given, which the beliefs do not know.
-        """
-        self.model, self._assumed, self._true = model, model.space, truth or model.space
+        """Each `stream` has its own paths. A `regime`, if given, holds from the start."""
+        true = truth if isinstance(truth, Model) else chain or model
+        self.model, self._assumed = model, model.space
+        self._true = truth if isinstance(truth, Space) else true.space
+        if regime is not None:
+            change_time = 0 if regime else NEVER
         samplers = densities = None
         if table := _table(self._true, self._assumed):
             kind = SHORT if len(table.by_state) else TABLE
@@ -63,10 +67,10 @@ class Sampler:
             kind, table = COMPILED if samplers and densities else SCIPY, _no_table()
         self.source = Source(
             key=int(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0]) >> 1,
-            jumps=_jumps(chain or model, regime),
+            jumps=_jumps(true, change_time, regime),
             start=model.start,
             arrivals=model.hidden.arrivals,
-            changed=1 - model.hidden.unchanged,
+            running=model.running / model.running.max(),
             kind=kind,
             table=table,
             samplers=samplers or NO_LAWS,
@@ -81,15 +85,22 @@ class Sampler:
         self, first: int, count: int, *, keep_x: bool = False, starts: Floats | None = None
     ) -> Paths:
         """A batch at step 0. Its first paths begin from the rows of `starts`, if there are any."""
-        size = self.model.size
+        return self.paths_at(np.arange(first, first + count), keep_x=keep_x, starts=starts)
+
+    def paths_at(
+        self, positions: Ints, *, keep_x: bool = False, starts: Floats | None = None
+    ) -> Paths:
+        """The same for any of the seed's paths, which may be asked for more than once."""
+        size, count = self.model.size, len(positions)
         # Rows a multiple of 4 kB apart would compete in the cache.
         block = aligned(8 + 2 * size, count // 64 * 64 + 64 + len(LANES))
         block[:8], block[8:, count:] = 0, 1
         theta, jump, before, after, state = block[:5].view(np.int64)
         key, word = block[5:7].view(np.uint64)
+        key[:count] = positions
         paths = Paths(
             size=static_size(size),
-            first=first,
+            regime=self.source.jumps.regime,
             number=np.arange(count),
             key=key,
             theta=theta,
@@ -114,6 +125,12 @@ class Sampler:
         if starts is not None:
             begin_from(self.source, paths, starts)
         return paths
+
+    def changes(self, first: int, until: Ints) -> tuple[Ints, Ints]:
+        """Theta and mu of paths in a row. A change after a path's `until` may be NEVER, to 0."""
+        paths = self.paths(first, len(until))
+        jump_to_change(self.source, paths, until)
+        return paths.theta[: len(until)].copy(), paths.regime[paths.after[: len(until)]]
 
     @contextmanager
     def feeding(self, paths: Paths, stock: Stock | None = None) -> Iterator[Source]:
@@ -147,23 +164,29 @@ class Sampler:
         paths.ratios[:, :count] = self._assumed.ratios(x)[0]
 
 
-def _jumps(model: Model, regime: int | None) -> Jumps:
-    start, jumps = model.start, model.hidden.jumps
-    if regime is not None:
-        # The regime is entered as a change would enter it, and is then never left.
-        inside = model.regime == regime
-        entering = model.hidden.unchanged @ jumps if regime else start
-        start = inside * (entering if entering @ inside else 1.0)
+def _jumps(model: Model, change_time: int | None, alternative: int | None) -> Jumps:
+    start, jumps, unchanged = model.start, model.hidden.jumps, model.hidden.unchanged
+    entry = unchanged @ jumps * (model.regime == alternative if alternative else 1 - unchanged)
+    if change_time is not None:
+        # Until then the states follow one another as they do when there is no change.
+        inside = model.regime == model.regime[:, None]
         kept = (model.transitions * inside).sum(1, keepdims=True)
-        jumps = jumps * inside * inside[:, None] / np.where(kept > 0, kept, 1)
+        jumps = jumps * inside / np.where(kept > 0, kept, 1)
+        start = unchanged * (start if start @ unchanged else 1.0) if change_time else entry
     leaving = jumps.sum(1).clip(max=1)
     # A state that is never left has itself as its target, after an endless stay.
-    targets = jumps + np.diag(leaving == 0)
-    sums = targets.cumsum(1)
+    targets = np.vstack([jumps + np.diag(leaving == 0), entry])
+    sums, cdf = targets.cumsum(1), start.cumsum()
     with np.errstate(divide="ignore"):
         stay = 1 / np.log1p(-leaving)
-    cdf, repeated = start.cumsum(), bool(jumps[jumps.any(0)].any())
-    return Jumps(cdf / cdf[-1], stay, Sparse.of((targets > 0) * sums / sums[:, -1:]), repeated)
+    return Jumps(
+        start=cdf / cdf[-1],
+        stay=stay,
+        targets=Sparse.of((targets > 0) * sums / sums[:, -1:]),
+        regime=model.regime,
+        change_time=NEVER if change_time is None else change_time,
+        repeated=bool(jumps[jumps.any(0) | (entry > 0)].any()),
+    )
 
 
 @lru_cache(maxsize=4)
@@ -190,7 +213,7 @@ def _no_table() -> Table:
 
 def _tabulate(values: Floats, f: Floats, ratios: Floats) -> Table:
     """A table from which to draw `values` by each column of f."""
-    if f.size <= _SHORT:
+    if f.size <= _SHORT and f.shape == ratios.shape:
         sums = f.cumsum(0)
         cuts = (sums[:-1] / sums[-1] * 2.0**53).astype(np.uint64)
         return _no_table()._replace(values=values, cuts=_padded(cuts), by_state=_padded(ratios.T))

@@ -2,30 +2,38 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cpid._errors import ConvergenceWarning, InputError
-from cpid._model.coarse import partition
-from cpid._model.validation import number, whole_number
+from cpid._errors import ConvergenceWarning, InputError, ModelWarning
+from cpid._model.model import Model
+from cpid._model.problem import Problem
 from cpid._paths.sampler import Sampler
 from cpid._progress import Ticker
-from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.plan import MOST_PATHS, Plan, read_truth
-from cpid._simulation.reduced import reduced_costs
+from cpid._simulation.kernels.sums import BELIEF
+from cpid._simulation.optimal import OptimalRules, equal_chances
+from cpid._simulation.plan import Plan, read_truth
+from cpid._simulation.reduced import controlled_risk, has_control
 from cpid._simulation.screen import MOST_RULES
-from cpid._simulation.tally import Tally
-from cpid._solver.method import MOST_SEED
+from cpid._simulation.tally import Tally, tally_range
 from cpid._solver.solution import Solution
-from cpid._threads import run_all, thread_count
 from cpid._types import Floats
 
-_REDUCED_BATCH = 64
-_FEWEST = 32
+if TYPE_CHECKING:
+    import pandas as pd
+
+Truth = Problem | Mapping[str, Any] | Sequence[Any] | None
+
+_FEWEST, _FIRST_TRY = 32, 256
 _IMPLAUSIBLE = 5  # standard errors
+IDEALISED = (
+    "a trained rule's figures here are those of an idealised problem of scores, not of your rows; "
+    "cpid.backtest measures it on rows"
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,16 +55,25 @@ class Outcome:
     delay: float
     """The mean steps from the change to the alarm; a false alarm counts as 0."""
     delay_se: float
+    conditional_delay: float
+    """The mean delay on the paths with no false alarm."""
+    conditional_delay_se: float
+    delay_quantiles: Floats
+    """Its median, 90th and 99th centiles on those paths; above 128 steps, to within 0.8%."""
     confusion: Floats
     """Chances, with a row for the regime in force at the alarm and a column for the decision."""
     confusion_se: Floats
     reduced_risk: float
-    """`risk` again, and below the two rates, with less variance. NaN under a different `truth`."""
+    """`risk` again, and below the two rates, with less variance. NaN off the assumed model."""
     reduced_risk_se: float
     reduced_false_alarm_rate: float
     reduced_false_alarm_rate_se: float
     reduced_misidentification_rate: float
     reduced_misidentification_rate_se: float
+    per_path: "pd.DataFrame | None" = None
+    """If asked for, a row for each path: `change_step`, the `regime` that it changes to,
+    `stop_step`, `decision` and `cost`. A false alarm is a stop before the change.
+    """
 
     def __repr__(self) -> str:
         names = ("risk", "reduced_risk", "false_alarm_rate", "misidentification_rate", "delay")
@@ -72,7 +89,9 @@ def simulate(
     *,
     standard_error: float | None = None,
     reduced_standard_error: float | None = None,
-    truth: Sequence[Any] | None = None,
+    truth: Truth = None,
+    change_time: int | None = None,
+    per_path: bool = False,
     max_steps: int | None = None,
     progress: bool = True,
 ) -> Outcome:
@@ -84,7 +103,10 @@ def simulate(
         seed: The same seed gives the same paths, on any number of cores.
         standard_error: Draw paths until `risk_se` is at most this.
         reduced_standard_error: Draw paths until `reduced_risk_se` is at most this.
-        truth: Laws to draw from, in place of those that the rule assumes.
+        truth: What to draw from, in place of what the rule assumes: a `Problem`, a mapping of the
+            keys that differ, or a list of laws. The costs stay the solution's.
+        change_time: Make this observation the first changed one on every path; they count from 1.
+        per_path: Keep what happened on each path, as `Outcome.per_path`.
         max_steps: The length at which a path is made to decide; see `Outcome.capped`.
         progress: Report on stderr once the work has taken a few seconds.
 
@@ -96,15 +118,9 @@ def simulate(
         >>> round(outcome.delay), outcome.false_alarm_rate < 0.02
         (3, True)
     """
-    plan = check_plan(solution, paths, seed, truth, max_steps)
-    for key, aim in (
-        ("standard_error", standard_error),
-        ("reduced_standard_error", reduced_standard_error),
-    ):
-        if aim is not None:
-            plan = plan._replace(**{key: number(aim, key, above=0)})  # type: ignore[arg-type]
-    if plan.truth and plan.reduced_standard_error:
-        raise InputError("reduced_standard_error: there is no reduced estimate under another truth")
+    aims = standard_error, reduced_standard_error
+    plan = Plan(paths, seed, *aims, None, max_steps, change_time, per_path=bool(per_path))
+    plan = check_plan(solution, plan, truth)
     with Ticker(progress) as ticker:
         (outcome,) = simulate_together([solution], plan, ticker)
     for trouble in _troubles(solution, outcome, plan):
@@ -112,15 +128,26 @@ def simulate(
     return outcome
 
 
-def check_plan(solution: Any, paths: Any, seed: Any, truth: Any, max_steps: Any) -> Plan:
+def check_plan(solution: Any, plan: Plan, truth: Any, own_rules: Sequence[str] = ()) -> Plan:
     if not isinstance(solution, Solution):
         raise InputError(f"solution: must come from cpid.solve, not be a {type(solution).__name__}")
-    return Plan(
-        paths=None if paths is None else whole_number(paths, "paths", 1, MOST_PATHS),
-        seed=whole_number(seed, "seed", 0, MOST_SEED),
-        truth=read_truth(solution.problem, truth),
-        max_steps=None if max_steps is None else whole_number(max_steps, "max_steps", 1, 2**53),
-    )
+    if solution.problem._scoring:
+        if refused := ["truth"] * (truth is not None) + [f"rules.{name}" for name in own_rules]:
+            raise InputError(
+                f"{refused[0]}: a trained rule's problem is one of scores, not of readings; "
+                "use cpid.backtest on rows that you record or draw"
+            )
+        warnings.warn(IDEALISED, ModelWarning, stacklevel=3)
+    return plan._replace(truth=read_truth(solution.problem, truth)).checked()
+
+
+def sampler_for(problem: Problem, plan: Plan, weighted: bool = False) -> Sampler:
+    """The plan's paths. See `OptimalRules` for `weighted`."""
+    if plan.change_time and problem.is_hypothesis_test:
+        raise InputError("change_time: a hypothesis test has no change to wait for")
+    model = equal_chances(problem) if weighted else problem._model
+    options: dict[str, Any] = {"change_time": plan.change_time, "chain": problem._model}
+    return Sampler(model, plan.seed, plan.truth, **options)
 
 
 def _troubles(solution: Solution, outcome: Outcome, plan: Plan) -> list[str]:
@@ -151,95 +178,86 @@ def simulate_together(
     """Simulate each solution as `simulate` would alone, sharing the paths that are the same."""
     groups: dict[tuple[Any, ...], list[int]] = {}
     for k, solution in enumerate(solutions):
-        model = solution.problem._model
-        key = (
-            model.start.tobytes(),
-            model.transitions.tobytes(),
-            model.regime.tobytes(),
-            model.space,
-            solution.tuned and k + 1,  # A network's rule runs alone, on the same paths.
-        )
-        groups.setdefault(key, []).append(k)
+        problem, model = solution.problem, solution.problem._model
+        if is_weighted(solution):
+            key: tuple[Any, ...] = problem.p0, problem._prior.p[0]
+        else:
+            arrays = model.start, model.transitions, model.running / model.running.max()
+            key = tuple(array.tobytes() for array in arrays)
+        # A network's rule runs alone, on the same paths; so does one whose paths are kept.
+        alone = (solution.tuned or plan.per_path) and k + 1
+        kind = model.regime.tobytes(), model.space, problem.is_hypothesis_test
+        groups.setdefault((*key, *kind, alone), []).append(k)
     outcomes: dict[int, Outcome] = {}
     for group in groups.values():
-        sampler = Sampler(solutions[group[0]].problem._model, plan.seed, plan.truth)
         for part in np.array_split(group, math.ceil(len(group) / MOST_RULES)):
-            found = _simulate_group(
-                [solutions[k] for k in part], sampler, plan, ticker or Ticker(False)
-            )
+            found = _simulate_group([solutions[k] for k in part], plan, ticker or Ticker(False))
             outcomes.update(zip(part, found, strict=True))
     return [outcomes[k] for k in range(len(solutions))]
 
 
-def _simulate_group(
-    solutions: list[Solution], sampler: Sampler, plan: Plan, ticker: Ticker
-) -> list[Outcome]:
+def is_weighted(solution: Solution) -> bool:
+    """Whether its rule runs on the beliefs of `equal_chances`, alone or with others.
+
+    Those do not give the posterior cost of its delay, so the control must reduce the variance.
+    """
+    return len(solution.problem.start) == solution.problem.M + 1 and has_control(solution)
+
+
+def _simulate_group(solutions: list[Solution], plan: Plan, ticker: Ticker) -> list[Outcome]:
+    first, weighted = solutions[0].problem, is_weighted(solutions[0])
+    sampler = sampler_for(first, plan, weighted)
+    own_mu = (
+        not isinstance(plan.truth, Model) and len({s.problem.nu.tobytes() for s in solutions}) > 1
+    )
     tallies: dict[int, Tally] = {}
     waiting, done = list(range(len(solutions))), 0
     wanted = plan.most_paths
     if plan.standard_error:
         wanted = min(wanted, 2 * sampler.batch)
     elif plan.reduced_standard_error:
-        wanted = min(wanted, 4 * _REDUCED_BATCH)
+        wanted = min(wanted, _FIRST_TRY)
     while waiting:
-        rules = OptimalRules(
-            [solutions[k] for k in waiting], [plan.cap(solutions[k]) for k in waiting]
-        )
-        more = tally_range(rules.tally, sampler, done, wanted, ticker)
+        some = [solutions[k] for k in waiting]
+        rules = OptimalRules(some, [plan.cap(each) for each in some], weighted, own_mu)
+        batch = partial(rules.tally, columns=BELIEF * plan.per_path)
+        more = tally_range(batch, sampler, done, wanted, ticker)
         for place, k in enumerate(waiting):
             tallies[k] = tallies[k] + more[place] if done else more[place]
         if wanted == plan.most_paths:
             break
         waiting = [k for k in waiting if _needs_more(solutions[k], tallies[k], plan)]
         done, wanted = wanted, min(plan.most_paths, wanted + max(sampler.batch, wanted // 4))
-    return [_outcome(s, tallies[k], sampler, plan, ticker) for k, s in enumerate(solutions)]
+    return [_outcome(s, tallies[k], plan, ticker) for k, s in enumerate(solutions)]
 
 
 def _needs_more(solution: Solution, tally: Tally, plan: Plan) -> bool:
     found = tally.estimates()
-    reduced_aim = None if _has_control(solution) else plan.reduced_standard_error
+    reduced_aim = None if has_control(solution) else plan.reduced_standard_error
     aims = {"risk_se": plan.standard_error, "reduced_risk_se": reduced_aim}
     return any(aim and found[name] > aim for name, aim in aims.items())
 
 
-def tally_range(
-    tally: Callable[[Sampler, int, int], Tally],
-    sampler: Sampler,
-    first: int,
-    stop: int,
-    ticker: Ticker,
-) -> Tally:
-    """Tally a range of paths in batches, on all cores, and add the batches up in order."""
-    total = None
-
-    def tally_batch(start: int) -> Tally:
-        ticker.show(f"simulated {start:,} of {stop:,} paths")
-        return tally(sampler, start, min(sampler.batch, stop - start))
-
-    # Threads that rest between waves can be slow to wake, so waves are long.
-    starts, wave = range(first, stop, sampler.batch), 64 * thread_count()
-    for k in range(0, len(starts), wave):
-        for part in run_all(tally_batch, starts[k : k + wave]):
-            total = part if total is None else total + part
-    assert total is not None
-    return total
-
-
-def _outcome(
-    solution: Solution, tally: Tally, sampler: Sampler, plan: Plan, ticker: Ticker
-) -> Outcome:
-    found = tally.estimates()
+def _outcome(solution: Solution, tally: Tally, plan: Plan, ticker: Ticker) -> Outcome:
+    problem, found = solution.problem, tally.estimates()
     del found["run_length"], found["run_length_se"]
     aim = plan.reduced_standard_error or found["risk_se"] / 11
-    if plan.truth:
-        # The posterior is no longer the true conditional law.
+    void = is_weighted(solution) and bool(np.ptp(problem.nu) or np.ptp(problem._c))
+    if not plan.as_assumed:
         found |= {name: math.nan for name in found if name.startswith("reduced")}
-    elif _has_control(solution) and found["reduced_risk_se"] > aim:
+    elif void or (has_control(solution) and found["reduced_risk_se"] > aim):
         # A step with the control costs some fifty plain ones, so by default it gets fewer paths.
         most = plan.most_paths if plan.reduced_standard_error else max(tally.paths // 25, _FEWEST)
-        risk, error = _controlled(solution, sampler, plan.cap(solution), aim, most, ticker)
-        if error < found["reduced_risk_se"]:
+        sampler = sampler_for(problem, plan)
+        risk, error = controlled_risk(solution, sampler, plan.cap(solution), aim, most, ticker)
+        if void or error < found["reduced_risk_se"]:
             found |= {"reduced_risk": risk, "reduced_risk_se": error}
+    if plan.per_path:
+        import pandas as pd
+
+        found["per_path"] = pd.DataFrame(tally.per_path(sampler_for(problem, plan))).rename_axis(
+            "path"
+        )
     confusion = tally.confusion / tally.paths
     return Outcome(
         paths=tally.paths,
@@ -248,49 +266,3 @@ def _outcome(
         confusion_se=np.sqrt(confusion * (1 - confusion) / max(tally.paths - 1, 1)),
         **found,
     )
-
-
-def _has_control(solution: Solution) -> bool:
-    """Whether V is known well enough to be worth using as a control variate."""
-    space = solution.problem._space
-    # The control has mean zero only if every signal's probability is known.
-    listed = not space.discrete or space.alphabet[2].max() < 1e-12
-    return listed and solution.method == "mesh" and solution.risk_lower > 0.9 * solution.risk_upper
-
-
-def _unseen(solution: Solution, paths: int) -> float:
-    """What events too rare to be on so many paths could add to the controlled estimate."""
-    problem = solution.problem
-    # An observation that the signals blur could surprise by a step's cost or so.
-    found = 0.0 if partition(problem._space).whole else problem.c / paths
-    if solution.horizon:
-        # The planes are the first step's, so they misjudge what the horizon will force.
-        model = problem._model
-        ahead = model.start @ np.linalg.matrix_power(model.transitions, solution.horizon)
-        unchanged = float(ahead @ model.hidden.unchanged)
-        found += float(problem.a[0].min()) * min(unchanged, 1 / paths)
-        # With fewer stages, the horizon is too far off to matter, or else the budget ran out.
-        if solution._stage(None) == solution.horizon:
-            found += float(problem.a[1:].max(0).min()) / paths
-    return found
-
-
-def _controlled(
-    solution: Solution, sampler: Sampler, cap: int, aim: float, most: int, ticker: Ticker
-) -> tuple[float, float]:
-    """Double the paths until the standard error is at most `aim`, or there are `most`."""
-    costs, wanted = np.empty(0), min(most, _REDUCED_BATCH)
-    while wanted < most and _unseen(solution, wanted) > aim:
-        wanted = min(most, 2 * wanted)
-    while True:
-        # No path's cost depends on its batch, and a longer one meets fewer new nodes.
-        step = max(_REDUCED_BATCH, min(-((len(costs) - wanted) // thread_count()), sampler.batch))
-        spans = [(n, min(step, wanted - n)) for n in range(len(costs), wanted, step)]
-        parts = run_all(lambda span: reduced_costs(solution, sampler, cap, *span), spans)
-        costs = np.concatenate([costs, *parts])
-        spread = costs.std(ddof=1) / math.sqrt(wanted) if wanted > 1 else math.inf
-        error = math.hypot(spread, _unseen(solution, wanted))
-        if error <= aim or wanted == most:
-            return float(costs.mean()), error
-        ticker.show(f"the reduced estimate's standard error is {error:.2g} after {wanted:,} paths")
-        wanted = min(most, 2 * wanted)

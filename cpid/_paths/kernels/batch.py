@@ -51,7 +51,11 @@ class Jumps(NamedTuple):
     stay: Floats
     """For each state, the factor from the log of a uniform draw to the steps spent there."""
     targets: Sparse
-    """For each state, the distribution function of the next one."""
+    """For each state, the distribution function of the next one; last, that at `change_time`."""
+    regime: Ints
+    """Of each state. These are the true states, which need not be those that beliefs weigh."""
+    change_time: int
+    """The step at which a change is forced, unless one has come."""
     repeated: bool
     """Whether a path can jump more than once. In the paper's model it cannot."""
 
@@ -63,8 +67,8 @@ class Source(NamedTuple):
     jumps: Jumps
     start: Floats
     arrivals: Sparse
-    changed: Floats
-    """1 for each state after the change, and 0 for the others."""
+    running: Floats
+    """Each state's cost of delay, as a share of the largest."""
     kind: int
     table: Table
     samplers: Laws
@@ -80,10 +84,11 @@ class Paths(NamedTuple):
 
     size: Sized
     """Its length is the number of states."""
-    first: int
-    """The position of path number 0 among all of a seed's paths."""
+    regime: Ints
+    """As in `Jumps`."""
     number: Ints
     key: Ints
+    """Names the path's random stream. Until `begin`, it is the path's position among a seed's."""
     theta: Ints
     """The step of the change, or NEVER while it has not been drawn."""
     jump: Ints
@@ -93,7 +98,7 @@ class Paths(NamedTuple):
     pi: Floats
     """A row for each state."""
     waited: Floats
-    """The sum, over the steps before this one, of the probability that the change had come."""
+    """The sum of pi . running over the steps before this one."""
     ratios: Floats
     x: Floats
     """The latest observation; kept for a table's values only if `keep_x`."""
@@ -111,21 +116,38 @@ def begin(source: Source, paths: Paths) -> None:
     """Draw each path's first state and its first jump."""
     count, drawn = len(paths.number), paths.total
     unchanged = 0.0
-    for i in range(len(source.start)):
-        unchanged = unchanged if source.changed[i] else source.jumps.start[i]
+    for i in range(len(paths.regime)):
+        unchanged = unchanged if paths.regime[i] else source.jumps.start[i]
     for n in range(count):
-        key = paths.key[n] = bits(source.key, paths.first + n)
+        key = paths.key[n] = bits(source.key, paths.key[n])
         # The draw that picks mu here picks it at a later change too, so p0 does not alter it.
         first, second = uniform(bits(key, -2)), uniform(bits(key, -3))
         drawn[n] = first if first < unchanged else unchanged + (1 - unchanged) * second
     for i in range(len(source.start)):
-        passed = source.jumps.start[i]
         for n in range(count):
             paths.pi[i, n] = source.start[i]
+    for i in range(len(paths.regime)):
+        passed = source.jumps.start[i]
+        for n in range(count):
             paths.after[n] += drawn[n] > passed
     for n in range(count):
         paths.theta[n] = 0 if drawn[n] > unchanged else NEVER
     _next_jumps(source, paths, 0, count)
+
+
+@leaf
+def draws_of_mu(key: int, first: int, out: Floats) -> None:
+    """The uniform draws by which paths in a row pick mu, where each regime is one state."""
+    for n in range(len(out)):
+        out[n] = uniform(bits(bits(key, first + n), -3))
+
+
+@leaf
+def jump_to_change(source: Source, paths: Paths, until: Ints) -> None:
+    """Draw a new batch's jumps until each path's next is the change, or is past `until`."""
+    for n in range(len(until)):
+        while paths.theta[n] == NEVER and paths.jump[n] <= until[n]:
+            _next_jumps(source, paths, n, n + 1)
 
 
 @leaf
@@ -138,7 +160,7 @@ def begin_from(source: Source, paths: Paths, starts: Floats) -> None:
             state = i if left > 0 and starts[n, i] > 0 else state
             left -= starts[n, i]
         paths.after[n], paths.jump[n] = state, 0
-        paths.theta[n] = 0 if source.changed[state] else NEVER
+        paths.theta[n] = 0 if paths.regime[state] else NEVER
     _next_jumps(source, paths, 0, len(starts))
 
 
@@ -157,13 +179,16 @@ def _next_jumps(source: Source, paths: Paths, first: int, stop: int) -> None:
         paths.total[n] = math.log(paths.total[n])
     for n in places:
         state, drawn = np.uint64(paths.after[n]), uniform(paths.word[n])
-        entry = np.uint64(targets.first[state])
-        for other in range(entry, np.uint64(targets.first[state + np.uint64(1)] - 1)):
+        jump = paths.jump[n] + 1 + int(min(paths.total[n] * source.jumps.stay[state], NEVER))
+        row = state
+        if jump >= source.jumps.change_time and not paths.regime[state]:
+            jump, row = source.jumps.change_time, np.uint64(len(paths.regime))
+        entry = np.uint64(targets.first[row])
+        for other in range(entry, np.uint64(targets.first[row + np.uint64(1)] - 1)):
             entry += np.uint64(drawn > targets.value[other])
-        paths.before[n], paths.after[n] = state, targets.column[entry]
-        paths.jump[n] += 1 + int(min(paths.total[n] * source.jumps.stay[state], NEVER))
-        if source.changed[targets.column[entry]]:
-            paths.theta[n] = min(paths.theta[n], paths.jump[n])
+        paths.before[n], paths.after[n], paths.jump[n] = state, targets.column[entry], jump
+        if paths.regime[targets.column[entry]]:
+            paths.theta[n] = min(paths.theta[n], jump)
 
 
 @inline
@@ -228,7 +253,7 @@ def _update(source: Source, paths: Paths, block: int) -> None:
     pi, ratios = (paths.pi, block, row), (paths.ratios, block, row)
     waited = load(paths.waited, block, LANES)
     for i in range(1, size):
-        waited = fma(source.changed[i], load(paths.pi, i * row + block, LANES), waited)
+        waited = fma(source.running[i], load(paths.pi, i * row + block, LANES), waited)
     store(paths.waited, block, waited)
     predict(size, source.arrivals, pi, paths.predicted, LANES)
     D = update(size, paths.predicted, ratios, pi, FLOOR, LANES)

@@ -10,8 +10,8 @@ from cpid._model.kernels.belief import best_decision
 from cpid._model.kernels.rule import Rules, decide, stage_at
 from cpid._paths.kernels.batch import Paths, Source, advance_all, load_belief, retire
 from cpid._simulation.kernels.screen import Screen, look_up, near_stopping
-from cpid._simulation.kernels.sums import Prices, record
-from cpid._types import Floats, Ints
+from cpid._simulation.kernels.sums import Ledger, record
+from cpid._types import Ints
 
 _ONE = np.uint64(1)
 
@@ -19,7 +19,6 @@ _ONE = np.uint64(1)
 class RuleSet(NamedTuple):
     rules: Rules
     screen: Screen
-    prices: Prices
     caps: Ints
 
 
@@ -38,7 +37,7 @@ class Work(NamedTuple):
 
 
 @leaf
-def run_rules(source: Source, paths: Paths, rule_set: RuleSet, work: Work, sums: Floats) -> None:
+def run_rules(source: Source, paths: Paths, rule_set: RuleSet, work: Work, to: Ledger) -> None:
     count, step, next_cap, capped = len(paths.number), 0, 0, np.uint64(0)
     while count and (step == 0 or advance_all(source, paths, count, step)):
         if step == next_cap:
@@ -52,7 +51,7 @@ def run_rules(source: Source, paths: Paths, rule_set: RuleSet, work: Work, sums:
                 word += _ONE
             path = word * np.uint64(64) + trailing_zeros(work.marks[word])
             work.marks[word] &= work.marks[word] - _ONE
-            _stop(rule_set, paths, work, path, step, sums)
+            _stop(rule_set, paths, work, path, step, to)
         for k in range(found - 1, -1, -1):
             if not work.waiting[np.uint64(paths.number[work.flagged[k]])]:
                 count -= 1
@@ -93,15 +92,15 @@ def _mark(screen: Screen, paths: Paths, found: int, capped: Any, work: Work) -> 
 
 
 @inline
-def _stop(rule_set: RuleSet, paths: Paths, work: Work, path: Any, step: int, sums: Floats) -> None:
+def _stop(rule_set: RuleSet, paths: Paths, work: Work, path: Any, step: int, to: Ledger) -> None:
     """Record the waiting rules that stop on one path now."""
-    (rules, _, prices, caps), n, waiting = rule_set, work.place[path], work.waiting[path]
+    (rules, _, caps), n, waiting = rule_set, work.place[path], work.waiting[path]
     load_belief(paths, n)
     pi = head(paths.belief, len(paths.size))
     ones, twos = work.ones[path] & waiting, work.twos[path] & waiting
     # Seldom do some rules announce 1 where others announce 2; those are left to the loop below.
     surely = ones if ones else twos
-    record(sums, prices, surely, paths, n, step, 1 if ones else 2)
+    record(to, surely, paths, n, step, 1 if ones else 2)
     waiting &= ~surely
     unsure = work.maybe[path] & waiting
     while unsure:
@@ -111,7 +110,7 @@ def _stop(rule_set: RuleSet, paths: Paths, work: Work, path: Any, step: int, sum
         if not decision and step >= caps[r]:
             decision = -1 - best_decision(rules.a[r], pi)[0]
         if decision:
-            record(sums, prices, _ONE << r, paths, n, step, decision)
+            record(to, _ONE << r, paths, n, step, decision)
             waiting &= ~(_ONE << r)
     work.waiting[path] = waiting
 

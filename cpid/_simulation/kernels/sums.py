@@ -30,7 +30,13 @@ MEASURES = (
     "delay",
 )
 SQUARES = len(MEASURES)
-CAPPED, CONFUSION = 2 * SQUARES, 2 * SQUARES + 1
+# Delays are counted in bins: one for each up to 128, and then 64 to each doubling.
+_BITS, _DOUBLINGS = 6, 18
+DELAY_BINS = (1 + _DOUBLINGS) << _BITS
+CAPPED, DELAYS = 2 * SQUARES, 2 * SQUARES + 1
+CONFUSION = DELAYS + DELAY_BINS
+# What can be kept of a path's end. REGIME is the one in force, and BELIEF begins the belief.
+STEP, DECISION, REGIME, DELAY, COST, BELIEF = range(6)
 _RULES = REGISTER
 
 
@@ -38,57 +44,87 @@ class Prices(NamedTuple):
     """Rules' costs in groups, with a lane for each rule."""
 
     c: Floats
+    """By group, regime and lane. In place of regime 0's is the largest."""
     a: Floats
-    """By group, decision, state and lane."""
+    """By group, decision, regime and lane."""
+    weights: Floats
+    """By group, regime and lane: a rule's own belief is in proportion to these times a path's."""
     regime: Ints
     """Of each state."""
 
-    @classmethod
-    def of(cls, a: Floats, c: Floats, regime: Ints) -> "Prices":
-        """The first index of `a` and `c` is the rule."""
-        rules = np.arange(-(-len(c) // len(_RULES)) * len(_RULES)).reshape(-1, len(_RULES)) % len(c)
-        return cls(c[rules], np.ascontiguousarray(a[rules].transpose(0, 3, 2, 1)), regime)
 
-    def new_sums(self) -> Floats:
-        """By group, quantity and lane."""
-        m = self.a.shape[1]
-        sums = aligned(len(self.c), CONFUSION + (m + 1) * m, len(_RULES))
+class Ledger(NamedTuple):
+    """Where a batch's stops are written."""
+
+    prices: Prices
+    sums: Floats
+    """By group, quantity and lane."""
+    kept: Floats
+    """Of a single rule: a row for each path, with no columns, up to COST, or all."""
+
+    @classmethod
+    def of(cls, prices: Prices, count: int, columns: int) -> "Ledger":
+        groups, m = prices.a.shape[:2]
+        sums = aligned(groups, CONFUSION + (m + 1) * m, len(_RULES))
         sums[:] = 0
-        return sums
+        return cls(prices, sums, np.zeros((count, columns)))
+
+
+def binned_delay(bins: Ints) -> Floats:
+    """The delay in the middle of each bin. The last bin has no end."""
+    width = 2.0 ** np.maximum((bins >> _BITS) - 1, 0)
+    least = np.minimum(bins, bins % 2**_BITS + 2**_BITS) * width
+    return np.where(bins < DELAY_BINS - 1, least + (width - 1) / 2, np.nan)
 
 
 @inline
-def record(
-    sums: Floats, prices: Prices, rules: Any, paths: Paths, n: int, step: int, decision: int
-) -> None:
+def _bin_of(delay: float) -> int:
+    """A float's exponent and first digits are next to each other."""
+    far = int(np.float64(delay).view(np.int64) >> (52 - _BITS)) - ((1022 + _BITS) << _BITS)
+    return int(delay if delay < 2**_BITS else min(far, DELAY_BINS - 1))
+
+
+@inline
+def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision: int) -> None:
     """Add that the rules with these bits stopped on the path at place n, whose belief is loaded.
 
     A negative decision is one that the length cap forced.
     """
+    prices, sums, kept = ledger
     pi, j, m = head(paths.belief, len(paths.size)), abs(decision) - 1, prices.a.shape[1]
-    early = mistaken = 0.0
-    for i in range(len(pi)):
-        early += pi[i] * (prices.regime[i] == 0)
-        mistaken += pi[i] * ((prices.regime[i] != 0) & (prices.regime[i] != j + 1))
-    state, delay = state_at(paths, n, step), float(max(step - paths.theta[n], 0))
+    regime, delay = paths.regime[state_at(paths, n, step)], float(max(step - paths.theta[n], 0))
+    if kept.shape[1] and rules:
+        mine = kept[paths.number[n]]
+        mine[STEP], mine[DECISION], mine[REGIME], mine[DELAY] = step, j + 1, regime, delay
+        mine[COST] = delay * prices.c[0, regime, 0] + prices.a[0, j, regime, 0]
+        for i in range(len(mine) - BELIEF):
+            mine[BELIEF + i] = pi[i]
     while rules:
         group = np.int64(trailing_zeros(rules)) // len(_RULES)
         bits = rules >> np.uint64(group * len(_RULES))
         rules &= ~(np.uint64((1 << len(_RULES)) - 1) << np.uint64(group * len(_RULES)))
-        c, first = load(prices.c, group, _RULES), (group * m + j) * len(pi)
-        realised = fma(delay, c, load(prices.a, first + state, _RULES))  # equation (1)
-        posterior = paths.waited[n] * c  # Proposition 1
+        own, first = group * (m + 1), (group * m + j) * (m + 1)
+        c = load(prices.c, own + regime, _RULES)
+        realised = fma(delay, c, load(prices.a, first + regime, _RULES))  # equation (1)
+        whole = early = mistaken = h = full(0.0, _RULES)
         for i in range(len(pi)):
-            posterior = fma(pi[i], load(prices.a, first + i, _RULES), posterior)
-        stopped, row = as_truths(bits, _RULES), group * sums.shape[1]
-        ones = where(stopped, full(1.0, _RULES), 0.0)
+            r = prices.regime[i]
+            share = pi[i] * load(prices.weights, own + r, _RULES)
+            whole, h = whole + share, fma(share, load(prices.a, first + r, _RULES), h)
+            early = fma(share, 0.0 if r else 1.0, early)
+            mistaken = fma(share, 1.0 if (r != 0) & (r != j + 1) else 0.0, mistaken)
+        ones = where(as_truths(bits, _RULES), full(1.0, _RULES), 0.0)
+        scale, row = ones / whole, group * sums.shape[1]
+        waited = ones * paths.waited[n] * load(prices.c, own, _RULES)
         _add_with_square(sums, row, ones * float(step))
-        _add_with_square(sums, row + 1, where(stopped, posterior, 0.0))
-        _add_with_square(sums, row + 2, ones * early)
-        _add_with_square(sums, row + 3, ones * mistaken)
-        _add_with_square(sums, row + 4, where(stopped, realised, 0.0))
+        _add_with_square(sums, row + 1, fma(scale, h, waited))  # Proposition 1
+        _add_with_square(sums, row + 2, scale * early)
+        _add_with_square(sums, row + 3, scale * mistaken)
+        _add_with_square(sums, row + 4, ones * realised)
         _add_with_square(sums, row + 5, ones * delay)
-        _add(sums, row + CONFUSION + prices.regime[state] * m + j, ones)
+        _add(sums, row + CONFUSION + regime * m + j, ones)
+        if regime:
+            _add(sums, row + DELAYS + _bin_of(delay), ones)
         if decision < 0:
             _add(sums, row + CAPPED, ones)
 
