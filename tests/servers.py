@@ -109,7 +109,7 @@ class Schedule(Api):
 def scheduled(folder, *flags, **env):
     """Serves spec.toml of this folder into its `runs`."""
     command = [*COMMAND, "schedule", folder / "spec.toml", "--store", folder / "runs", *flags]
-    env |= {"PREFECT_HOME": str(folder), "PREFECT_RUNNER_POLL_FREQUENCY": "2"}
+    env |= {"PREFECT_HOME": str(folder), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, text=True, env=os.environ | env, start_new_session=True
     ) as process:

@@ -49,7 +49,11 @@ def script(code, served, **options):
 def test_a_run_leaves_a_name_logs_and_artifacts_and_no_noise(served, cluster, tmp_path):
     spec = saved(tmp_path / "spec.toml", small_spec(name="My_sweep", cases=[{"name": "a|<b>"}]))
     store = tmp_path / "{May}.zarr"
-    assert_quiet(run("run", spec, "--store", store, "--scheduler", cluster.address, env=served.env))
+    profile = {"active": "own", "profiles": {"own": served.env}}
+    env = {"PREFECT_HOME": str(saved(tmp_path / "profiles.toml", profile).parent)}
+    assert_quiet(run("run", spec, "--store", store, "--scheduler", cluster.address, env=env))
+    # Only a profile names the server. One that was started in case none did has made no database.
+    assert not list(tmp_path.glob("*.db"))
     (found,) = served.runs("my-sweep")
     assert (found["name"], found["state_type"]) == ("my-sweep-may", "COMPLETED")
     assert served.artifact("my-sweep-progress") == 100
@@ -58,23 +62,6 @@ def test_a_run_leaves_a_name_logs_and_artifacts_and_no_noise(served, cluster, tm
     assert "6 configurations to compute" in served.logs(found)
     steps = dict.fromkeys(["plan", "compute", "summarise"], "COMPLETED")
     wait_for(lambda: served.steps(found) == steps, 60)
-
-
-def test_a_server_named_in_a_profile_is_used_and_no_other_is_left(served, cluster, tmp_path):
-    (tmp_path / "profiles.toml").write_text(
-        f'active = "own"\n[profiles.own]\nPREFECT_API_URL = "{served.url}"\n'
-        f'PREFECT_API_AUTH_STRING = "{PASSWORD}"\n'
-    )
-    spec, env = (
-        saved(tmp_path / "spec.toml", small_spec(name="profiled")),
-        {"PREFECT_HOME": str(tmp_path)},
-    )
-    assert_quiet(
-        run("run", spec, "--store", tmp_path / "s", "--scheduler", cluster.address, env=env)
-    )
-    assert [found["state_type"] for found in served.runs("profiled")] == ["COMPLETED"]
-    # The server that was started in case none was named has not made a database.
-    assert not list(tmp_path.glob("*.db"))
 
 
 def test_a_server_that_freezes_does_not_keep_a_script_from_ending(served, cluster, tmp_path):
@@ -276,11 +263,13 @@ def test_a_scheduled_run_is_named_by_its_time_and_retried_with_its_own_spec(serv
     assert results.c.values.tolist() == [1, 2] and (results.status == 1).all()
 
 
-def test_a_bad_schedule_is_refused(tmp_path):
+def test_a_bad_schedule_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setenv("PREFECT_LOGGING_LEVEL", "INFO")  # or the command would set a level here
     arguments = "schedule", saved(tmp_path / "spec.toml", NIGHTLY), "--store", tmp_path / "runs"
     with pytest.raises(cpid.InputError, match="--timezone"):
         invoke(*arguments, "--cron", NEVER, "--timezone", "Mars")
-    assert "--cron" in run(*arguments, "--cron", "often", status=2).stderr
+    with pytest.raises(cpid.InputError, match="--cron"):
+        invoke(*arguments, "--cron", "often")
 
 
 @pytest.mark.parametrize(

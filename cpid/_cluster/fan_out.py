@@ -7,15 +7,16 @@ may only have shared that worker, so it gets a last try with nothing else runnin
 import contextlib
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from distributed import Future, KilledWorker
 from distributed.comm import CommClosedError
 
 from cpid._cluster import tasks
+from cpid._cluster.display import Display
 from cpid._cluster.inbox import Inbox, Outcome
 from cpid._cluster.pool import Pool
 from cpid._cluster.roster import Roster
@@ -24,25 +25,12 @@ from cpid._errors import InputError, SweepError
 from cpid._interrupts import stop_if_interrupted
 from cpid._spec.grid import Index
 from cpid._spec.variables import Row, failure
-from cpid._store.blocks import Blocks
 from cpid._store.claim import Claim
+from cpid._store.store import Store
 
 _KILLED = "it killed its worker, perhaps by running out of memory"
-_MOST_WRITES = 3
+_MOST_WRITES, _MOST_FAILURES_SHOWN = 3, 20
 _SECONDS_BETWEEN_ROUNDS = 0.25
-
-
-class Listener(Protocol):
-    def waiting(self, workers: int) -> None:
-        """Called now and then, with the number of workers."""
-
-    def warn(self, text: str) -> None: ...
-
-    def failed(self, index: Index, reason: str) -> None:
-        """Called at least once for each failure."""
-
-    def finished(self, block: int, report: Report) -> None:
-        """The block is in the store."""
 
 
 class _Task(NamedTuple):
@@ -58,19 +46,24 @@ class _Task(NamedTuple):
 
 class FanOut:
     def __init__(
-        self, pool: Pool, held: Claim, ticket: Ticket, blocks: Blocks, listener: Listener
+        self, pool: Pool, held: Claim, ticket: Ticket, store: Store, display: Display
     ) -> None:
-        self._pool, self._client, self._held = pool, pool.client, held
-        self._ticket, self._blocks, self._listener = ticket, blocks, listener
+        self._pool, self._client, self._held, self._ticket = pool, pool.client, held, ticket
+        self._grid, self._blocks, self._display = store.spec.grid, store.blocks, display
         self._inbox = Inbox()
-        self._roster = Roster(pool.client, ticket, self._inbox, listener.warn)
+        self._roster = Roster(pool.client, ticket, self._inbox, display.warn)
+        self._failures: set[Index] = set()
+        self._reports: list[tuple[int, Report]] = []
         self._whole: deque[int] = deque()
         self._urgent: deque[_Task] = deque()
         self._running: dict[Future, _Task] = {}
         self._pieces: dict[int, dict[Index, Row]] = {}
         self._finished = 0
 
-    def run(self, wanted: Iterable[int], worker_timeout: float | None) -> None:
+    def run(
+        self, wanted: Iterable[int], worker_timeout: float | None
+    ) -> Generator[tuple[int, Report]]:
+        """Give each block's report once it is in the store. Closing this withdraws the tasks."""
         self._whole += wanted
         self._client.subscribe_topic(self._ticket.token, self._announced)
         bait, looked = None, 0.0
@@ -87,6 +80,8 @@ class FanOut:
                 self._submit(sum(self._roster.threads))
                 if not self._inbox.attend(self._roster.poll_seconds):
                     self._roster.mind_silence()
+                while self._reports:
+                    yield self._reports.pop()
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be what went wrong
                 for future in filter(None, (bait, *self._running)):
@@ -95,13 +90,18 @@ class FanOut:
 
     def _look_round(self, worker_timeout: float | None) -> None:
         workers = len(self._roster.threads)
-        self._pool.tend(self._finished, self._listener.warn)
-        self._pool.count(workers, worker_timeout, self._listener.warn)
-        self._listener.waiting(workers)
+        self._pool.tend(self._finished, self._display.warn)
+        self._pool.count(workers, worker_timeout, self._display.warn)
+        self._display.refresh(workers)
 
     def _announced(self, event: tuple[float, Any]) -> None:
         index, reason = event[1]
-        self._inbox.post(partial(self._listener.failed, tuple(index), reason))
+        self._inbox.post(partial(self._failed, tuple(index), reason))
+
+    def _failed(self, index: Index, reason: str) -> None:
+        if index not in self._failures and len(self._failures) < _MOST_FAILURES_SHOWN:
+            self._failures.add(index)
+            self._display.say(f"failed: {self._grid.describe(index)}: {reason}")
 
     def _send(self, function: Callable[..., Any], *arguments: Any) -> Future:
         try:
@@ -151,8 +151,8 @@ class FanOut:
         else:
             self._finished += 1
             for index, reason in outcome.failures:
-                self._listener.failed(index, reason)
-            self._listener.finished(task.block, outcome)
+                self._failed(index, reason)
+            self._reports.append((task.block, outcome))
 
     def _explain(self, error: BaseException) -> BaseException:
         if isinstance(error, SweepError | KeyboardInterrupt):
@@ -174,7 +174,7 @@ class FanOut:
                 _Task(tasks.run_one, task.block, (i,)) for i in self._blocks.indices(task.block)
             ]
         elif task.alone:
-            self._listener.failed(task.arguments[0], _KILLED)
+            self._failed(task.arguments[0], _KILLED)
             self._collect(task, failure(_KILLED))
         elif task.deaths + 1 < _MOST_WRITES:
             self._urgent.append(task._replace(deaths=task.deaths + 1))

@@ -1,7 +1,7 @@
 """One run of a sweep, in two steps that may each be repeated: plan and compute."""
 
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
@@ -14,7 +14,6 @@ from cpid._cluster.managers import manager_class
 from cpid._cluster.options import Options
 from cpid._errors import InputError, SweepError
 from cpid._interrupts import stop_if_interrupted
-from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE, PENDING
 from cpid._store.blocks import plan_blocks, seconds_each
@@ -31,8 +30,6 @@ from cpid._version import numerics
 
 if TYPE_CHECKING:
     from cpid._cluster.pool import Pool
-
-_MOST_FAILURES_SHOWN = 20
 
 
 class Job:
@@ -218,43 +215,24 @@ class Job:
             total = self.spec.grid.size
             if self.left < total:
                 display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
-            with display.counting(total, total - self.left):
-                fan = FanOut(self._pool, self._held, ticket, self.blocks, _Listener(self, display))
-                fan.run(self.wanted, self.options.worker_timeout)
+            fan = FanOut(self._pool, self._held, ticket, self.store, display)
+            reports = closing(fan.run(self.wanted, self.options.worker_timeout))
+            with display.counting(total, total - self.left), reports as finished:
+                for block, report in finished:
+                    self._count(block, report, display)
         if self.wanted or "finished" not in self.store.attrs:
             self.store.set_attrs(self._held, finished=timestamp())
 
-    def missing_in(self, block: int) -> int:
-        return int(self._missing[self.blocks.region(block)].sum())
-
-
-class _Listener:
-    def __init__(self, job: Job, display: Display) -> None:
-        self._job, self._display = job, display
-        self._seen: set[Index] = set()
-
-    def waiting(self, workers: int) -> None:
-        self._display.refresh(workers)
-
-    def warn(self, text: str) -> None:
-        self._display.warn(text)
-
-    def failed(self, index: Index, reason: str) -> None:
-        if index not in self._seen and len(self._seen) < _MOST_FAILURES_SHOWN:
-            self._seen.add(index)
-            self._display.say(f"failed: {self._job.spec.grid.describe(index)}: {reason}")
-
-    def finished(self, block: int, report: tasks.Report) -> None:
-        job = self._job
-        job.left -= (count := job.missing_in(block))
-        job.reused += report.reused
-        job.computing_seconds += report.computing
-        job.worker_seconds += report.seconds
-        self._display.advance(count)
-        if report.failures and job.options.fail_fast:
+    def _count(self, block: int, report: tasks.Report, display: Display) -> None:
+        self.left -= (count := int(self._missing[self.blocks.region(block)].sum()))
+        self.reused += report.reused
+        self.computing_seconds += report.computing
+        self.worker_seconds += report.seconds
+        display.advance(count)
+        if report.failures and self.options.fail_fast:
             index, reason = report.failures[0]
             raise SweepError(
-                f"stopped at the first failure, {job.spec.grid.describe(index)}: {reason}"
+                f"stopped at the first failure, {self.spec.grid.describe(index)}: {reason}"
             )
 
 

@@ -121,7 +121,8 @@ def _send_the_rest(seconds: float) -> None:
     senders = [task for service in services if (task := getattr(service, "_task", None))]
     EventsWorker.drain_all(timeout=seconds)
     for sender in senders:
-        sender.get_loop().call_soon_threadsafe(sender.cancel)
+        for delay in (0, 0.5):  # the second cuts short the closing of its connection
+            (loop := sender.get_loop()).call_soon_threadsafe(loop.call_later, delay, sender.cancel)
 
 
 def _import_prefect() -> None:

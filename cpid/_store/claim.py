@@ -9,6 +9,7 @@ import threading
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import NamedTuple
 
 from cpid._errors import InputError, SweepError
@@ -37,7 +38,7 @@ class Staged(NamedTuple):
 
 def stage(location: Location, token: str, contents: Mapping[str, bytes]) -> Staged:
     """Workers call this, with the token of their driver's claim."""
-    files, batch = location.files, f"{STAGING}/{token}/{uuid.uuid4().hex}"
+    files, batch = _writable(location), f"{STAGING}/{token}/{uuid.uuid4().hex}"
     targets = {f"{batch}-{k}": key for k, key in enumerate(contents)}
     with _missing_means_lost(location):
         if not files.exists(f"{STAGING}/{token}/{_MARKER}"):
@@ -46,9 +47,16 @@ def stage(location: Location, token: str, contents: Mapping[str, bytes]) -> Stag
     return Staged(targets)
 
 
+def _writable(location: Location) -> Folder | Bucket:
+    if not isinstance(files := location.files, Folder | Bucket):
+        raise InputError(f"{location}: a zipped store can only be read; unzip it")
+    return files
+
+
 class Claim:
     def __init__(self, location: Location, token: str, lock: locks.Lock | locks.Lease) -> None:
-        self.location, self.token, self._lock, self._files = location, token, lock, location.files
+        self.location, self.token, self._lock = location, token, lock
+        self._files = _writable(location)
 
     def check(self) -> None:
         if not (self._files.exists(f"{STAGING}/{self.token}/{_MARKER}") and self._lock.is_held()):
@@ -76,17 +84,16 @@ class Claim:
 @contextmanager
 def claim(location: Location) -> Iterator[Claim]:
     """Raises `Busy` if another driver has the store."""
-    files, token = location.files, uuid.uuid4().hex
-    if not isinstance(files, Folder | Bucket):
-        raise InputError(f"{location}: a zipped store can only be read; unzip it")
+    files, token = _writable(location), uuid.uuid4().hex
     lock = locks.acquire(files, token)
     held = Claim(location, token, lock)
     with ExitStack() as stack:
         # What cannot be cleared away now lapses, or is cleared by the next driver.
         stack.callback(_attempt, lock.release)
-        stack.callback(_attempt, lambda: _end(held))
         if isinstance(files, Folder):
             files.make_folder(f"{STAGING}/{token}")
+            stack.callback(_attempt, Path(location.url, STAGING).rmdir)
+        stack.callback(_attempt, lambda: files.remove_folder(f"{STAGING}/{token}"))
         files.write({f"{STAGING}/{token}/{_MARKER}": b""})
         if not lock.is_held():
             raise locks.Busy(f"{location}: another run has just started writing to it")
@@ -95,13 +102,6 @@ def claim(location: Location) -> Iterator[Claim]:
         if isinstance(lock, locks.Lease):
             stack.enter_context(_renewing(held, lock))
         yield held
-
-
-def _end(held: Claim) -> None:
-    files = held.location.files
-    files.remove_folder(f"{STAGING}/{held.token}")
-    if isinstance(files, Folder):
-        files.remove_if_empty(STAGING)
 
 
 def _attempt(action: Callable[[], None]) -> None:

@@ -20,7 +20,7 @@ ROOT = "zarr.json"
 
 
 class Files:
-    """What any place that holds a store can do. Only a `Claim` changes a store."""
+    """How any place that holds a store is read. Only a `Claim` writes, to a folder or to S3."""
 
     def __init__(self, url: str) -> None:
         self.url = url
@@ -40,20 +40,6 @@ class Files:
         raise NotImplementedError
 
     def read(self, key: str) -> bytes:
-        raise NotImplementedError
-
-    def write(self, contents: Mapping[str, bytes]) -> None:
-        """Into folders that exist, so that a late writer cannot bring back one that was removed."""
-        raise NotImplementedError
-
-    def move(self, targets: Mapping[str, str]) -> None:
-        """Replace each target whole, in any order. The sources may remain."""
-        raise NotImplementedError
-
-    def remove(self, keys: Iterable[str]) -> None:
-        raise NotImplementedError
-
-    def remove_folder(self, folder: str) -> None:
         raise NotImplementedError
 
     def retrying(self, action: Callable[[], T]) -> T:
@@ -121,6 +107,7 @@ class Folder(Files):
         self.retrying(partial(Path(self.url, folder).mkdir, parents=True, exist_ok=True))
 
     def write(self, contents: Mapping[str, bytes]) -> None:
+        """Into folders that exist, so that a late writer cannot bring back one that was removed."""
         for key, content in contents.items():
             self.retrying(partial(Path(self.url, key).write_bytes, content))
 
@@ -144,10 +131,6 @@ class Folder(Files):
         with suppress(FileNotFoundError):
             self.retrying(partial(path.rename, doomed))
         shutil.rmtree(doomed, ignore_errors=True)
-
-    def remove_if_empty(self, folder: str) -> None:
-        with suppress(OSError):
-            Path(self.url, folder).rmdir()
 
 
 class Archive(Files):

@@ -108,6 +108,8 @@ class Bucket(Files):
         _for_each(put, contents)
 
     def move(self, targets: Mapping[str, str]) -> None:
+        """Each target is replaced whole. The sources remain."""
+
         def copy(key: str) -> None:
             source = {"Bucket": self._bucket, "Key": self._prefix + key}
             self._call("copy_object", Key=self._prefix + targets[key], CopySource=source)
