@@ -11,7 +11,7 @@ from cpid._model.scoring.peers import Peers
 from cpid._model.scoring.scorer import Numbers, Rows, Size
 from cpid._model.scoring.steps import Steps
 from cpid._model.scoring.windows import Windows
-from cpid._model.validation import Table
+from cpid._model.validation import Table, validate
 from cpid._types import Floats, Ints
 
 AnyScorer = Annotated[Steps | Counts | Symbols | Windows | Peers, Field(discriminator="kind")]
@@ -103,3 +103,7 @@ class Scoring(Table):
 
     def to_dict(self) -> dict[str, Any]:
         return self.model_dump(mode="json", exclude_none=True)
+
+
+def read_scoring(table: Any) -> Scoring:
+    return validate(Scoring, table, "scoring")
