@@ -70,6 +70,14 @@ def test_selections_are_checked(results):
             results.cpid.problem(**selection)
 
 
+def test_a_rivals_row_has_none_of_the_optimal_rules_figures(results):
+    rows = results.sel(c=1, false_alarm=20).cpid.table().set_index("rule")
+    assert (rows.delay == rows.rule_delay).all() and rows.delay.is_unique
+    assert (rows.empirical_risk_se == rows.rule_risk_se).all() and (rows.status == 1).all()
+    only_optimal = rows[["risk", "risk_upper", "reduced_risk", "converged"]].notna()
+    assert only_optimal.loc["optimal"].all() and not only_optimal.drop("optimal").any(axis=None)
+
+
 def test_tables_are_tidy_and_safe_in_spreadsheets(results, sweep, cluster, tmp_path):
     assert (
         list(results.cpid.table().columns[:3]) == ["c", "false_alarm", "rule"]
@@ -77,7 +85,7 @@ def test_tables_are_tidy_and_safe_in_spreadsheets(results, sweep, cluster, tmp_p
     )
     cluster.faults.order(**{"raise": [1]})
     with pytest.warns(RuntimeWarning, match="1 failed"):
-        risky = sweep(small_spec(grid={}, cases=[{"name": "=1+1"}, {"name": "fails"}]))
+        risky = sweep(small_spec(grid={}, cases=[{"name": "=1+1"}, {"name": "fails", "c": 2}]))
     risky.cpid.to_csv(tmp_path / "table.csv")
     first, second = csv.DictReader((tmp_path / "table.csv").read_text().splitlines())
     assert (

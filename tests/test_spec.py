@@ -63,6 +63,15 @@ FOUR = table(regimes=map(normal, range(4)))
         ),
         ({"zip": {"pair": {"p": [0.1], "p0": [0, 1]}}}, "^zip.pair: must hold axes of one length"),
         ({"zip": {"risk": {"p": [0.1]}}}, "^zip.risk: a group needs a plain name"),
+        ({"grid": {"c_3": [1]}}, "^grid.c_3: there are only 2"),
+        ({"grid": {"seed": [1.5]}}, r"^grid.seed\[0\]: must be a whole number"),
+        ({"grid": {"truth_p": [0.1, 2]}}, "^grid.truth_p: must be less than 1"),
+        ({"grid": {"truth_c": [1]}}, "^grid.truth_c: unknown key"),
+        ({"grid": {"posterior_threshold": [0.5, 2]}}, "^grid.posterior_threshold: .*less than 1"),
+        ({"grid": {"run_length": [100]}}, "^run_length: with a .problem. it sets the thresholds"),
+        ({"grid": {"shift": [1]}}, r"^grid.shift: is an axis only of a spec with \[train\]"),
+        ({"grid": {"seed": [1]}, "simulate": {"paths": 0}}, "^seed: cannot be simulated"),
+        ({"simulate": {"rules": {"mine": "no path"}}}, "^simulate.rules.mine: a rule of your own"),
         ({"sobol": {"num": 8, "p": {"start": 0.5, "stop": 2}}}, "^sobol.p: must be less than 1"),
     ],
 )
@@ -100,8 +109,10 @@ def test_axes_hold_the_values_that_a_user_would_type(given, values):
 
 def test_each_kind_of_axis_changes_what_it_should():
     grid = {"a_2_1": [7], "misidentification": [3], "nu_1": [0.5], "f3_sd": [2], "a_0_2": [9]}
+    grid |= {"c_2": [4], "c": [2]}
     found = Spec.load({"problem": FOUR | {"nu": [0.2, 0.2, 0.6]}, "grid": grid}).grid.first
     assert found.a.tolist() == [[50, 9, 50], [0, 3, 3], [7, 0, 3], [3, 3, 0]]
+    assert found.c.tolist() == [2, 4, 2]
     np.testing.assert_allclose(found.nu, [0.5, 0.125, 0.375])
     assert [regime.sd for regime in found.regimes] == [1, 1, 1, 2]
 
@@ -135,8 +146,12 @@ def test_blocks_are_longer_where_that_spares_drawing_slow_paths_again():
         return len(plan_blocks(Spec.load({"problem": slow, "grid": grid} | more)))
 
     values = {"start": 0.1, "stop": 0.9, "num": 16}
-    assert count({"c": values}) == 3
-    assert count({"nu_1": values}) == count({"c": values}, simulate={"paths": 0}) == 16
+    assert count({"c": values}) == count({"nu_1": values}) == 3
+    assert (
+        count({"p": values | {"start": 0.01, "stop": 0.02}})
+        == count({"c": values}, simulate={"paths": 0})
+        == 16
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
@@ -189,5 +204,5 @@ def test_a_data_file_in_place_of_a_spec_says_what_to_do():
 
 
 def test_several_values_under_problem_are_sent_to_the_grid():
-    with pytest.raises(cpid.InputError, match=r"c: must be a number .* under \[grid\]"):
-        cpid.read_problem({"problem": table() | {"c": [1, 2]}})
+    with pytest.raises(cpid.InputError, match=r"c: must be .* under \[grid\]"):
+        cpid.read_problem({"problem": table() | {"c": [1, 2, 3]}})

@@ -215,3 +215,32 @@ def test_a_simulated_risk_far_outside_its_bracket_is_warned_of(sweep):
     with pytest.warns(cpid.ConvergenceWarning, match="1 had a simulated risk over 5 standard"):
         found = sweep(spec).load()
     assert found.empirical_risk + 5 * found.empirical_risk_se < found.risk_lower
+
+
+def test_axes_of_the_simulation_share_a_solve_and_give_what_simulate_gives(sweep, cluster):
+    problem = table(regimes=map(normal, (0, 1, -1)), c=[1, 3])
+    grid = {"horizon": [30, 60], "seed": [1, 2**62 + 1], "truth_f1_mean": [0.5, 2]}
+    spec = small_spec(
+        problem=problem,
+        grid=grid,
+        zip={"pair": {"change_time": [1, 9], "cusum_threshold": [2, 4]}},
+        simulate={"paths": 300, "truth": {"nu": [0.9, 0.1]}},
+    )
+    results = sweep(spec)
+    assert len(cluster.faults.solved()) == 2 and (results.status == 1).all()
+    one = results.sel(horizon=30, seed=2**62 + 1, truth_f1_mean=0.5, pair=1).load()
+    solution = one.cpid.solution()
+    assert solution.horizon == 30 and solution.problem == cpid.Problem.from_dict(problem)
+    truth = solution.problem.replace(nu=[0.9, 0.1], regimes=list(map(normal, (0, 0.5, -1))))
+    options = {"paths": 300, "seed": 2**62 + 1, "truth": truth, "change_time": 9}
+    outcome = cpid.simulate(solution, **options)
+    assert (one.empirical_risk, one.conditional_delay) == (outcome.risk, outcome.conditional_delay)
+    np.testing.assert_array_equal(one.delay_quantiles, outcome.delay_quantiles)
+    compared = cpid.compare_rules(solution, {"cusum": 4}, **options)
+    np.testing.assert_array_equal(one.rule_risk, compared.risk)
+
+    cluster.faults.order()
+    narrow = spec | {"grid": grid | {"horizon": [60]}, "solve": {"rtol": 0.02, "horizon": 5}}
+    again = sweep(narrow, "again", reuse=results.encoding["source"])
+    assert cluster.faults.solved() == []
+    xr.testing.assert_equal(again, results.sel(horizon=[60]))

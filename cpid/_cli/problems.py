@@ -1,11 +1,13 @@
 """Commands about one problem: init, solve and calibrate."""
 
 import shlex
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from cpid._cli.output import say, say_json, say_table
+from cpid._cli.reading import reading_options
 from cpid._cli.source import choose, select_option
 from cpid._errors import InputError
 from cpid._process import collect_rarely
@@ -20,15 +22,31 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON."
 
 
 @click.command()
-@click.argument("path", default="sweep.toml")
+@click.argument("paths", nargs=-1, metavar="[PATH]")
+@click.option("--data", multiple=True, metavar="FILES", help="Train on these recordings.")
+@click.option("--label", metavar="COLUMN", help="Names each row's regime. Default: a guess.")
+@click.option("--before", metavar="LABEL", help="Marks healthy rows. Default: a guess.")
+@reading_options
 @force_option
-def init(path: str, force: bool) -> None:
-    """Write a commented starter spec to PATH (sweep.toml)."""
+def init(paths: tuple[str, ...], data: tuple[str, ...], force: bool, **given: Any) -> None:
+    """Write a commented starter spec to PATH (sweep.toml): of a model, or for recordings."""
     from importlib.resources import files
 
-    write_text(
-        path, files("cpid._cli").joinpath("starter.toml").read_text("utf-8"), overwrite=force
-    )
+    # A shell spreads `--data *.csv` over the arguments.
+    specs = [path for path in paths if not data or path.lower().endswith(".toml")] or ["sweep.toml"]
+    if len(specs) > 1:
+        raise InputError(f"give one PATH for the spec, not {len(specs)}; recordings follow --data")
+    keys = {k: v for k, v in given.items() if v is False or v}
+    keys = {k: list(v) if isinstance(v, tuple) else v for k, v in keys.items()}
+    path, text = specs[0], files("cpid._cli").joinpath("starter.toml").read_text("utf-8")
+    if data:
+        from cpid._recorded.starter import starter
+
+        recordings = [*data, *(each for each in paths if each != path)]
+        text = starter(recordings, Path(path).expanduser().parent, keys)
+    elif keys:
+        raise InputError("the flags for reading recordings need --data")
+    write_text(path, text, overwrite=force)
     say(f"Wrote {path}. Next: cpid run {shlex.quote(path)} --store results.zarr")
 
 
@@ -68,12 +86,12 @@ def solve(
     if output:
         solution.save(output)
     if with_simulation:
+        from cpid._simulation.plan import Plan
         from cpid._simulation.simulate import simulate
 
-        options = chosen.spec.simulate
-        outcome = simulate(
-            solution, options.paths or None, **options.model_dump(exclude={"paths", "rules"})
-        )
+        plan = (chosen.stated.plan or Plan())._asdict() | {"truth": chosen.stated.truth}
+        del plan["run_length"], plan["false_alarm_rate"]  # These set only the usual rules.
+        outcome = simulate(solution, **plan)
     flaw = solution._flaw() if verify else None
     verdict = f"NOT verified: {flaw}" if flaw else "both bounds are verified"
     if as_json:
@@ -120,10 +138,11 @@ def calibrate(
         raise InputError("give --false-alarm-rate, --misidentification-rate or both")
     if output and not force:
         refuse_existing(output)
-    problem, spec, *_ = choose(source, select)
+    chosen = choose(source, select)
+    problem, spec, solving = chosen.problem, chosen.spec, chosen.stated.solve
     paths, seed = spec.simulate.paths or DEFAULT_PATHS, spec.simulate.seed
     found = calibrate(
-        problem, **rates, **spec.solve.model_dump(exclude={"seed"}), paths=paths, seed=seed
+        problem, **rates, **solving.model_dump(exclude={"seed"}), paths=paths, seed=seed
     )
     costs = {
         key: _compact(getattr(found.problem, key)) for key in ("false_alarm", "misidentification")
@@ -142,7 +161,7 @@ def calibrate(
         verdict = (
             "the limits are met" if found.confirmed else "a limit is NOT met; allow more paths"
         )
-        rows = [[key, str(cost)] for key, cost in ({"c": problem.c} | costs).items()]
+        rows = [[key, str(cost)] for key, cost in ({"c": problem.to_dict()["c"]} | costs).items()]
         say_table(
             rows
             + _answer(found.solution)

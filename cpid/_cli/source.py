@@ -1,8 +1,12 @@
 """A command's SOURCE: a rule file, or a spec or a store narrowed by --select."""
 
+import itertools
+import math
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -14,6 +18,7 @@ if TYPE_CHECKING:
 
     from cpid._model.problem import Problem
     from cpid._solver.solution import Solution
+    from cpid._spec.configuration import Stated
     from cpid._spec.spec import Spec
 
 select_option = click.option(
@@ -36,16 +41,12 @@ def pairs(given: Iterable[str], flag: str) -> dict[str, str]:
 
 
 def is_store(source: str) -> bool:
-    from pathlib import Path
-
     return "://" in source or source.lower().endswith(".zip") or Path(source).expanduser().is_dir()
 
 
 def is_rule_file(source: str) -> bool:
     """By its name or its first bytes, so that a damaged one is not taken for a spec."""
-    from pathlib import Path
-
-    from cpid._solver.archive import looks_like_archive
+    from cpid._archive import looks_like_archive
 
     path = Path(source).expanduser()
     try:
@@ -75,23 +76,49 @@ def reading_store(store: str) -> Iterator[None]:
         raise InputError(f"{store}: cannot be read ({error}); try cpid status --verify") from None
 
 
-class Chosen(NamedTuple):
-    """One problem, with the spec that says how to solve it."""
+class Chosen:
+    """One rule: a saved one, or a configuration to solve."""
 
-    problem: "Problem"
-    spec: "Spec"
-    stored_risk: float | None = None
-    saved: "Solution | None" = None
-    """The solution itself, if the source holds it."""
+    def __init__(
+        self,
+        spec: "Spec | str",
+        settings: dict[str, Any] | None = None,
+        saved: "Solution | None" = None,
+        stored_risk: float | None = None,
+    ) -> None:
+        """For a rule file, `spec` is just its name."""
+        self._spec, self._settings, self._stored_risk = spec, settings or {}, stored_risk
+        self.saved = saved
+
+    @cached_property
+    def spec(self) -> "Spec":
+        from cpid._spec.spec import Spec
+
+        if not isinstance(self._spec, str):
+            return self._spec
+        assert self.saved is not None
+        solve = {"rtol": self.saved.rtol, "horizon": self.saved.horizon}
+        solve = {key: value for key, value in solve.items() if value is not None}
+        return Spec.load({"name": self._spec, "problem": self.problem.to_dict(), "solve": solve})
+
+    @cached_property
+    def stated(self) -> "Stated":
+        if self.saved and self.saved.training:
+            raise InputError("this is a trained rule, which has no stated problem")
+        return self.spec.stated(self._settings)
+
+    @property
+    def problem(self) -> "Problem":
+        return (self.saved or self.stated).problem
 
     def solve(self, **changes: Any) -> "Solution":
-        from cpid._solver.solve import solve
-
         given = {key: value for key, value in changes.items() if value is not None}
         if self.saved and not given:
             return self.saved
-        solution = solve(self.problem, **self.spec.solve.model_dump() | given)
-        if not given and self.stored_risk not in (None, solution.risk):
+        from cpid._solver.solve import solve
+
+        solution = solve(self.problem, **self.stated.solve.model_dump() | given)
+        if not given and self._stored_risk not in (None, solution.risk):
             note(
                 "this version or machine does not repeat the stored result to the last digit, "
                 "so the rule may differ slightly"
@@ -99,23 +126,13 @@ class Chosen(NamedTuple):
         return solution
 
 
-def _from_rule_file(source: str, select: Iterable[str]) -> Chosen:
-    from pathlib import Path
-
-    from cpid._solver.loading import load_solution
-    from cpid._spec.spec import Spec
-
-    if pairs(select, "--select"):
-        raise InputError(f"--select: {source} is a rule file, which holds one solved problem")
-    saved = load_solution(source)
-    solve = {"rtol": saved.rtol} | ({} if saved.horizon is None else {"horizon": saved.horizon})
-    table = {"name": Path(source).stem[:200], "problem": saved.problem.to_dict(), "solve": solve}
-    return Chosen(saved.problem, Spec.load(table), saved=saved)
-
-
 def choose(source: str, select: Iterable[str]) -> Chosen:
     if is_rule_file(source):
-        return _from_rule_file(source, select)
+        from cpid._solver.loading import load_solution
+
+        if pairs(select, "--select"):
+            raise InputError(f"--select: {source} is a rule file, which holds one rule")
+        return Chosen(Path(source).stem[:200], saved=load_solution(source))
     if is_store(source):
         from cpid._results import dataset as results
         from cpid._spec.variables import DONE
@@ -123,41 +140,41 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
         with reading_store(source):
             one = results.single(selected(source, select))
             spec = results.spec_of(one)
-            risk = float(one.risk) if one.status == DONE else None
-            return Chosen(results.problem_of(one, spec), spec, risk, results.saved_solution(one))
-    from cpid._spec.axes import configure
-    from cpid._spec.spec import Spec
-
-    spec = Spec.load(source)
+            risk = float(one.risk) if "risk" in one and one.status == DONE else None
+            return Chosen(spec, results.settings_of(one, spec), results.saved_solution(one), risk)
+    spec = _stated_spec(source)
     settings, left = _settings(spec, pairs(select, "--select"))
+    chosen = Chosen(spec, settings)
     try:
-        problem = configure(spec.grid.base, settings)
+        _ = chosen.stated
     except InputError as error:
         hint = f"; --select {', '.join(left)}" if left and "is required" in str(error) else ""
         raise InputError(f"{source}: {error}{hint}") from None
     if left:
         note(f"using [problem] as it stands; --select chooses along {', '.join(left)}")
-    return Chosen(problem, spec)
+    return chosen
+
+
+def _stated_spec(source: str) -> "Spec":
+    from cpid._spec.spec import Spec
+
+    if (spec := Spec.load(source)).trained:
+        raise InputError(f"{source}: trains its rules; give the store that cpid run makes of it")
+    return spec
 
 
 def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solution]":
     """Every configuration that the selection leaves, solved, by its description."""
     if is_rule_file(source):
-        chosen = _from_rule_file(source, select)
-        return {chosen.spec.name: chosen.solve()}
+        return {Path(source).stem: choose(source, select).solve()}
     if is_store(source):
         from cpid._results.dataset import solutions_of
 
         with reading_store(source):
             return solutions_of(selected(source, select), most)
-    import itertools
-    import math
-
-    from cpid._spec.axes import configure
     from cpid._spec.grid import describe
-    from cpid._spec.spec import Spec
 
-    spec = Spec.load(source)
+    spec = _stated_spec(source)
     (settings, left), grid = _settings(spec, pairs(select, "--select")), spec.grid
     ranges = [range(d.size if d.name in left else 1) for d in grid.dimensions]
     if (count := math.prod(map(len, ranges))) > most:
@@ -174,14 +191,13 @@ def choose_all(source: str, select: Iterable[str], most: int) -> "dict[str, Solu
             for key, v in d.settings(k).items()
         }
         title = describe({key: label for key, label in grid.labels(index).items() if key in left})
-        found[title or spec.name] = Chosen(configure(grid.base, own | settings), spec).solve()
+        found[title or spec.name] = Chosen(spec, own | settings).solve()
     return found
 
 
 def _settings(spec: "Spec", selection: dict[str, str]) -> tuple[dict[str, Any], list[str]]:
     """What a selection sets, and the dimensions that it leaves open. Any axis may get any value."""
     from cpid._model.validation import number, suggestion, whole_number
-    from cpid._spec.axes import check_key
 
     settings: dict[str, Any] = {}
     left = []
@@ -201,7 +217,7 @@ def _settings(spec: "Spec", selection: dict[str, str]) -> tuple[dict[str, Any], 
             )
     for key, value in selection.items():
         try:
-            check_key(key)
+            spec.axes.shares(key)
         except InputError as error:
             raise InputError(f"--select {key}: {error}") from None
         settings[key] = number(value, f"--select {key}")

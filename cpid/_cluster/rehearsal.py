@@ -21,6 +21,8 @@ from cpid._spec.spec import Spec
 
 def rehearse(spec: Spec) -> None:
     """Nothing that this computes is kept. If it fails, the real work will say why."""
+    if spec.trained:
+        return
     problem = spec.grid.first
     size = problem._model.size
     if likely_sampled(spec.solve.method, size) or leads_compiling():

@@ -5,10 +5,13 @@ import gc
 import platform
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from cpid._spec import own
 from cpid._spec.grid import Index
+from cpid._spec.spec import Spec
 from cpid._spec.variables import FAILED, Row
 from cpid._store.claim import Staged, stage
 from cpid._store.location import Location
@@ -28,6 +31,9 @@ class Ticket(NamedTuple):
     reuse: str | None
     token: str
     """That of the driver's claim. Workers also announce failures under it."""
+    folder: str = ""
+    """Where the spec is now, which may not be where it was when the store was begun."""
+    own_code: bytes = b""
 
 
 class Report(NamedTuple):
@@ -47,7 +53,34 @@ class WrongWorker(Exception):
 
 
 def code_version() -> str:
-    return f"{__version__} ({numerics()})"
+    return f"{__version__} ({numerics(True)})"
+
+
+def check_inputs(spec: Spec) -> None:
+    """Before any work: the user's own rules can be made, and the recordings can be read."""
+    _ = spec.digests
+    if spec.own_code and not spec.trained:
+        spec.grid.check(
+            lambda index: spec.stated(spec.grid.settings(index)).made_rules(), "problem"
+        )
+    if spec.data:
+        from cpid._recorded.check import check_recordings
+
+        check_recordings(spec)
+
+
+def make_ticket(spec: Spec, store: Store, old: Store | None, token: str) -> Ticket:
+    reuse = old.location.url if old else None
+    packed = own.pack(spec.own_code) if spec.own_code else b""
+    return Ticket(
+        store.location.url,
+        store.attrs["created"],
+        code_version(),
+        reuse,
+        token,
+        spec.folder,
+        packed,
+    )
 
 
 @lru_cache(maxsize=2)
@@ -70,6 +103,7 @@ def open_for(ticket: Ticket) -> tuple[Store, Finder | None]:
         raise WrongWorker(
             f"sees another store at {ticket.store}; use a shared file system or s3://"
         )
+    store.spec = replace(store.spec, folder=ticket.folder)
     return store, finder
 
 
@@ -136,6 +170,8 @@ def _gather(
     from cpid._cluster import evaluate
 
     store, finder = open_for(ticket)
+    if ticket.own_code:
+        own.unpack(ticket.own_code)
     try:
         rows = store.read_block(block)
     except Damaged:

@@ -3,6 +3,7 @@
 V and gamma are only ever read a block at a time.
 """
 
+import json
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -17,11 +18,13 @@ from cpid._model.problem import Problem
 from cpid._model.validation import number
 from cpid._results import dataset as results
 from cpid._results.shape import RegionShape
-from cpid._spec.variables import DONE
+from cpid._results.table import table
 from cpid._text import write_text
 
 if TYPE_CHECKING:
     from cpid._solver.solution import Solution
+
+_RECORDED_FRONT = "recorded_false_alarms", "recorded_delay", "recorded_missed"
 
 
 @xr.register_dataset_accessor("cpid")
@@ -39,13 +42,14 @@ class SweepAccessor:
     """
 
     def __init__(self, dataset: xr.Dataset) -> None:
-        self._dataset = dataset
+        self._dataset, self._recorded = dataset, "recorded_delay" in dataset
 
-    def best(self, minimize: str = "delay", **limits: float) -> xr.Dataset:
+    def best(self, minimize: str | None = None, **limits: float) -> xr.Dataset:
         """Find the finished configuration with the least of one variable, within limits on others.
 
         Args:
-            minimize: The variable to make least.
+            minimize: The variable to make least. Default: "delay", or on recordings
+                "recorded_delay" among those that miss the fewest changes.
             **limits: The most allowed of each other variable or axis, by its name.
 
         Returns:
@@ -56,6 +60,8 @@ class SweepAccessor:
             >>> float(best.c), float(best.false_alarm)
             (1.0, 40.0)
         """
+        by_misses = minimize is None and self._recorded
+        minimize = minimize or ("recorded_delay" if self._recorded else "delay")
         values = results.scalar(self._dataset, minimize).compute()
         for name, limit in limits.items():
             values = values.where(
@@ -64,6 +70,10 @@ class SweepAccessor:
         if values.isnull().all():
             wanted = "".join(f" with {name} <= {limit}" for name, limit in limits.items())
             raise InputError(f"no finished configuration has a {minimize}{wanted}")
+        if by_misses:
+            # A rule that finds only the plainest changes has a short mean delay.
+            missed = self._dataset.recorded_missed.compute().where(values.notnull())
+            values = values.where(missed == missed.min())
         place = np.unravel_index(np.nanargmin(values.values), values.shape)
         return self._dataset.isel(dict(zip(values.dims, map(int, place), strict=True)))
 
@@ -71,7 +81,8 @@ class SweepAccessor:
         """Find the frontier: the configurations that no other beats in all these variables.
 
         Args:
-            *names: The variables. Default: "false_alarm_rate" and "delay".
+            *names: The variables. Default: "false_alarm_rate" and "delay", or on recordings
+                "recorded_false_alarms", "recorded_delay" and "recorded_missed".
 
         Returns:
             Their results along a new dimension, `configuration`, sorted by the first variable.
@@ -80,9 +91,8 @@ class SweepAccessor:
             >>> float(results.cpid.pareto().false_alarm[0])
             40.0
         """
-        columns = [
-            results.scalar(self._dataset, name) for name in names or ("false_alarm_rate", "delay")
-        ]
+        usual = _RECORDED_FRONT if self._recorded else ("false_alarm_rate", "delay")
+        columns = [results.scalar(self._dataset, name) for name in names or usual]
         points = np.column_stack([column.values.ravel() for column in columns])
         left = np.flatnonzero(~np.isnan(points).any(1))
         left, front = left[np.lexsort(points[left].T[::-1])], []
@@ -104,7 +114,7 @@ class SweepAccessor:
 
         Args:
             pi: A belief, or a list of them. Here it has an entry for each regime, whose hidden
-                states have their starting shares.
+                states have the shares that are usual when the rule stops.
 
         Returns:
             V for each configuration, and along `belief` if there are several.
@@ -161,28 +171,13 @@ class SweepAccessor:
 
         Returns:
             A row for each configuration, and for each rule if the sweep has the usual ones. Values
-            of unfinished rows are missing.
+            of unfinished rows are missing. A rival's row has only that rule's own figures.
 
         Examples:
             >>> results.cpid.table().columns[:3].tolist()
             ['c', 'false_alarm', 'capped']
         """
-        dataset = self._dataset.drop_vars("saved_rule", errors="ignore")
-        dims = results.swept(dataset)
-        dims += ["rule"] * ("rule" in dataset.dims)
-        scalars = dataset.drop_dims([dim for dim in dataset.dims if dim not in dims])
-        frame = (scalars if dims else scalars.expand_dims("row")).to_dataframe(dims or None)
-        frame = frame.reset_index(drop=not dims).drop(columns="spec", errors="ignore")
-        frame = frame[
-            [c for c in frame if c not in scalars.data_vars]
-            + [c for c in frame if c in scalars.data_vars]
-        ]
-        for name in {"converged", "certified", "sampled", "paths", "capped", "rule_capped"} & set(
-            frame
-        ):
-            known = (frame[name] >= 0) & (frame.get("status", DONE) == DONE)
-            frame[name] = frame[name].convert_dtypes().where(known)
-        return frame
+        return table(self._dataset)
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `table` as CSV. Text that a spreadsheet would run as a formula gets a quote first.
@@ -219,11 +214,10 @@ class SweepAccessor:
             >>> results.cpid.problem(c=2, false_alarm=40).c
             2.0
         """
-        chosen = results.single(results.select(self._dataset, selection))
-        return results.problem_of(chosen, results.spec_of(chosen))
+        return results.stated_of(self._one(selection)).problem
 
     def solution(self, **selection: Any) -> "Solution":
-        """Get the rule that the sweep simulated for one configuration.
+        """Get the rule that the sweep measured for one configuration.
 
         Args:
             **selection: A value for each axis that is not selected already.
@@ -234,9 +228,37 @@ class SweepAccessor:
         Examples:
             >>> results.cpid.solution(c=2, false_alarm=40).save("rule.cpid")
         """
-        return results.solution_of(results.single(results.select(self._dataset, selection)))
+        return results.solution_of(self._one(selection))
+
+    def alarms(self, **selection: Any) -> pd.DataFrame:
+        """List one configuration's alarms on the recordings, up to 1,000 for each recording.
+
+        Args:
+            **selection: A value for each axis that is not selected already.
+
+        Returns:
+            The `source`, `row`, `regime` and `verdict` of each, as in a backtest's `alarms`.
+
+        Examples:
+            >>> results.cpid.alarms(c=1, false_alarm=40)
+            Traceback (most recent call last):
+            cpid._errors.InputError: no alarms were stored; give the spec a [data] table
+        """
+        if "recording_events" not in self._dataset:
+            raise InputError("no alarms were stored; give the spec a [data] table")
+        events = self._one(selection).recording_events
+        pairs = zip(events.recording.values.ravel(), events.values.ravel(), strict=True)
+        rows = [
+            (name, *each) for name, text in pairs if text for each in json.loads(text)["alarms"]
+        ]
+        return pd.DataFrame(rows, columns=["source", "row", "regime", "verdict"])
+
+    def _one(self, selection: dict[str, Any]) -> xr.Dataset:
+        return results.single(results.select(self._dataset, selection))
 
     def _with_lattice(self, name: str) -> xr.Dataset:
+        if "chosen_model" in self._dataset:
+            raise InputError(f"{name} has no meaning for a trained rule")
         if name not in self._dataset:
             raise InputError(f"{name} was not stored; give the spec an output.resolution above 0")
         return self._dataset

@@ -11,12 +11,19 @@ from cpid._errors import InputError
 from cpid._results.dataset import spec_of, swept
 from cpid._results.opening import ResultsLike, as_dataset
 from cpid._results.regions import region_changes, region_lines
-from cpid._spec.axes import value_in
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE
 
 # The chance that sampling error alone is reported as a difference anywhere, were it normal.
 _FALSE_ALARM = 1e-3
+# Figures with a lower and an upper end. A count is compared as a share of the rows or changes.
+_BRACKETED = {
+    "risk": None,
+    "recorded_false_alarms": "recorded_healthy_rows",
+    "recorded_found": "recorded_changes",
+    "recorded_right": "recorded_changes",
+}
+_MOST_KEYS = 10
 _COLUMNS = ["variable", "a", "b", "allowed"]
 
 
@@ -45,7 +52,9 @@ class Comparison:
             f"{self.only_b:,} only in B"
         ]
         if self.changed_keys:
-            lines.append(f"The specs differ in {', '.join(self.changed_keys)}")
+            more = len(self.changed_keys) - _MOST_KEYS
+            keys = ", ".join(self.changed_keys[:_MOST_KEYS]) + f" and {more:,} more" * (more > 0)
+            lines.append(f"The specs differ in {keys}")
         if not self.shared:
             return [*lines, "Nothing could be compared"]
         counts = self.differences["variable"].value_counts(sort=False)
@@ -70,6 +79,7 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
 
     `risk` differs where the two brackets are disjoint. A simulated value differs where the gap is
     more than four standard errors, or more in a large sweep, to allow for the number of tests.
+    A count on recordings differs where its intervals, for each row or change, are disjoint.
 
     Args:
         a: A store's path, or its results.
@@ -86,6 +96,9 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
     first, second = as_dataset(a), as_dataset(b)
     specs = spec_of(first), spec_of(second)
     finished = [int((each.status == DONE).sum()) for each in (first, second)]
+    first, second = (each.drop_dims("recording", errors="ignore") for each in (first, second))
+    if specs[0].trained != specs[1].trained and not (specs[0].data and specs[1].data):
+        raise InputError("a trained rule can be compared with a stated one only on recordings")
     first, second = _narrow(first, second, specs[1], "A"), _narrow(second, first, specs[0], "B")
     # Beliefs are matched by their values, and a belief's entries by their order.
     whole = xr.align(first, second, join="inner", exclude=["point", "regime"])
@@ -102,14 +115,17 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
 
     tests = sum(first[name].size for name in sampled)
     errors = max(4, -ndtri(_FALSE_ALARM / 2 / max(tests, 1)))
-    widths = [(each.risk_upper - each.risk_lower).variable / 2 for each in (first, second)]
-    tables = [_exceeding(first, second, "risk", widths[0] + widths[1], both)]
+    tables = [
+        _apart(first, second, name, among, both)
+        for name, among in _BRACKETED.items()
+        if name in first and name in second
+    ]
     for name in sampled:
         error = np.hypot(first[f"{name}_se"].variable, second[f"{name}_se"].variable)
         tables.append(_exceeding(first, second, name, errors * error, both))
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     table = table[[column for column in table if column not in _COLUMNS] + _COLUMNS]
-    changed = tuple(specs[0].differences(specs[1]))
+    changed = tuple(specs[1].differences(specs[0]))
     regions = region_changes(*whole, both)
     return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table, regions)
 
@@ -117,9 +133,8 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
 def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: str) -> xr.Dataset:
     """Select, along each dimension that the other lacks, the value that the other holds fixed."""
     for name in set(swept(dataset)) - set(swept(other)):
-        value = (
-            other[name].item() if name in other.coords else value_in(other_spec.grid.first, name)
-        )
+        fixed = other_spec.configuration(other_spec.grid.origin)
+        value = other[name].item() if name in other.coords else fixed.value(name)
         if value is None or value not in dataset.indexes[name]:
             raise InputError(
                 f"only {letter} varies {name}, and none of its values is the other's; select "
@@ -127,6 +142,21 @@ def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: st
             )
         dataset = dataset.sel({name: value}, drop=True)
     return dataset
+
+
+def _apart(
+    first: xr.Dataset, second: xr.Dataset, name: str, among: str | None, both: Any
+) -> pd.DataFrame:
+    """Where the two intervals do not overlap."""
+    a, b = (
+        each[[name, f"{name}_lower", f"{name}_upper"]] / (each[among] if among else 1)
+        for each in (first, second)
+    )
+    (x, x_low, x_high), (y, y_low, y_high) = ([v.variable for v in d.values()] for d in (a, b))
+    allowed = (x_high - x + y - y_low).where(x < y, x - x_low + y_high - y)
+    return _exceeding(a, b, name, allowed, both).assign(
+        variable=f"{name} / {among}" if among else name
+    )
 
 
 def _exceeding(

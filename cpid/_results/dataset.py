@@ -1,7 +1,6 @@
 """A sweep's results as an xarray dataset, and the way back from it to specs and problems."""
 
 import base64
-import json
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +8,8 @@ import numpy as np
 import xarray as xr
 
 from cpid._errors import InputError
-from cpid._model.problem import Problem
 from cpid._model.validation import suggestion, to_number
-from cpid._spec.axes import configure
+from cpid._spec.configuration import Stated
 from cpid._spec.grid import CASE, describe
 from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE, FURTHER
@@ -31,13 +29,13 @@ def spec_of(dataset: xr.Dataset) -> Spec:
     """The spec that the results came from; its Sobol points are those that are still selected."""
     check_format(dataset.attrs, "the dataset")
     text = dataset["spec"].values.ravel()[-1] if "spec" in dataset.coords else dataset.attrs["spec"]
-    sampled = set(json.loads(text).get("sobol", ())) & set(dataset.coords)
-    try:
-        return Spec.stored(text, {key: np.atleast_1d(dataset[key].values) for key in sampled})
-    except KeyError as error:
-        raise InputError(
-            f"the dataset has lost its coordinate {error}; select without drop=True"
-        ) from None
+    return Spec.stored(text, lambda key: np.atleast_1d(_coordinate(dataset, key)))
+
+
+def _coordinate(dataset: xr.Dataset, key: str) -> np.ndarray:
+    if key not in dataset.coords:
+        raise InputError(f"the dataset has lost its coordinate {key}; select without drop=True")
+    return dataset[key].values
 
 
 def select(dataset: xr.Dataset, selection: Mapping[str, Any]) -> xr.Dataset:
@@ -76,18 +74,20 @@ def single(dataset: xr.Dataset) -> xr.Dataset:
     return dataset.isel(dict.fromkeys(swept(dataset), 0))
 
 
-def problem_of(dataset: xr.Dataset, spec: Spec) -> Problem:
-    """The problem of a single configuration."""
+def settings_of(dataset: xr.Dataset, spec: Spec) -> dict[str, Any]:
+    """What the axes set for a single configuration."""
     settings: dict[str, Any] = {}
     for dimension in spec.grid.dimensions:
         for key in dimension.axes or [CASE]:
-            if key not in dataset.coords:
-                raise InputError(
-                    f"the dataset has lost its coordinate {key}; select without drop=True"
-                )
-            value = dataset[key].values.item()
+            value = _coordinate(dataset, key).item()
             settings |= dimension.cases[value] if dimension.cases else {key: value}
-    return configure(spec.grid.base, settings)
+    return settings
+
+
+def stated_of(dataset: xr.Dataset) -> Stated:
+    """A single configuration of a spec with a [problem]."""
+    spec = spec_of(dataset)
+    return spec.stated(settings_of(dataset, spec))
 
 
 def scalar(dataset: xr.Dataset, name: str) -> xr.DataArray:
@@ -110,9 +110,13 @@ def saved_solution(dataset: xr.Dataset) -> "Solution | None":
     from cpid._solver.loading import from_bytes
 
     text = dataset["saved_rule"].values.item() if "saved_rule" in dataset else ""
-    if not (text and isinstance(text, str)):
-        return None
-    return from_bytes(base64.b64decode(text), "saved_rule")
+    if text and isinstance(text, str):
+        return from_bytes(base64.b64decode(text), "saved_rule")
+    if "chosen_model" in dataset:
+        done = "status" not in dataset or dataset.status == DONE
+        reason = "no file can hold its model" if done else "it is not finished"
+        raise InputError(f"the store holds no rule for this configuration, as {reason}")
+    return None
 
 
 def solution_of(dataset: xr.Dataset) -> "Solution":
@@ -121,8 +125,8 @@ def solution_of(dataset: xr.Dataset) -> "Solution":
 
     if saved := saved_solution(dataset):
         return saved
-    spec = spec_of(dataset)
-    return solve(problem_of(dataset, spec), **spec.solve.model_dump())
+    stated = stated_of(dataset)
+    return solve(stated.problem, **stated.solve.model_dump())
 
 
 def solutions_of(dataset: xr.Dataset, most: int) -> "dict[str, Solution]":

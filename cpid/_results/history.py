@@ -72,10 +72,9 @@ def open_history(folder: PathLike) -> xr.Dataset:
         ):
             runs[k] = run = run.drop_dims("point")
         when = np.datetime64(datetime.strptime(name, RUN_FORMAT), "s")
-        labels: dict[str, Any] = {
-            "seed": spec_of(run).simulate.seed,
-            "spec": np.array(run.attrs["spec"], object),
-        }
+        labels: dict[str, Any] = {"spec": np.array(run.attrs["spec"], object)}
+        if "seed" not in run.coords and not (spec := spec_of(run)).trained:
+            labels["seed"] = spec.simulate.seed
         runs[k] = run.expand_dims(run=[when]).assign_coords(
             {key: ("run", np.atleast_1d(v)) for key, v in labels.items()}
         )

@@ -30,6 +30,7 @@ def dataset_of(store: Store) -> xr.Dataset:
     # Format 1 reads as NumPy's text type, which cannot hold the NaN that `where` puts in.
     if "error" in dataset and dataset.error.dtype != object:
         dataset["error"] = dataset.error.astype(object)
+    dataset.encoding["source"] = store.location.url
     return dataset
 
 

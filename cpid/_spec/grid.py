@@ -3,10 +3,9 @@
 import math
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -14,8 +13,8 @@ from pydantic import Field, model_validator
 
 from cpid._errors import InputError
 from cpid._model.problem import Problem
-from cpid._model.validation import Number, Positive, Table, Whole, number, validate
-from cpid._spec.axes import check_key, configure, is_weight
+from cpid._model.validation import Number, Positive, Table, Whole, number, validate, whole_number
+from cpid._spec.axes import TRUTH, WHOLE_NUMBER_AXES, Axes, Shares, configure, is_weight
 from cpid._types import Floats
 
 MOST_CONFIGURATIONS = 10**7
@@ -85,21 +84,27 @@ class _Sobol(Table):
 class Dimension:
     name: str
     size: int
-    axes: dict[str, Floats] = field(default_factory=dict)
+    shares: Shares
+    axes: dict[str, np.ndarray] = field(default_factory=dict)
     """The values that each position gives to one or more axes."""
     place: str = ""
     """Where the spec declares its axes."""
     cases: dict[str, dict[str, Any]] = field(default_factory=dict)
 
+    @property
+    def keys(self) -> set[str]:
+        return set(self.axes).union(*self.cases.values())
+
     def settings(self, position: int) -> dict[str, Any]:
         if self.cases:
             return list(self.cases.values())[position]
-        return {key: float(values[position]) for key, values in self.axes.items()}
+        return {key: values.item(position) for key, values in self.axes.items()}
 
 
 @dataclass(frozen=True)
 class Grid:
     base: Mapping[str, Any]
+    """The spec's [problem], or its [train]."""
     dimensions: tuple[Dimension, ...]
 
     @property
@@ -114,9 +119,18 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def origin(self) -> Index:
+        return (0,) * len(self.dimensions)
+
+    @cached_property
+    def keys(self) -> frozenset[str]:
+        """All that any configuration sets."""
+        return frozenset(key for dimension in self.dimensions for key in dimension.keys)
+
     @cached_property
     def first(self) -> Problem:
-        return self.problem((0,) * len(self.dimensions))
+        return self.problem(self.origin)
 
     def settings(self, index: Index) -> dict[str, Any]:
         pairs = zip(self.dimensions, index, strict=True)
@@ -151,41 +165,47 @@ class Grid:
             heaviest = list(origin)
             for k, dimension in enumerate(self.dimensions):
                 for key, values in dimension.axes.items():
-                    for position in {values.argmin(), values.argmax(), (values % 1).argmax()}:
+                    for position in _telling(values):
                         yield (
                             f"{dimension.place}.{key}",
                             (*origin[:k], int(position), *origin[k + 1 :]),
                         )
-                if weights := [values for key, values in dimension.axes.items() if is_weight(key)]:
+                if weights := [
+                    values
+                    for key, values in dimension.axes.items()
+                    if is_weight(key.removeprefix(TRUTH))
+                ]:
                     total = np.sum(weights, axis=0)
                     heaviest[k] = int(total.argmax())
                     yield dimension.place, (*origin[:k], int(total.argmin()), *origin[k + 1 :])
             yield "", tuple(heaviest)
 
-    def check(self) -> None:
+    def check(self, check_one: Callable[[Index], object], base: str) -> None:
+        """Try the extremes. An error names the table that holds the bad value, or else `base`."""
         for place, index in self.extremes():
             try:
-                problem = self.problem(index)
+                check_one(index)
             except InputError as error:
-                raise InputError(self._blame(place, index, str(error))) from None
-            if problem.M != self.first.M:
-                raise InputError(
-                    f"cases[{index[0]}]: every case must have {self.first.M} alternatives"
-                )
+                raise InputError(self._blame(place, index, str(error), base)) from None
 
-    def _blame(self, place: str, index: Index, error: str) -> str:
-        """Name the table that holds the bad value."""
+    def _blame(self, place: str, index: Index, error: str, base: str) -> str:
         key = re.split(r"[.\[:,]", error)[0]
         for dimension, position in zip(self.dimensions, index, strict=True):
             if key in dimension.settings(position):
                 return f"{f'cases[{position}]' if dimension.cases else dimension.place}.{error}"
         if place:
             return f"{place}: at {self.describe(index)}, {error}"
-        if key in ("c", "p", "p0") and isinstance(self.base.get(key), list | dict):
-            return f"problem.{error}; to sweep it, put it under [grid]"
-        parts = [key for key in self.settings(index) if key not in self.base and "_" in key]
-        changed = [key for key in parts if key not in ("false_alarm", "misidentification")]
-        return f"problem.{error}" + (f" (with {', '.join(changed)} set)" if changed else "")
+        if key in ("cases", "simulate", "solve"):
+            return error
+        changed = [key for key in self.settings(index) if re.search(r"\d", key)]
+        return f"{base}.{error}" + (f" (with {', '.join(changed)} set)" if changed else "")
+
+
+def _telling(values: np.ndarray) -> set[int]:
+    """The positions of the least, the greatest and the least whole; or of every word."""
+    if values.dtype.kind == "O":
+        return set(range(len(values)))
+    return {int(values.argmin()), int(values.argmax()), int((values % 1).argmax())}
 
 
 def describe(labels: Mapping[str, Any]) -> str:
@@ -201,17 +221,21 @@ def describe(labels: Mapping[str, Any]) -> str:
 
 
 def read_grid(
-    problem: Mapping[str, Any],
+    base: Mapping[str, Any],
+    known: Axes,
     cases: Sequence[Mapping[str, Any]],
     grid: Mapping[str, Any],
     zipped: Mapping[str, Mapping[str, Any]],
     sobol: Mapping[str, Any] | None,
-    stored: Mapping[str, Floats] | None,
+    stored: Callable[[str], Floats] | None,
 ) -> Grid:
     """Sizes are checked before any values are made. `stored` has a store's own Sobol points."""
     groups = [(key, "grid", {key: values}) for key, values in grid.items()]
     groups += [(name, f"zip.{name}", dict(axes)) for name, axes in zipped.items()]
-    lazy = [(name, place, _read_axes(place, axes)) for name, place, axes in groups]
+    lazy = [
+        (name, place, _least_shared(known, place, axes), _read_axes(place, axes))
+        for name, place, axes in groups
+    ]
     sizes = [len(next(iter(axes.values()))) for *_, axes in lazy]
     count = math.prod(sizes) * max(len(cases), 1)
     if sobol is not None:
@@ -223,88 +247,106 @@ def read_grid(
         raise InputError(
             f"grid: has {count:,} configurations; the limit is {MOST_CONFIGURATIONS:,}"
         )
-    dimensions = [_cases(cases)] if cases else []
-    for (name, place, axes), size in zip(lazy, sizes, strict=True):
-        values = {key: v.values() if isinstance(v, _Range) else v for key, v in axes.items()}
-        if place == "grid" and len(np.unique(values[name])) < size:
+    dimensions = [_cases(cases, known)] if cases else []
+    for (name, place, shares, axes), size in zip(lazy, sizes, strict=True):
+        values = {key: _values(given, key, f"{place}.{key}") for key, given in axes.items()}
+        if place == "grid" and _repeats(values[name]):
             raise InputError(f"grid.{name}: lists a value twice")
-        dimensions.append(Dimension(name, size, values, place))
+        dimensions.append(Dimension(name, size, shares, values, place))
     if sobol is not None:
-        dimensions.append(_sample(sobol, options, stored))
+        dimensions.append(_sample(sobol, options, known, stored))
     if len(dimensions) > _MOST_DIMENSIONS:
         raise InputError(f"grid: has {len(dimensions)} dimensions; the limit is {_MOST_DIMENSIONS}")
     _check_set_once(dimensions)
-    return Grid(problem, tuple(dimensions))
+    return Grid(base, tuple(dimensions))
 
 
-@contextmanager
-def _at(place: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+def _least_shared(known: Axes, place: str, keys: Iterable[str], *, in_case: bool = False) -> Shares:
+    least = Shares.BASIS
+    for key in keys:
+        try:
+            least = min(least, known.shares(key, in_case=in_case))
+        except InputError as error:
+            raise InputError(f"{place}.{key}: {error}") from None
+    return least
 
 
-def _read_axes(place: str, axes: Mapping[str, Any]) -> dict[str, Floats | _Range]:
-    found: dict[str, Floats | _Range] = {}
+def _repeats(values: np.ndarray) -> bool:
+    return len(set(values) if values.dtype.kind == "O" else np.unique(values)) < len(values)
+
+
+def _values(given: list[Any] | _Range, key: str, place: str) -> np.ndarray:
+    """Floats; but whole numbers for the axes that count, and text for models and spans of time."""
+    if isinstance(given, _Range):
+        values = given.values()
+        if key not in WHOLE_NUMBER_AXES:
+            return values
+        if (bad := (values % 1 > 0) | (values < 0) | (values > 2**53)).any():
+            raise InputError(f"{place}: must be whole numbers from 0, not {values[bad][0]:g}")
+        return values.astype(np.int64)
+    if key == "model" or (key == "run_length" and any(str(x)[-1:].isalpha() for x in given)):
+        return np.array([str(x) for x in given], object)
+    read = partial(whole_number, least=0, most=2**63 - 1) if key in WHOLE_NUMBER_AXES else number
+    return np.array([read(x, f"{place}[{k}]") for k, x in enumerate(given)])
+
+
+def _read_axes(place: str, axes: Mapping[str, Any]) -> dict[str, list[Any] | _Range]:
+    found: dict[str, list[Any] | _Range] = {}
     for key, given in axes.items():
-        with _at(f"{place}.{key}"):
-            check_key(key)
-        if isinstance(given, Mapping):
+        if isinstance(given, Mapping) and key != "model":
             found[key] = validate(_Range, given, f"{place}.{key}")
         elif not isinstance(given, list) or not given:
             raise InputError(
-                f"{place}.{key}: must be a list of numbers, or a table of start, stop and num"
+                f"{place}.{key}: must be a list of values, or a table of start, stop and num"
             )
-        elif any(isinstance(value, list) for value in given):
-            raise InputError(f"{place}.{key}: must list single numbers; use [[cases]] for the rest")
+        elif any(isinstance(value, list | dict) for value in given):
+            raise InputError(f"{place}.{key}: must list single values; use [[cases]] for the rest")
         else:
-            found[key] = np.array([number(x, f"{place}.{key}[{k}]") for k, x in enumerate(given)])
+            found[key] = given
     if len(lengths := sorted({len(values) for values in found.values()})) != 1:
         raise InputError(f"{place}: must hold axes of one length, not of {lengths}")
     return found
 
 
-def _cases(cases: Sequence[Mapping[str, Any]]) -> Dimension:
+def _cases(cases: Sequence[Mapping[str, Any]], known: Axes) -> Dimension:
     if len(cases) > _MOST_CASES:
         raise InputError(f"cases: there are {len(cases):,}; the limit is {_MOST_CASES:,}")
     named: dict[str, dict[str, Any]] = {}
+    shares = Shares.BASIS
     for k, case in enumerate(cases):
         name, settings = case.get("name"), {key: case[key] for key in case if key != "name"}
-        for key in settings:
-            with _at(f"cases[{k}].{key}"):
-                check_key(key, in_case=True)
+        shares = min(shares, _least_shared(known, f"cases[{k}]", settings, in_case=True))
         if not isinstance(name, str) or not name or name in named:
             raise InputError(f"cases[{k}].name: each case needs a name of its own, in quotes")
         named[name] = settings
-    return Dimension(CASE, len(named), place="cases", cases=named)
+    return Dimension(CASE, len(named), shares, place="cases", cases=named)
 
 
 def _sample(
-    sobol: Mapping[str, Any], options: _Sobol, stored: Mapping[str, Floats] | None
+    sobol: Mapping[str, Any], options: _Sobol, known: Axes, stored: Callable[[str], Floats] | None
 ) -> Dimension:
-    intervals = {}
-    for key in sorted(set(sobol) - set(_Sobol.model_fields)):
-        with _at(f"sobol.{key}"):
-            check_key(key)
-        intervals[key] = validate(_Interval, sobol[key], f"sobol.{key}")
+    keys = sorted(set(sobol) - set(_Sobol.model_fields))
+    shares = _least_shared(known, "sobol", keys)
+    if listed := set(keys) & {"model", *WHOLE_NUMBER_AXES}:
+        raise InputError(f"sobol.{listed.pop()}: has no values in between; put it under [grid]")
+    intervals = {key: validate(_Interval, sobol[key], f"sobol.{key}") for key in keys}
     if not intervals:
         raise InputError("sobol: needs at least one axis, such as c = { start = 0.5, stop = 2 }")
     if stored is not None:
-        return Dimension(SAMPLE, options.num, {key: stored[key] for key in intervals}, "sobol")
+        return Dimension(SAMPLE, options.num, shares, {key: stored(key) for key in keys}, "sobol")
     from scipy.stats.qmc import Sobol
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         points = Sobol(len(intervals), rng=options.seed).random(options.num)
     axes = {key: interval.at(points[:, k]) for k, (key, interval) in enumerate(intervals.items())}
-    return Dimension(SAMPLE, options.num, axes, "sobol")
+    return Dimension(SAMPLE, options.num, shares, axes, "sobol")
 
 
 def _check_set_once(dimensions: Sequence[Dimension]) -> None:
     seen: dict[str, str] = {}
     for dimension in dimensions:
-        for key in {key for case in dimension.cases.values() for key in case} | set(dimension.axes):
+        for key in dimension.keys:
             if key in seen:
                 raise InputError(f"{dimension.place}.{key}: is also set in {seen[key]}")
             seen[key] = dimension.place

@@ -2,13 +2,13 @@
 
 import base64
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
-from cpid._solver.slices import stop_boundary, value_slices
+from cpid._simulation.slices import stop_boundary, value_slices
 from cpid._types import Floats, Ints
 
 if TYPE_CHECKING:
@@ -24,16 +24,21 @@ class Found(NamedTuple):
     """What was computed for one configuration."""
 
     solution: "Solution"
-    V: Floats | None
-    gamma: Ints | None
-    outcome: "Outcome | None"
-    rules: dict[str, np.ndarray]
+    V: Floats | None = None
+    gamma: Ints | None = None
+    outcome: "Outcome | None" = None
+    rules: Mapping[str, np.ndarray] = {}
+    recorded: Mapping[str, Any] = {}
+
+
+Part = Literal["", "solution", "lattice", "slices", "training", "outcome", "rules", "recorded"]
 
 
 class Variable(NamedTuple):
     long_name: str
     value: Callable[[Found], Any]
-    needs: Literal["", "lattice", "slices", "outcome", "rules"] = ""
+    needs: Part = "solution"
+    """The part of the work that it comes from."""
     dims: tuple[str, ...] = ()
     dtype: Any = np.float64
     fill: Any = math.nan
@@ -45,14 +50,11 @@ def _solved(key: str, long_name: str, **more: Any) -> Variable:
     return Variable(long_name, attrgetter(f"solution.{key}"), **more)
 
 
-def _simulated(
-    name: str, key: str, long_name: str, dims: tuple[str, ...] = ()
-) -> dict[str, Variable]:
+def _simulated(name: str, key: str, long_name: str, *dims: str, **more: Any) -> dict[str, Variable]:
+    mean, error = attrgetter(f"outcome.{key}"), attrgetter(f"outcome.{key}_se")
     return {
-        name: Variable(long_name, attrgetter(f"outcome.{key}"), "outcome", dims),
-        f"{name}_se": Variable(
-            f"standard error of {name}", attrgetter(f"outcome.{key}_se"), "outcome", dims
-        ),
+        name: Variable(long_name, mean, "outcome", dims, **more),
+        f"{name}_se": Variable(f"standard error of {name}", error, "outcome", dims, **more),
     }
 
 
@@ -60,12 +62,25 @@ def _of_rules(key: str, long_name: str, *dims: str, **more: Any) -> Variable:
     return Variable(long_name, lambda found: found.rules[key], "rules", ("rule", *dims), **more)
 
 
-def _compared(key: str, long_name: str, *dims: str) -> dict[str, Variable]:
-    error = _of_rules(f"{key}_se", f"standard error of rule_{key}", *dims)
+def _compared(key: str, long_name: str, *dims: str, **more: Any) -> dict[str, Variable]:
+    error = _of_rules(f"{key}_se", f"standard error of rule_{key}", *dims, **more)
     return {
-        f"rule_{key}": _of_rules(key, f"{long_name} of each rule", *dims),
+        f"rule_{key}": _of_rules(key, f"{long_name} of each rule", *dims, **more),
         f"rule_{key}_se": error,
     }
+
+
+def _replayed(name: str, long_name: str, *dims: str, **more: Any) -> dict[str, Variable]:
+    return {name: Variable(long_name, lambda found: found.recorded[name], "recorded", dims, **more)}
+
+
+def _recorded(key: str, long_name: str, *errors: str) -> dict[str, Variable]:
+    """A figure of all the recordings, with its errors, and of each recording."""
+    found = _replayed(total := f"recorded_{key}", f"{long_name} in the recordings")
+    for error in errors:
+        meaning = "standard error" if error == "se" else f"{error} end of the 95% interval"
+        found |= _replayed(f"{total}_{error}", f"{meaning} of {total}")
+    return found | _replayed(f"recording_{key}", f"{long_name} in each recording", "recording")
 
 
 def _paired(key: str) -> dict[str, Variable]:
@@ -74,11 +89,13 @@ def _paired(key: str) -> dict[str, Variable]:
 
 
 def _saved_rule(found: Found) -> str:
-    """A mesh is large and quickly made again. A network is neither."""
-    return base64.b64encode(found.solution._to_bytes()).decode() if found.solution.tuned else ""
+    """A mesh is large and quickly made again. A network is neither, and nor is a trained rule."""
+    rule = found.solution
+    return base64.b64encode(rule._to_bytes()).decode() if rule.training or rule.tuned else ""
 
 
 _FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
+_TEXT: dict[str, Any] = {"dtype": str, "fill": ""}
 _COUNT: dict[str, Any] = {"dtype": np.int64, "fill": -1}
 
 VARIABLES: dict[str, Variable] = {
@@ -98,7 +115,10 @@ VARIABLES: dict[str, Variable] = {
     "certified": _solved("certified", "the bounds are proofs", **_FLAG),
     "sampled": _solved("tuned", "the bounds are a confidence bracket", optional=True, **_FLAG),
     "saved_rule": Variable(
-        "a sampled rule's file, in base64", _saved_rule, dtype=str, fill="", optional=True
+        "a sampled or trained rule's file, in base64", _saved_rule, "", optional=True, **_TEXT
+    ),
+    "chosen_model": Variable(
+        "the model of the evidence", attrgetter("solution.training.model"), "training", **_TEXT
     ),
     "threshold": _solved(
         "thresholds", "posterior from which the decision is certain", dims=("decision",)
@@ -122,10 +142,21 @@ VARIABLES: dict[str, Variable] = {
     **_simulated("misidentification_rate", "misidentification_rate", "misidentification rate"),
     **_simulated("delay", "delay", "mean delay"),
     **_simulated(
+        "conditional_delay", "conditional_delay", "mean delay given no false alarm", optional=True
+    ),
+    "delay_quantiles": Variable(
+        "quantile of the delay given no false alarm",
+        attrgetter("outcome.delay_quantiles"),
+        "outcome",
+        ("quantile",),
+        optional=True,
+    ),
+    **_simulated(
         "confusion",
         "confusion",
         "P(regime in force at the alarm, decision)",
-        ("regime", "decision"),
+        "regime",
+        "decision",
     ),
     **_simulated("reduced_risk", "reduced_risk", "risk, variance-reduced"),
     **_simulated(
@@ -145,17 +176,49 @@ VARIABLES: dict[str, Variable] = {
     **_compared("false_alarm_rate", "false-alarm rate"),
     **_compared("misidentification_rate", "misidentification rate"),
     **_compared("delay", "mean delay"),
+    **_compared("conditional_delay", "mean delay, given no false alarm,", optional=True),
+    "rule_delay_quantiles": _of_rules(
+        "delay_quantiles",
+        "quantile of each rule's delay given no false alarm",
+        "quantile",
+        optional=True,
+    ),
     **_paired("risk"),
     **_paired("false_alarm_rate"),
     **_paired("misidentification_rate"),
     **_paired("delay"),
     **_compared("run_length", "mean steps to the alarm, with a regime from the start,", "regime"),
     "rule_capped": _of_rules("capped", "paths of each rule that reached max_steps", **_COUNT),
-    "error": Variable("why the configuration failed", lambda _: "", dtype=str, fill=""),
+    **_recorded("healthy_rows", "healthy rows"),
+    **_recorded("false_alarms", "false alarms", "lower", "upper"),
+    **_recorded("time_in_alarm", "share of the healthy rows spent in alarm"),
+    **_recorded("changes", "changes"),
+    **_recorded("found", "changes found", "lower", "upper"),
+    **_recorded("right", "changes named rightly", "lower", "upper"),
+    **_recorded("delay", "mean delay of the changes found", "se"),
+    **_recorded("risk", "mean cost of the first alarm", "se"),
+    **_replayed("recorded_missed", "changes missed in the recordings"),
+    **_replayed("recorded_false_alarm_rate", "false alarms for each healthy row"),
+    **_replayed("recorded_miss_rate", "share of the changes that were missed"),
+    **_replayed("recorded_misidentification_rate", "share of the changes that were misnamed"),
+    **_replayed("recording_rows", "rows in each recording", "recording"),
+    **_replayed("recording_events", "alarms and changes, as JSON", "recording", **_TEXT),
+    "error": Variable("why the configuration failed", lambda _: "", "", **_TEXT),
     # Last, since a block is written in this order and its status vouches for the rest.
-    "status": Variable("0 pending, 1 done, 2 failed", lambda _: DONE, dtype=np.int8, fill=PENDING),
+    "status": Variable(
+        "0 pending, 1 done, 2 failed", lambda _: DONE, "", dtype=np.int8, fill=PENDING
+    ),
 }
-FURTHER = ("point", "regime", "decision", "rival_share", "posterior", "rule")
+FURTHER = (
+    "point",
+    "regime",
+    "decision",
+    "rival_share",
+    "posterior",
+    "rule",
+    "quantile",
+    "recording",
+)
 """The dimensions that are not swept."""
 RESERVED_NAMES = (*VARIABLES, *FURTHER, "pi", "run", "seed")
 

@@ -1,6 +1,5 @@
 """Making an empty store for a spec."""
 
-import json
 import platform
 import warnings
 from importlib.metadata import version
@@ -30,10 +29,10 @@ def create_store(held: Claim, spec: Spec, blocks: Blocks, more_attrs: dict[str, 
     made: dict[str, Any] = {}
     attrs = {
         "name": spec.name,
-        "spec": json.dumps(spec.table),
+        "spec": spec.to_stored(),
         "format_version": FORMAT_VERSION,
         "cpid_version": __version__,
-        "numerics": numerics(),
+        "numerics": numerics(spec.data is not None),
         "python_version": platform.python_version(),
         **{f"{package}_version": version(package) for package in _PACKAGES},
         "created": timestamp(),

@@ -6,38 +6,43 @@ from typing import Any
 import numpy as np
 
 from cpid._model.lattice import default_resolution, lattice, lattice_size
-from cpid._simulation.plan import OPTIMAL
+from cpid._simulation.plan import OPTIMAL, QUANTILES
+from cpid._simulation.slices import SHARES
 from cpid._solver.method import likely_sampled
-from cpid._solver.slices import SHARES
 from cpid._spec.spec import Spec
-from cpid._spec.variables import VARIABLES, Found, Row, Variable
+from cpid._spec.variables import VARIABLES, Found, Part, Row, Variable
+
+_EVENTS_BYTES, _TRAINED_BYTES = 300, 10**6
 
 
 def stored_variables(spec: Spec) -> dict[str, Variable]:
-    """Those of the simulation are stored, as missing, even where it is skipped."""
-    absent = {
-        "lattice": not spec.resolution,
-        "slices": not _has_slices(spec),
-        "rules": not spec.rules,
+    """Those of a problem's simulation are stored, as missing, even where it is skipped."""
+    parts = {
+        "": True,
+        "solution": not spec.trained,
+        "outcome": not spec.trained,
+        "lattice": spec.resolution,
+        "slices": _has_slices(spec),
+        "rules": spec.rules,
+        "training": spec.trained,
+        "recorded": spec.data,
     }
-    return {
-        name: variable for name, variable in VARIABLES.items() if not absent.get(variable.needs)
-    }
+    return {name: variable for name, variable in VARIABLES.items() if parts[variable.needs]}
 
 
 def _has_slices(spec: Spec) -> bool:
     """A resolution of 0 asks for scalars only, unless the problem is too large for any other."""
-    return bool(spec.resolution or not default_resolution(spec.grid.first.M))
+    return not spec.trained and bool(spec.resolution or not default_resolution(spec.grid.first.M))
 
 
-def to_row(spec: Spec, found: Found) -> Row:
-    variables = stored_variables(spec).items()
-    return {name: v.value(found) for name, v in variables if v.needs != "outcome" or found.outcome}
+def to_row(spec: Spec, found: Found, *parts: Part) -> Row:
+    """The variables that come from these parts of the work."""
+    return {name: v.value(found) for name, v in stored_variables(spec).items() if v.needs in parts}
 
 
 def further_sizes(spec: Spec) -> dict[str, int]:
     """The lengths of the dimensions that are not swept."""
-    m = spec.grid.first.M
+    m = 0 if spec.trained else spec.grid.first.M
     return {
         "point": lattice_size(m, spec.resolution),
         "regime": m + 1,
@@ -45,15 +50,20 @@ def further_sizes(spec: Spec) -> dict[str, int]:
         "rival_share": len(SHARES),
         "posterior": len(SHARES),
         "rule": len(spec.rules) + 1,
+        "quantile": len(QUANTILES),
+        "recording": len(spec.recordings),
     }
 
 
 def bytes_each(spec: Spec) -> int:
-    """One configuration's share of the store, before compression."""
+    """One configuration's share of the store, before compression. That of its text is a guess."""
     sizes, variables = further_sizes(spec), stored_variables(spec).values()
     numbers = sum(
         np.dtype(v.dtype).itemsize * math.prod(sizes[d] for d in v.dims) for v in variables
     )
+    numbers += _EVENTS_BYTES * sizes["recording"]
+    if spec.trained:
+        return numbers + _TRAINED_BYTES
     states = len(spec.grid.first.start)
     return numbers + likely_sampled(spec.solve.method, states) * (30_000 + 900 * states)
 
@@ -72,8 +82,14 @@ def coordinates(spec: Spec) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]
             text(dimension.cases) if dimension.cases else np.arange(dimension.size),
             name,
         )
-        found |= {key: ((name,), values, key) for key, values in dimension.axes.items()}
+        for key, values in dimension.axes.items():
+            found[key] = (name,), text(values) if values.dtype.kind == "O" else values, key
+    if spec.data:
+        found["recording"] = ("recording",), text(spec.recordings), "recording"
+    if spec.trained:
+        return found
     problem = spec.grid.first
+    found["quantile"] = ("quantile",), np.array(QUANTILES), "share of the delays that are no longer"
     found["regime"] = ("regime",), text(problem.names), "regime"
     found["decision"] = ("decision",), text(problem.names[1:]), "alternative announced"
     if _has_slices(spec):

@@ -1,10 +1,11 @@
 """How far a store has got, what failed, and what is damaged."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from cpid._spec.spec import Spec
 from cpid._spec.variables import DONE, FAILED, PENDING
 from cpid._store.store import Damaged, Store
 
@@ -62,32 +63,39 @@ class Progress:
 
 def read_progress(store: Store, most_failures: int = 10) -> Progress:
     status = store.status()
-    done, failures = status == DONE, []
+    failures = []
     for flat in np.flatnonzero(status == FAILED)[:most_failures]:
         index = tuple(map(int, np.unravel_index(flat, status.shape)))
         reason = store.read("error", tuple(slice(k, k + 1) for k in index)).item()
         failures.append((store.spec.grid.describe(index), reason))
-    capped = done & (store.read("capped") > 0)
+    return count_progress(
+        store.spec, lambda n: status if n == "status" else store.read(n), failures
+    )
+
+
+def count_progress(
+    spec: Spec, read: Callable[[str], np.ndarray], failures: list[tuple[str, str]]
+) -> Progress:
+    """`read` gives a variable's values."""
+    status = read("status")
+    done = status == DONE
+    unconverged = capped = outside = np.zeros(status.shape, bool)
+    if not spec.trained:
+        unconverged, capped = done & np.logical_not(read("converged")), done & (read("capped") > 0)
+    if spec.follows_model:
+        low, high = read("risk_lower"), read("risk_upper")
+        for name in ("empirical_risk", "reduced_risk"):
+            risk, slack = read(name), _IMPLAUSIBLE * read(f"{name}_se") + 1e-9 * high
+            outside = outside | (np.maximum(low - risk, risk - high) > slack)
     return Progress(
         done=int(done.sum()),
         failed=int((status == FAILED).sum()),
         pending=int((status == PENDING).sum()),
-        unconverged=int((done & ~store.read("converged")).sum()),
+        unconverged=int(unconverged.sum()),
         capped=int(capped.sum()),
-        implausible=int((done & ~capped & _outside_bracket(store)).sum()),
+        implausible=int((done & ~capped & outside).sum()),
         failures=failures,
     )
-
-
-def _outside_bracket(store: Store) -> np.ndarray:
-    outside = np.zeros(store.blocks.shape, bool)
-    # Under another truth, the bracket is not that of the simulated risk.
-    if store.spec.plan and store.spec.simulate.truth is None:
-        low, high = store.read("risk_lower"), store.read("risk_upper")
-        for name in ("empirical_risk", "reduced_risk"):
-            risk, slack = store.read(name), _IMPLAUSIBLE * store.read(f"{name}_se") + 1e-9 * high
-            outside |= np.maximum(low - risk, risk - high) > slack
-    return outside
 
 
 def damaged_blocks(store: Store, among: Iterable[int] | None = None) -> dict[int, str]:

@@ -10,7 +10,7 @@ import numpy as np
 
 SEALS = "provenance/seal"
 # Resuming checks only these, as it cannot afford to read every block whole.
-RISKS = ("risk", "empirical_risk")
+RISKS = ("risk", "empirical_risk", "recorded_false_alarms", "recorded_delay")
 _FAULTS = {
     "spec": "was written for another spec",
     "numerics": "was written by other numerics",
@@ -53,7 +53,7 @@ class Sealer:
 
 def _checksum(columns: Mapping[str, np.ndarray], names: tuple[str, ...]) -> int:
     total = 0
-    for name in names:
+    for name in filter(columns.__contains__, names):
         values = columns[name].ravel()
         content = (
             json.dumps(values.tolist()).encode()

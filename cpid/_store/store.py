@@ -13,7 +13,7 @@ import zarr
 from cpid._errors import InputError
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
-from cpid._spec.variables import DONE, PENDING, RESERVED_NAMES, Row
+from cpid._spec.variables import DONE, PENDING, Row
 from cpid._store.blocks import Blocks
 from cpid._store.chunks import encode_chunk
 from cpid._store.claim import Claim
@@ -23,7 +23,7 @@ from cpid._store.location import Location
 from cpid._store.retry import Unreachable
 from cpid._store.seal import RISKS, SEALS, Sealer
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # Written first, so that a store whose creation was cut short is known to be cpid's to redo.
 CREATING = ".cpid-creating"
 
@@ -63,8 +63,7 @@ class Store:
 
     @cached_property
     def spec(self) -> Spec:
-        keys = [name for name in self._group.array_keys() if name not in RESERVED_NAMES]
-        return Spec.stored(self.attrs["spec"], {key: self.read(key) for key in keys})
+        return Spec.stored(self.attrs["spec"], self.read)
 
     @cached_property
     def variables(self) -> list[str]:
@@ -116,10 +115,10 @@ class Store:
         """What is wrong with each finished block whose seal does not match its risks."""
         if not (self.sealer and (finished := self.blocks.having(status != PENDING))):
             return {}
-        seals, risks = self._salvage(SEALS), {name: self._salvage(name) for name in RISKS}
-        found = {}
+        seals, found = self._salvage(SEALS), {}
+        risks = {name: self._salvage(name) for name in RISKS if name in self.variables}
         for block in finished:
-            own = {name: np.asarray(risks[name][self.blocks.region(block)]) for name in RISKS}
+            own = {name: np.asarray(risks[name][self.blocks.region(block)]) for name in risks}
             if fault := self.sealer.fault(block, own, seals[block]):
                 found[block] = self._describe(block, fault)
         return found

@@ -15,13 +15,22 @@ _COLUMNS = {
     "misidentification_rate": "wrong name",
     "delay": "delay",
 }
+_RECORDED = {
+    "recorded_false_alarms": "false alarms",
+    "recorded_changes": "changes",
+    "recorded_found": "found",
+    "recorded_right": "named rightly",
+    "recorded_delay": "mean delay",
+}
 
 
 def first_rows(store: Store) -> list[list[str]]:
     """A heading, and rows for configurations spread evenly through the grid."""
     grid = store.spec.grid
-    names = list(_COLUMNS)[: None if store.spec.plan else 2]
-    table = [[*grid.names, *(_COLUMNS[name] for name in names)]]
+    names = list(_COLUMNS)[: 0 if store.spec.trained else None if store.spec.plan else 2]
+    if store.spec.data:
+        names = [*names[:2], *_RECORDED]
+    table = [[*grid.names, *((_COLUMNS | _RECORDED)[name] for name in names)]]
     for flat in np.unique(np.linspace(0, grid.size - 1, _MOST_ROWS).round().astype(int)):
         index = tuple(map(int, np.unravel_index(flat, grid.shape)))
         region = tuple(slice(k, k + 1) for k in index)

@@ -1,0 +1,1 @@
+"""Sweeps on recordings: training on them, replaying rules, and what that shows."""
