@@ -1,6 +1,7 @@
 """No law is changed in silence, and what must not matter does not, in any family."""
 
 import itertools
+import json
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pytest
 from scipy import stats
 
 import cpid
-from cpid._model.families import FAMILIES
+from cpid._model.families import FAMILIES, to_regime
+from cpid._model.families.tabulated import tabulate
 from tests.cases import FLAT, HIGH, LOW, categorical, coin, problem
 from tests.helpers import assert_in_bracket, overlap
 
@@ -38,6 +40,16 @@ LAWS = {
         "family": "multivariate_normal",
         "mean": np.array([q * unit, 2 / q / unit]) + shift,
         "cov": _COV * np.outer([unit, 1 / unit], [unit, 1 / unit]),
+    },
+    "mixture": lambda q, unit, shift: {
+        "family": "mixture",
+        "components": [stats.norm(unit * q + shift, unit * sd) for sd in (1, 3)],
+        "weights": [0.9, 0.1],
+    },
+    "tabulated": lambda q, unit, shift: {
+        "family": "tabulated",
+        "points": [shift, shift + unit],
+        "log_densities": np.log(3 * q / np.expm1(3 * q) / unit) + np.array([0, 3 * q]),
     },
     "scipy": lambda q, unit, shift: stats.laplace(unit * q + shift, unit),
 }
@@ -72,7 +84,7 @@ def _stream(given):
 
 
 # A shift or a change of units makes SciPy laws of these, which are slow to draw.
-_SLOW = ("beta", "gamma", "scipy")
+_SLOW = ("beta", "gamma", "mixture", "tabulated", "scipy")
 
 
 @pytest.mark.parametrize(
@@ -201,3 +213,65 @@ def test_true_laws_that_cannot_be_matched_are_refused():
         cpid.simulate(solution, truth=[categorical(0.5, 0.5)] * 3)
     with pytest.raises(cpid.InputError, match="none of the problem's symbols"):
         cpid.simulate(solution, truth=[coin(0.5)] * 3)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        stats.cauchy(),
+        stats.gamma(0.2),
+        stats.beta(0.5, 0.5),
+        stats.norm(1e-9, 1e-12),
+        stats.rv_histogram(([1, 0, 3, 2], [0, 1, 2, 3, 5.0]), density=False)(),
+    ],
+)
+def test_a_table_stands_for_a_law_with_long_tails_poles_or_gaps(law):
+    table, u = tabulate(law, None).frozen(), np.linspace(1e-6, 1 - 1e-6, 999)
+    np.testing.assert_allclose(law.cdf(table.ppf(u)), u, atol=5e-6)
+    np.testing.assert_allclose(table.cdf(table.ppf(u)), u, atol=1e-10)
+    np.testing.assert_allclose(table.sf(table.isf(u)), u, atol=1e-10)
+
+
+class _Contaminated(stats.rv_continuous):
+    def _pdf(self, x):
+        return 0.9 * stats.norm._pdf(x) + 0.1 * stats.norm._pdf(x / 3) / 3
+
+    def _cdf(self, x):
+        return 0.9 * stats.norm._cdf(x) + 0.1 * stats.norm._cdf(x / 3)
+
+
+def test_ones_own_law_its_record_and_a_mixture_are_the_same_problem():
+    own = [_Contaminated(name="mix")(mean) for mean in (0, 1)]
+    recorded = [to_regime(law, "").recorded().to_dict() for law in own]
+    mixed = [
+        stats.Mixture([stats.Normal(mu=mean, sigma=sd) for sd in (1, 3)], weights=[0.9, 0.1])
+        for mean in (0, 1)
+    ]
+    solutions = [cpid.solve(problem(20, 0, laws), 2e-3) for laws in (own, recorded, mixed)]
+    for solution in solutions:
+        assert overlap(solution, solutions[0])
+        assert_in_bracket(solution, cpid.simulate(solution, 2000))
+    for given in (each.problem for each in solutions[1:]):
+        assert cpid.Problem.from_dict(json.loads(json.dumps(given.to_dict()))) == given
+
+
+def test_the_newer_objects_of_scipy_are_laws():
+    assert to_regime(stats.Normal(mu=1, sigma=2), "") == to_regime(stats.norm(1, 2), "")
+    moved = to_regime(2 * stats.Normal() + 1, "")
+    np.testing.assert_allclose(moved.log_density(np.arange(3.0)), stats.norm(1, 2).logpdf(range(3)))
+    with pytest.raises(cpid.InputError, match=r"f: .* must be one law"):
+        to_regime(stats.Normal(mu=[0, 1], sigma=1), "f")
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        ({"family": "scipy", "distribution": "irwinhall", "n": 1e9}, "too slow"),
+        ({"family": "mixture", "components": [coin(0.5)], "weights": [1]}, "must be continuous"),
+        ({"family": "mixture", "components": [{"family": "normal"}], "weights": [1]}, "0.mean"),
+        ({"family": "tabulated", "points": [0, 2], "log_densities": [0, 0]}, "integrates to 2"),
+    ],
+)
+def test_a_law_that_cannot_be_used_is_refused(table, message):
+    with pytest.raises(cpid.InputError, match=message):
+        to_regime(table, "f")

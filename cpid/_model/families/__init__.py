@@ -12,10 +12,10 @@ from typing import Any
 
 from cpid._errors import InputError
 from cpid._model.families.law import FAMILIES, Law
-from cpid._model.families.scipy_laws import OwnLaw, SciPyLaw, freeze, from_scipy
+from cpid._model.families.scipy_laws import OwnLaw, SciPyLaw, freeze, from_scipy, is_scipy_law
 from cpid._model.validation import at, suggestion, validate
 
-__all__ = ["FAMILIES", "Law", "OwnLaw", "to_regime"]
+__all__ = ["FAMILIES", "Law", "OwnLaw", "is_scipy_law", "to_regime"]
 
 for _module in pkgutil.iter_modules(__path__):
     import_module(f"{__name__}.{_module.name}")

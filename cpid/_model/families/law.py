@@ -33,6 +33,20 @@ class Compiled(NamedTuple):
     """(numbers by state, states, random words, count, x) fills those rows, for a continuous law."""
 
 
+class Functions(NamedTuple):
+    """A continuous law that is no frozen distribution, under the names that those have."""
+
+    support: Callable[[], Any]
+    logpdf: Callable[[Any], Any]
+    cdf: Callable[[Any], Any]
+    sf: Callable[[Any], Any]
+    ppf: Callable[[Any], Any]
+    isf: Callable[[Any], Any]
+
+    def pdf(self, x: Any) -> Any:
+        return np.exp(self.logpdf(x))
+
+
 class Sample(NamedTuple):
     """One regime's data, with a row for each observation."""
 
@@ -76,7 +90,7 @@ class Law(Table):
         return 1
 
     def frozen(self) -> Any:
-        """This law as a frozen `scipy.stats` distribution."""
+        """This law as a frozen `scipy.stats` distribution, or as `Functions`."""
         raise NotImplementedError
 
     def plain(self) -> Any:
@@ -85,6 +99,10 @@ class Law(Table):
 
     def simplest(self) -> "Law":
         """The same law in the family that computes it best."""
+        return self
+
+    def recorded(self) -> "Law":
+        """This law, or else one close to it, whose keys are plain data that a spec can hold."""
         return self
 
     def score(self) -> tuple[float, float, float, float] | None:
@@ -113,7 +131,7 @@ class Law(Table):
         """Turn uniform draws into draws from this law, with no kernel."""
         if self.discrete:
             return counts.quantile(self.frozen(), counts.cached_listing(self), u)
-        return np.asarray(self.frozen().ppf(u))
+        return np.asarray(self.plain().ppf(u))
 
     @classmethod
     def fit(cls, sample: Sample) -> dict[str, Any]:

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from cpid._jit import leaf
-from cpid._model.families.law import Compiled, Continuous, Law, Sample, stats
+from cpid._model.families.law import Compiled, Continuous, Functions, Law, Sample, stats
 from cpid._model.kernels.random import normal, quick_normal
 from cpid._model.validation import Number, Positive
 from cpid._types import Floats, Ints
@@ -29,8 +28,17 @@ class Normal(Continuous):
     def frozen(self) -> Any:
         return stats().norm(self.mean, self.sd)
 
-    def plain(self) -> Any:
-        return _Plain(self.mean, self.sd)
+    def plain(self) -> Functions:
+        from scipy.special import ndtr, ndtri
+
+        return Functions(
+            support=lambda: (-math.inf, math.inf),
+            logpdf=self.log_density,
+            cdf=lambda x: ndtr((x - self.mean) / self.sd),
+            sf=lambda x: ndtr((self.mean - x) / self.sd),
+            ppf=lambda u: self.mean + self.sd * ndtri(u),
+            isf=lambda u: self.mean - self.sd * ndtri(u),
+        )
 
     def log_density(self, x: Floats) -> Floats:
         return -(((x - self.mean) / self.sd) ** 2) / 2 - math.log(self.sd * math.sqrt(2 * math.pi))
@@ -56,30 +64,6 @@ class Normal(Continuous):
     @classmethod
     def keys_from_scipy(cls, given: dict[str, Any]) -> dict[str, Any] | None:
         return {"mean": given["loc"], "sd": given["scale"]}
-
-
-class _Plain(NamedTuple):
-    mean: float
-    sd: float
-
-    def support(self) -> tuple[float, float]:
-        return -math.inf, math.inf
-
-    def cdf(self, x: Floats) -> Any:
-        return _special().ndtr((x - self.mean) / self.sd)
-
-    def sf(self, x: Floats) -> Any:
-        return _special().ndtr((self.mean - x) / self.sd)
-
-    def ppf(self, u: Floats) -> Any:
-        return self.mean + self.sd * _special().ndtri(u)
-
-    def isf(self, u: Floats) -> Any:
-        return self.mean - self.sd * _special().ndtri(u)
-
-
-def _special() -> Any:
-    return import_module("scipy.special")
 
 
 def covariance(sample: Sample) -> Floats:

@@ -1,5 +1,7 @@
 """Laws from `scipy.stats`, and those that users build on it."""
 
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -7,9 +9,31 @@ import numpy as np
 from cpid._errors import InputError
 from cpid._model.counts import parameters
 from cpid._model.families.categorical import Categorical
-from cpid._model.families.law import FAMILIES, Law, stats
+from cpid._model.families.law import FAMILIES, Functions, Law, stats
+from cpid._model.families.mixture import Mixture
 from cpid._model.families.multivariate_normal import MultivariateNormal
+from cpid._model.families.tabulated import tabulate
 from cpid._model.validation import Number, at, number, validate
+
+# SciPy's time or memory for these grows with n.
+_LARGEST_N = {"irwinhall": 300, "ksone": 10_000, "kstwo": 10_000}
+_MOST_SYMBOLS = 20_000
+
+
+def is_scipy_law(value: Any) -> bool:
+    return hasattr(value, "logpdf") or hasattr(value, "logpmf")
+
+
+@lru_cache(maxsize=32)
+def _with_quick_quantiles(law: Law) -> Any:
+    """Where a law has no formula for a quantile, SciPy searches for each, far too slowly."""
+    frozen = law.frozen()
+    if hasattr(frozen, "dist") and type(frozen.dist)._ppf is stats().rv_continuous._ppf:
+        with suppress(InputError):  # The solver says better what is wrong with the law.
+            table = tabulate(frozen, None).frozen()
+            own = frozen.support, frozen.logpdf, frozen.cdf, frozen.sf
+            return Functions(*own, table.ppf, table.isf)
+    return frozen
 
 
 class SciPyLaw(Law):
@@ -22,21 +46,39 @@ class SciPyLaw(Law):
     def frozen(self) -> Any:
         return getattr(stats(), self.distribution)(**dict(self.parameters))
 
+    def plain(self) -> Any:
+        return _with_quick_quantiles(self)
+
     def _keys(self) -> dict[str, Any]:
         return {"distribution": self.distribution, **dict(self.parameters)}
 
 
 class OwnLaw(Law):
-    """A frozen distribution of the user's own making, which no spec can hold."""
+    """A distribution of the user's own making. A sweep holds a table in its place."""
 
     family = "frozen"
     law: Any
 
     def frozen(self) -> Any:
-        return self.law
+        if hasattr(law := self.law, "dist"):
+            return law
+        return Functions(law.support, law.logpdf, law.cdf, law.ccdf, law.icdf, law.iccdf)
+
+    def plain(self) -> Any:
+        return _with_quick_quantiles(self)
+
+    def recorded(self) -> Law:
+        if not self.discrete:
+            return tabulate(self.frozen(), self.name)
+        listed = (law := self.simplest()).listing()
+        if listed.below + listed.above > 1e-12 or len(listed.values) > _MOST_SYMBOLS:
+            raise InputError(f"it has more than {_MOST_SYMBOLS:,} values, too many to record")
+        keys = {"name": self.name, "symbols": listed.values, "probs": law.masses(listed.values)}
+        return validate(Categorical, keys)
 
     def simplest(self) -> Law:
-        if not hasattr(dist := self.law.dist, "xk"):
+        dist: Any = getattr(self.law, "dist", None)
+        if not hasattr(dist, "xk"):
             return self
         # It was made as `rv_discrete(values=...)`, and its values need not be whole numbers.
         keys = {"name": self.name, "symbols": dist.xk + parameters(self.law)["loc"]}
@@ -69,6 +111,8 @@ def from_scipy(law: Any, name: str | None, place: str) -> Law:
         return validate(MultivariateNormal, keys, place)
     if isinstance(law, stats().rv_continuous | stats().rv_discrete) and not law.numargs:
         law = law()
+    if hasattr(law, "icdf") and not isinstance(law, type):
+        return _from_variable(law, name, place)
     if not hasattr(law, "dist"):
         reason = "must be a table with a `family`, or a frozen scipy.stats distribution"
         raise InputError(at(place, f"{reason} of one variable, not {type(law).__name__}"))
@@ -78,9 +122,29 @@ def from_scipy(law: Any, name: str | None, place: str) -> Law:
     if law.dist.__class__ != stock:
         return validate(OwnLaw, {"name": name, "law": law}, place)
     given = parameters(law)
+    if given.get("n", 0) > (most := _LARGEST_N.get(law.dist.name, np.inf)):
+        raise InputError(at(place, f"{law.dist.name} is too slow in SciPy with n above {most:,}"))
     for family in FAMILIES.values():
         if family.scipy_name == law.dist.name and (known := family.keys_from_scipy(given)):
             return validate(family, known | {"name": name}, place)
     pairs = [pair for pair in given.items() if pair not in (("loc", 0), ("scale", 1))]
     keys = {"name": name, "distribution": law.dist.name, "parameters": pairs}
     return validate(SciPyLaw, keys, place)
+
+
+def _from_variable(law: Any, name: str | None, place: str) -> Law:
+    """One of SciPy's newer random variables, such as `Normal(mu=0, sigma=1)`."""
+    if np.shape(law.support()) != (2,) or np.isnan(law.support()).any():
+        raise InputError(at(place, f"{law} must be one law, with valid parameters"))
+    if isinstance(law, stats().Normal):
+        return from_scipy(stats().norm(float(law.mu), float(law.sigma)), name, place)
+    if type(law).__name__ == "Binomial":
+        return from_scipy(stats().binom(int(law.n), float(law.p)), name, place)
+    if isinstance(law, stats().Mixture):
+        keys = {"name": name, "components": law.components, "weights": law.weights.tolist()}
+        return validate(Mixture, keys, place)
+    if any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__):
+        raise InputError(
+            at(place, "give a discrete law in its frozen form, as scipy.stats.geom(0.5)")
+        )
+    return validate(OwnLaw, {"name": name, "law": law}, place)
