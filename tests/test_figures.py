@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import cpid
 import cpid.plot
@@ -118,6 +119,23 @@ def test_figures_of_a_sweep(small_store):
     ]
     with pytest.raises(cpid.InputError, match="needs 2 different swept"):
         cpid.plot.heatmap(results.sel(c=1))
+
+
+def test_operating_curves_drop_no_point_in_silence(small_store):
+    results = cpid.open_store(small_store).sel(false_alarm=10).load()
+    results.rule_false_alarm_rate[0, 2], results.rule_run_length[1, 1, 0] = 0, np.nan
+    ax, count = cpid.plot.tradeoff(results), results.sizes["c"]
+    assert [len(line.get_xdata()) for line in ax.lines] == [count] * 3 and not ax.texts
+    assert ax.get_xlim()[0] < 0 == ax.lines[2].get_xdata()[0]
+    assert "wrong names" in ax.get_legend().get_texts()[0].get_text()
+    ax = cpid.plot.tradeoff(results, x="run_length")
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), sorted(results.rule_run_length[:, 0, 0]))
+    assert ax.texts[0].get_text().startswith("1 not drawn")
+    repeated = xr.concat([results, results], "cusum_threshold", data_vars="all")
+    line = cpid.plot.tradeoff(repeated, x="misidentification_rate").lines[0]
+    assert (len(line.get_xdata()), line.get_linestyle()) == (count, "-")
+    with pytest.raises(cpid.InputError, match="did you mean 'run_length'"):
+        cpid.plot.tradeoff(results, x="runlength")
 
 
 def test_labels_of_a_heat_map_do_not_collide(small_store):

@@ -12,6 +12,7 @@ from cpid._text import printable
 
 __all__ = [
     "INK",
+    "MARKERS",
     "SHADE",
     "check_view",
     "colour",
@@ -22,6 +23,7 @@ __all__ = [
 ]
 
 INK = "#222222"
+MARKERS = "os^vDPX"
 SHADE = 0.45
 """The opacity of a stopping region."""
 

@@ -7,15 +7,14 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from cpid._errors import InputError
-from cpid._figures.style import INK, colour, literal, new_axes, plain_log_ticks
+from cpid._figures.style import MARKERS, colour, literal, new_axes, plain_log_ticks
+from cpid._figures.tradeoff import tradeoff as tradeoff
 from cpid._model.validation import suggestion
 from cpid._results.dataset import scalar, swept
-from cpid._results.rules import difference_errors
 from cpid._spec.grid import describe
 
 _MOST_CURVES = 7
 _MOST_TICKS = 8
-_MARKERS = "os^vDPX"
 
 
 def _dims(dataset: xr.Dataset, *asked: str | None) -> list[str]:
@@ -109,7 +108,7 @@ def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> A
                 at,
                 curve.empirical_risk.values,
                 errors,
-                fmt=_MARKERS[k],
+                fmt=MARKERS[k],
                 ms=3.5,
                 color=ink,
                 mfc="white",
@@ -186,69 +185,3 @@ def _edges(centres: np.ndarray, log: bool) -> np.ndarray:
     )
     edges = (padded[1:] + padded[:-1]) / 2
     return np.asarray(np.exp(edges) if log else edges)
-
-
-def tradeoff(dataset: xr.Dataset, ax: Axes | None = None) -> Axes:
-    """Draw the mean delay against the false-alarm rate, for every configuration and rule.
-
-    Where the sweep has the usual rules, all figures are plain means over the same paths. A bar is
-    then two standard errors of the difference from the optimal rule.
-
-    Args:
-        dataset: A sweep's results.
-        ax: Where to draw. Default: a new figure.
-
-    Returns:
-        The axes.
-
-    Examples:
-        >>> cpid.plot.tradeoff(results).get_xlabel()
-        'false-alarm rate'
-    """
-    if scalar(dataset, "delay").isnull().all():
-        raise InputError("no configuration has been simulated")
-    ax = new_axes(ax)
-    if "rule" in dataset.dims:
-        rules = [dataset.sel(rule=rule) for rule in dataset.rule.values]
-        curves = [(str(r.rule.values), r.rule_false_alarm_rate, r.rule_delay) for r in rules]
-    else:
-        curves = [
-            (
-                "optimal",
-                dataset.reduced_false_alarm_rate.fillna(dataset.false_alarm_rate),
-                dataset.delay,
-            )
-        ]
-    one_line = (
-        sum(dataset.sizes[dim] > 1 for dim in swept(dataset)) == 1 and "case" not in dataset.dims
-    )
-    for k, (name, rates, delays) in enumerate(curves):
-        x, y = rates.values.ravel(), delays.values.ravel()
-        order = np.flatnonzero(x > 0)[np.argsort(x[x > 0])]
-        style = {
-            "marker": _MARKERS[k],
-            "ms": 4 if len(x) < 200 else 2,
-            "lw": 1,
-            "ls": "-" if one_line else "",
-        }
-        ax.plot(
-            x[order],
-            y[order],
-            color=colour(k) if k else INK,
-            mfc="none" if k else INK,
-            label=name,
-            zorder=9 - k,
-            **style,
-        )
-        if k:
-            across, up = (
-                2 * difference_errors(dataset, measure).isel(rule=k).values.ravel()[order]
-                for measure in ("false_alarm_rate", "delay")
-            )
-            ax.errorbar(x[order], y[order], up, across, fmt="none", color=colour(k), lw=0.7)
-    ax.set(xlabel="false-alarm rate", ylabel="mean delay")
-    if any(len(line.get_xdata()) for line in ax.lines):
-        ax.set_xscale("log")
-        plain_log_ticks(ax.xaxis)
-    ax.legend(frameon=False, fontsize="small")
-    return ax
