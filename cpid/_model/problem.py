@@ -13,9 +13,9 @@ from cpid._model.keys import read_costs, read_names, read_prior, read_regimes, r
 from cpid._model.model import InnerChain, Model, Outcomes, Prior
 from cpid._model.regimes import MOST_ALTERNATIVES as MOST_ALTERNATIVES
 from cpid._model.regimes import HiddenRegime, Regime, inner_chain
-from cpid._model.scoring.table import Scoring
+from cpid._model.scoring.table import Scoring, read_scoring
 from cpid._model.space import Space
-from cpid._model.validation import validate, whole_number
+from cpid._model.validation import whole_number
 from cpid._types import Floats
 
 
@@ -166,7 +166,7 @@ class Problem:
         arrays = {"nu": nu, "a": a, "_c": c, "start": start}
         for array in arrays.values():
             array.flags.writeable = False
-        scoring = None if table.scoring is None else validate(Scoring, table.scoring, "scoring")
+        scoring = None if table.scoring is None else read_scoring(table.scoring)
         if scoring and (space.discrete or len(scoring.strengths) != space.dimension):
             raise InputError(
                 f"scoring: the regimes must be laws of {len(scoring.strengths)} scores"
