@@ -44,6 +44,7 @@ class Job:
         """More attributes for the store, if this job creates it."""
         if spec.cluster and not options.scheduler:
             manager_class(spec.cluster)
+        self._numerics = numerics(spec.data is not None)
         self._old = None if options.reuse is None else Store(Location.of(options.reuse))
         if self._old:
             if Path(self.location.url).is_relative_to(self._old.location.url):
@@ -56,6 +57,8 @@ class Job:
             self.blocks = plan_blocks(spec)
             self._find_work(None, np.full(spec.grid.shape, PENDING, np.int8))
         self._check_disk()
+        if self.wanted:
+            tasks.check_inputs(spec)
         self._claim, self._workers, self._depth, self._planned = ExitStack(), ExitStack(), 0, False
         self._pool: Pool | None = None
         self.reused, self.computing_seconds, self.worker_seconds = 0, 0.0, 0.0
@@ -65,9 +68,10 @@ class Job:
             return None
         store = Store(self.location)
         if differences := self.spec.differences(store.spec):
+            hint = "" if self.spec.changed_files(store.spec) else ", perhaps with --reuse"
             raise InputError(
                 f"{self.location}: holds the results of another spec, which differs in "
-                f"{', '.join(differences[:5])}; give a new store, perhaps with --reuse"
+                f"{', '.join(differences[:5])}; give a new store{hint}"
             )
         return store
 
@@ -77,7 +81,7 @@ class Job:
         self.wanted, self.left = self.blocks.having(self._missing), int(self._missing.sum())
         # The digest in format 1 left files out, so it never vouched for equal numbers.
         strict = store is not None and store.attrs["format_version"] > 1
-        if store and strict and self.left and store.attrs["numerics"] != numerics():
+        if store and strict and self.left and store.attrs["numerics"] != self._numerics:
             raise InputError(
                 f"{self.location}: was begun by another version of cpid, whose numbers may differ "
                 f"slightly; finish it with --store NEW_STORE --reuse {self.location}"
@@ -177,12 +181,12 @@ class Job:
         if foreign:
             display.warn(f"{_first_of(foreign)} will be computed again")
             store.erase_blocks(self._held, foreign)
-        if self.wanted and store.attrs["numerics"] != numerics():
+        if self.wanted and store.attrs["numerics"] != self._numerics:
             display.say(
                 f"{self.location} was begun by cpid {store.attrs['cpid_version']}. Its finished "
                 "rows are kept, and may differ from this version's within their bounds"
             )
-            notes["resumed_numerics"] = numerics()
+            notes["resumed_numerics"] = self._numerics
         if self.wanted and notes:
             store.set_attrs(self._held, **notes)
 
@@ -192,7 +196,7 @@ class Job:
             return {}
         if foreign := self._old.foreign_blocks(self._old.status()):
             display.warn(f"{_first_of(foreign)} will not be copied")
-        if (theirs := self._old.attrs["numerics"]) != numerics():
+        if (theirs := self._old.attrs["numerics"]) != self._numerics:
             display.say(
                 f"{self._old.location} was written by other numerics. The rows that are copied may "
                 "differ from this version's within their bounds"
@@ -205,13 +209,7 @@ class Job:
 
             self.start_workers()
             assert self._pool is not None
-            ticket = tasks.Ticket(
-                self.location.url,
-                self.store.attrs["created"],
-                tasks.code_version(),
-                self._old.location.url if self._old else None,
-                self._held.token,
-            )
+            ticket = tasks.make_ticket(self.spec, self.store, self._old, self._held.token)
             total = self.spec.grid.size
             if self.left < total:
                 display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
