@@ -14,9 +14,11 @@ if _TYPE_CHECKING:
     from cpid._backtest.backtest import Backtest, backtest
     from cpid._calibrate import Calibration, calibrate
     from cpid._data.table import read_data
+    from cpid._evidence.protocol import Evidence
     from cpid._fitting.fit import fit
     from cpid._model.problem import Problem
-    from cpid._monitor.monitor import Alarm, Monitor, Recovery
+    from cpid._monitor.events import Alarm, Recovery
+    from cpid._monitor.monitor import Monitor
     from cpid._report.page import report
     from cpid._results.compare import Comparison, compare
     from cpid._results.history import open_history
@@ -32,14 +34,15 @@ if _TYPE_CHECKING:
 
 # Each name loads on first use, so that `cpid --help` pays for no numerical library.
 _HOMES = {
-    "Alarm": "_monitor.monitor",
+    "Alarm": "_monitor.events",
     "Backtest": "_backtest.backtest",
     "Calibration": "_calibrate",
     "Comparison": "_results.compare",
+    "Evidence": "_evidence.protocol",
     "Monitor": "_monitor.monitor",
     "Outcome": "_simulation.simulate",
     "Problem": "_model.problem",
-    "Recovery": "_monitor.monitor",
+    "Recovery": "_monitor.events",
     "Solution": "_solver.solution",
     "backtest": "_backtest.backtest",
     "calibrate": "_calibrate",
@@ -65,6 +68,7 @@ __all__ = [
     "Comparison",
     "ConvergenceWarning",
     "DataWarning",
+    "Evidence",
     "InputError",
     "ModelWarning",
     "Monitor",

@@ -16,7 +16,7 @@ from tests.helpers import ROOT, python
 # A part of the package may import only from those on earlier lines, and from itself.
 LAYERS = [
     ["_errors", "_types", "_version", "_palette", "_process", "_progress", "_threads"],
-    ["_columns", "_interrupts"],
+    ["_columns", "_spans", "_interrupts"],
     ["_jit", "_text"],
     ["_archive"],
     ["_evidence"],
@@ -26,7 +26,8 @@ LAYERS = [
     ["_simulation", "_monitor"],
     ["_calibrate", "_data"],
     ["_spec"],
-    ["_fitting", "_backtest", "_watch"],
+    ["_fitting", "_watch"],
+    ["_backtest"],
     ["_training"],
     ["_recorded"],
     ["_store"],

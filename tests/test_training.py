@@ -13,9 +13,6 @@ from scipy.optimize import brentq
 from scipy.signal import lfilter
 
 import cpid
-from cpid._model.scoring.scorer import Rows
-from cpid._model.scoring.steps import Steps
-from cpid._training.kernel import StandIn, next_alarm
 from tests.helpers import invoke
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning", "ignore::cpid.DataWarning")
@@ -101,14 +98,11 @@ def test_caution_costs_little_where_the_simple_model_holds():
     assert ours < 1.15 * least
 
 
-def test_the_stated_model_gives_just_the_evidence_and_a_spec_repeats_the_rule(tmp_path):
+def test_a_spec_repeats_the_rule(tmp_path):
     rows = trained("heavy")[1]
     rule = cpid.train(rows[:1000], shift=UP, run_length=200, spec=tmp_path / "model.toml")
-    scoring, some = rule.problem._scoring, Rows(rows[:50, None], np.full(50, np.nan))
-    logs = rule.problem._space.log_likelihood(scoring.scores(some))
-    assert np.allclose(logs[:, 1:] - logs[:, :1], scoring.parts[0].evidence(some) + scoring.offset)
     problem = cpid.read_problem(tmp_path / "model.toml")
-    assert problem == rule.problem and rule.verify()
+    assert problem == rule.problem
     alarms = cpid.Monitor(rule, restart=True).run(rows)
     assert alarms == cpid.Monitor(cpid.solve(problem), restart=True).run(rows)
     careful = cpid.solve(problem.replace(false_alarm=1e4))
@@ -301,40 +295,3 @@ def test_from_a_file_to_a_running_monitor(tmp_path, monkeypatch):
         and later[0]["recovered"] == "up"
         and 1300 <= later[0]["row"] < 1310
     )
-
-
-@pytest.mark.parametrize("df", [None, 3.0])
-def test_step_evidence_is_the_running_maximum_of_the_likelihood_ratio(df):
-    scorer = Steps(alternatives=[1], column=0, steps=[2], level=0, scales=[0.5, 1.5], df=df)
-    law, e = stats.norm if df is None else stats.t(df), np.linspace(1, 60, 5000)
-    plain = law.logpdf((e - 2) / np.where(e < 2, 0.5, 1.5)) - law.logpdf(e / 1.5)
-    assert np.allclose(scorer.of_residuals(e)[:, 0], np.maximum.accumulate(plain), atol=1e-4)
-    assert (np.diff(scorer.of_residuals(np.linspace(-60, 60, 5000))[:, 0]) >= -1e-12).all()
-
-
-def test_windows_with_gaps_have_the_marginal_laws():
-    rng = np.random.default_rng(10)
-    mix = rng.normal(size=(3, 3))
-    past = {"ok": rng.normal(size=(300, 3)) @ mix, "bad": rng.normal(1, [1, 4, 1], (300, 3)) @ mix}
-    scorer = cpid.train(past, run_length=100).problem._scoring.parts[0].scorer
-    scorer, (means, covs, _) = scorer.model_copy(update={"df": 5.0}), scorer.laws
-    for kept in ([0, 1, 2], [0, 2], [1]):
-        window = np.where(np.isin(range(3), kept), rng.normal(size=3), np.nan)
-        laws = [
-            stats.multivariate_t(m[kept], c[np.ix_(kept, kept)], 5)
-            for m, c in zip(means, covs, strict=True)
-        ]
-        plain = laws[1].logpdf(window[kept]) - laws[0].logpdf(window[kept])
-        assert scorer.of_windows(window[None]).item() == pytest.approx(plain)
-
-
-def test_the_stand_in_sums_over_every_time_of_change():
-    evidence = np.random.default_rng(11).normal(-0.2, 1, (200, 3))
-    levels, e = np.array([30.0, 50.0, 40.0]), evidence - 0.1
-    for row in range(len(e)):
-        lasting = sum(np.exp(e[k, 0] + e[k + 1 : row + 1, 1].sum()) for k in range(row))
-        other = sum(np.exp(e[k : row + 1, 2].sum()) for k in range(row + 1))
-        if (np.array([np.exp(e[row, 0]), lasting, other]) / levels).sum() >= 1:
-            break
-    found = next_alarm(StandIn(np.array([0, 2, 3]), levels, 0.1, 1.0), evidence, 0)
-    assert found == (row, other > lasting + np.exp(e[row, 0])) and 3 < row < 199

@@ -1,17 +1,15 @@
-"""Compare alarms with the regimes that were in force."""
+"""Tables of a detector's alarms and of the changes, over all the recordings."""
 
-import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from cpid._backtest.replay import Part, Replay
+from cpid._backtest.replay import spans as spans
 from cpid._types import Floats, Ints
 
-UNKNOWN = -1
-"""The truth of a row with no label."""
 MISSED = "(missed)"
 
 
@@ -23,19 +21,17 @@ class Recording(NamedTuple):
     """Each row's regime. Numbers past the rule's own are faults that it has no name for."""
 
 
-Raised = list[tuple[int, int]]
-"""The row and the decision of each alarm in one recording."""
-
-
 @dataclass(frozen=True, eq=False)
 class Score:
     """How one detector did."""
 
     alarms: pd.DataFrame
-    """A row for each: `source`, `row` from 0, `time`, `regime`, the `truth`, and a `verdict`.
+    """A row for each: `source`, `row` from 0, `time`, `regime`, the `truth`, a `verdict`, the
+    `columns` that moved, and the `stream`.
 
-    That is "false" on a healthy row, "right" or "wrong" for the first alarm of a change, "repeat"
-    for its later ones, and "unknown" on a row with no label.
+    The verdict is "false" on a healthy row, and "unknown" on one with no label. For the first alarm
+    of a change it is "right" or "wrong", or "found" if the rule has no name for that change. For
+    its later ones it is "repeat".
     """
     changes: pd.DataFrame
     """A row for each: `source`, first `row`, `time`, `regime`, the name it was `given`, `delay`."""
@@ -53,42 +49,54 @@ class Score:
 
 
 def score(
-    recordings: Sequence[Recording], raised: Sequence[Raised], names: Sequence[str], m: int
+    parts: Sequence[Part],
+    replays: Sequence[Replay],
+    names: Sequence[str],
+    m: int,
+    blamed: Any = None,
 ) -> Score:
-    """`names` begins with those of the healthy regime and the rule's m alternatives."""
+    """`names` begins with the rule's m + 1. `blamed` has each recording's alarms' columns."""
     alarms, changes = [], []
-    for recording, own in zip(recordings, raised, strict=True):
-        truth, rows, verdicts = recording.truth, np.array([row for row, _ in own], int), {}
-        for first, stop in spans(truth):
-            k, name = int(rows.searchsorted(first)), names[truth[first]]
-            given, delay = MISSED, np.nan
-            if k < len(rows) and rows[k] < stop:
-                given, delay = names[own[k][1]], rows[k] - first
-                verdicts[k] = "right" if given == name else "wrong"
-            changes.append((recording.name, first, _time(recording, first), name, given, delay))
-        for k, (row, decision) in enumerate(own):
-            true = int(truth[row])
-            verdict = verdicts.get(k, {0: "false", UNKNOWN: "unknown"}.get(true, "repeat"))
-            place = recording.name, row, _time(recording, row)
-            alarms.append((*place, names[decision], None if true < 0 else names[true], verdict))
+    for k, (part, own) in enumerate(zip(parts, replays, strict=True)):
+        verdicts = {}
+        for first, true, named, delay in zip(
+            own.change_rows.tolist(),
+            own.change_regimes,
+            own.change_named,
+            own.change_delays,
+            strict=True,
+        ):
+            if named:
+                verdicts[first + delay] = (
+                    "found" if true > m else "right" if named == true else "wrong"
+                )
+            given = own.names[named] if named else MISSED
+            changes.append(
+                (own.name, first, _time(part, first), own.names[true], given, delay, part.stream)
+            )
+        for n, (row, named) in enumerate(
+            zip(own.alarm_rows.tolist(), own.alarm_regimes, strict=True)
+        ):
+            true = own.truth[row]
+            verdict = verdicts.get(row, "repeat" if true > 0 else "unknown" if true else "false")
+            place = own.name, row, _time(part, row), own.names[named]
+            columns = blamed[k][n] if blamed else ()
+            alarms.append(
+                (*place, own.names[true] if true >= 0 else None, verdict, columns, part.stream)
+            )
     where = ["source", "row", "time", "regime"]
-    found = pd.DataFrame(changes, columns=[*where, "given", "delay"])
+    found = pd.DataFrame(changes, columns=[*where, "given", "delay", "stream"])
     confusion = pd.crosstab(found.regime, found.given).reindex(
         index=[name for name in names if name in set(found.regime)],
         columns=list(dict.fromkeys([*names[1 : m + 1], MISSED])),
         fill_value=0,
     )
-    return Score(pd.DataFrame(alarms, columns=[*where, "truth", "verdict"]), found, confusion)
+    raised = pd.DataFrame(alarms, columns=[*where, "truth", "verdict", "columns", "stream"])
+    return Score(raised, found, confusion)
 
 
-def spans(truth: Ints) -> list[tuple[int, int]]:
-    """Each change's first row, and the row after its last. Unlabelled rows do not split one."""
-    known = np.flatnonzero(truth != UNKNOWN)
-    edges = np.flatnonzero(np.diff(truth[known], prepend=UNKNOWN, append=UNKNOWN))
-    pairs = [(int(known[a]), int(known[b - 1]) + 1) for a, b in itertools.pairwise(edges)]
-    return [(first, stop) for first, stop in pairs if truth[first]]
-
-
-def _time(recording: Recording, row: int) -> Any:
-    plain = recording.index is None or isinstance(recording.index, pd.RangeIndex)
-    return None if plain else recording.index[row]
+def _time(part: Part, row: int) -> Any:
+    plain = part.batch.index is None or (
+        part.stream is None and isinstance(part.batch.index, pd.RangeIndex)
+    )
+    return None if plain else part.batch.index[row]

@@ -13,6 +13,10 @@ from cpid._cli.reading import reading_options, take_options
 from cpid._cli.source import choose, pairs, select_option
 from cpid._text import note
 
+_by_option = click.option(
+    "--by", metavar="COLUMN", help="It names each row's stream, in a long table of a fleet."
+)
+
 
 @click.command()
 @click.argument("files", nargs=-1, required=True, metavar="[NAME=]FILE...")
@@ -21,8 +25,8 @@ from cpid._text import note
     "--run-length",
     default="1000",
     show_default=True,
-    metavar="ROWS",
-    help="The least mean number of healthy rows between false alarms.",
+    metavar="ROWS_OR_SPAN",
+    help="The least mean number of healthy rows between false alarms, or a time such as 30d.",
 )
 @click.option(
     "--misidentification-rate",
@@ -32,9 +36,34 @@ from cpid._text import note
     help="The largest share of changes that may get a wrong name.",
 )
 @regime_options
+@click.option(
+    "--model",
+    default="auto",
+    help="For labelled faults: trees, linear or gaussian. Default: the best of them.",
+)
+@click.option("--unknown", is_flag=True, help="Also raise an alarm for a change of no known kind.")
+@click.option(
+    "--given",
+    multiple=True,
+    metavar="COLUMN",
+    help="It explains the others, and is not watched. Repeatable.",
+)
+@_by_option
+@click.option(
+    "--exclude",
+    multiple=True,
+    metavar="FROM..TO",
+    help="Leave out the rows of these times. Repeatable.",
+)
 @click.option("--family", help="Try only this one. Default: whatever the rows show.")
-@click.option("--trials", metavar="NUMBER_OR_COLUMN", help="For binomial counts.")
+@click.option(
+    "--trials", metavar="NUMBER_OR_COLUMN", help="Of counts: their trials, or their exposure."
+)
 @click.option("--spec", metavar="FILE", help="Also write the model as a spec, to sweep its costs.")
+@click.option("--json", "as_json", is_flag=True, help="Print what was found as one object.")
+@click.option(
+    "--strict", is_flag=True, help="Exit with 1 if a fault cannot be found or a limit is not met."
+)
 @force_option
 @reading_options
 def train(
@@ -42,33 +71,49 @@ def train(
 ) -> None:
     """Make a rule from recorded data that keeps a promised rate of false alarms.
 
-    Give healthy rows and the smallest --shift that matters; or one file with a --label column; or
-    a file for each regime, the healthy one first.
+    Give healthy rows and the smallest --shift that matters; or recordings with a --label column; or
+    a file for each regime, the healthy one first. A quoted pattern, such as 'ok=runs/*.csv', stands
+    for several recordings of one regime.
     """
-    from cpid._fitting.files import read_regimes
-    from cpid._spec.file import write_spec
+    from dataclasses import asdict
+
+    from cpid._fitting.files import read_tables
     from cpid._text import refuse_existing
-    from cpid._training.train import spec_for, train, wanted
+    from cpid._training.train import save_spec, settings, train_tables, wanted
 
     for path in (output, spec):
         if path and not force:
             refuse_existing(path)
-    options, trials = take_options(given), given.pop("trials")
-    trials = int(trials) if trials and trials.isdecimal() else trials
-    chosen = wanted(given.pop("columns"), given.pop("label"), given["family"], trials)
-    parts = given.pop("rows"), given.pop("transposed")
+    options, trials = take_options(given), given["trials"]
+    given["trials"] = int(trials) if trials and trials.isdecimal() else trials
     given |= {key: pairs(given[key], f"--{key}") for key in ("shift", "scale")}
-    regimes = read_regimes(files, chosen, *parts, options=options, notify=note)
-    rule = train(regimes, trials=trials, **given)
-    say(str(rule.training))
+    modelling, deciding = settings(given)
+    chosen = wanted(given["columns"], given["label"], modelling)
+    tables = read_tables(
+        files, chosen, given["rows"], given["transposed"], options=options, notify=note
+    )
+    rule, findings = train_tables(tables, modelling, deciding, progress=True)
+    if given["as_json"]:
+        say_json(asdict(findings) | {"tried": [each._asdict() for each in findings.tried]})
+    else:
+        say(str(rule.training))
+    if given["strict"] and findings.problems:
+        note(
+            "--strict: "
+            + ("nothing was saved, as " if output or spec else "")
+            + findings.problems[0]
+        )
+        raise SystemExit(1)
     if output:
         rule.save(output)
     if spec:
-        write_spec(spec, spec_for(rule), overwrite=force)
-    if written := [path for path in (output, spec) if path]:
-        say("", f"Wrote {' and '.join(written)}")
-    else:
+        save_spec(rule, spec, overwrite=force)
+    if not (written := " and ".join(path for path in (output, spec) if path)):
         note("the rule was not saved; add -o rule.cpid")
+    elif given["as_json"]:
+        note(f"wrote {written}")
+    else:
+        say("", f"Wrote {written}")
 
 
 @click.command()
@@ -85,6 +130,7 @@ def train(
 @click.option("--cusum", is_flag=True, help="Set CUSUM beside the rule, with as many false alarms.")
 @click.option("--output", "-o", metavar="FILE", help="Draw a picture: .png, .svg or .pdf.")
 @click.option("--json", "as_json", is_flag=True, help="Print one object, with every alarm.")
+@_by_option
 @transpose_option
 @reading_options
 def backtest(
@@ -94,33 +140,35 @@ def backtest(
 
     With no --label, a file's rows are all of the REGIME that it is named for, or else healthy.
     """
-    import pandas as pd
-
-    from cpid._backtest.backtest import replay
-    from cpid._data.observations import Observations
-    from cpid._data.table import read_frame
+    from cpid._backtest.backtest import backtest_tables
+    from cpid._backtest.replay import read_for
+    from cpid._columns import plain_label
     from cpid._errors import InputError
+    from cpid._fitting.tables import matching
     from cpid._model.validation import suggestion
 
     refuse_swapped_arguments(source, data[-1])
     if output:
         picture_format(output)
-    chosen, options, tables = choose(source, select), take_options(given), []
+    rule, tables = choose(source, select).solve(), []
+    reading: dict[str, Any] = {key: given[key] for key in ("label", "columns", "by")} | {
+        "options": take_options(given)
+    }
     for text in data:
-        named = "=" in text and not Path(text).exists()
-        name, path = text.split("=", 1) if named else (Path(text).stem, text)
-        if name not in (names := chosen.problem.names) and named:
-            raise InputError(f"{text}: the rule has no regime {name!r}{suggestion(name, names)}")
-        reader = Observations(
-            chosen.problem, path, given["columns"], options, note, label=given["label"]
+        name, pattern = (
+            text.split("=", 1) if "=" in text and not Path(text).exists() else ("", text)
         )
-        observed, labels = reader.split(read_frame(reader))
-        if labels is None and name in names:
-            labels = pd.Series([name] * len(observed), dtype=object)
-        tables.append((path, observed, labels))
-    result = replay(chosen.solve(), tables, **{k: given[k] for k in ("before", "hold", "cusum")})
+        if name and name not in (names := rule.problem.names):
+            raise InputError(f"{text}: the rule has no regime {name!r}{suggestion(name, names)}")
+        for path in matching(pattern):
+            table = read_for(rule, path, name=path, notify=note, **reading)
+            tables.append(table._replace(regime=name or Path(path).stem))
+    result = backtest_tables(
+        rule, tables, **{k: given[k] for k in ("before", "hold", "cusum", "by")}
+    )
     if given["as_json"]:
-        totals = {key: getattr(result, key) for key in ("healthy_rows", "promised", "kept")}
+        keys = "healthy_rows", "promised", "kept", "time_in_alarm"
+        totals = {key: plain_label(getattr(result, key)) for key in keys}
         say_json(totals | _fields(result) | {"cusum": result.cusum and _fields(result.cusum)})
     else:
         say(repr(result))
@@ -132,14 +180,17 @@ def backtest(
 
         save_picture(figure.backtest(result)[0].figure, output)
         most = figure.MOST_PANELS
-        note(f"wrote {output}" + f", of the first {most} files" * (len(tables) > most))
+        note(f"wrote {output}" + f", of the first {most} files" * (len(result._recordings) > most))
 
 
 def _fields(score: Any) -> dict[str, Any]:
-    from cpid._monitor.observations import plain_label
+    from cpid._columns import plain_label
 
     def records(table: Any) -> list[dict[str, Any]]:
-        return [{key: plain_label(v) for key, v in row.items()} for row in table.to_dict("records")]
+        return [
+            {key: v if key == "columns" else plain_label(v) for key, v in row.items()}
+            for row in table.to_dict("records")
+        ]
 
     tables = {"alarms": records(score.alarms), "changes": records(score.changes)}
     return {"false_alarms": score.false_alarms} | tables

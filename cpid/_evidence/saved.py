@@ -12,22 +12,28 @@ from cpid._errors import InputError
 from cpid._evidence.protocol import Evidence
 
 
-def to_saved(value: Any, arrays: dict[str, np.ndarray], place: str = "the model") -> Any:
-    """`arrays` gains those that are found."""
+def to_saved(
+    value: Any, arrays: dict[str, np.ndarray], place: str = "the model", *, strict: bool = True
+) -> Any:
+    """`arrays` gains those that are found. What cannot be saved is refused, if `strict`."""
     if isinstance(value, Evidence):
         kept = {k: v for k, v in vars(value).items() if not k.startswith("_")}
         name = type(value).__name__
-        fields = {key: to_saved(v, arrays, f"{name}.{key}") for key, v in kept.items()}
+        fields = {
+            key: to_saved(v, arrays, f"{name}.{key}", strict=strict) for key, v in kept.items()
+        }
         return {"kind": value.kind, "fields": fields}
     if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "fiub":
         arrays[name := f"model_{len(arrays)}"] = value
         return {"array": name}
     if isinstance(value, list | tuple):
-        return [to_saved(each, arrays, place) for each in value]
+        return [to_saved(each, arrays, place, strict=strict) for each in value]
     if isinstance(value, np.generic | np.ndarray) and not value.ndim:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if not strict:
+        return type(value).__name__
     raise InputError(
         f"this rule cannot be saved: a rule file holds only numbers and text, so that loading one "
         f"runs no code, and {place} is a {type(value).__name__}. It still runs in this program; "

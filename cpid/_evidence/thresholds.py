@@ -22,7 +22,7 @@ WEIGHT, LEVEL, CERTAINTY, PATIENCE, FIRST, STOP = range(6)
 # is the evidence that a held alarm is over, or -1 if none is held. WAITED counts rows at the level.
 R, BEST, WHEN, AGAINST, WAITED = range(5)
 # Counters. VERDICT is 0, or s + 1 for an alarm of state s, or -s - 1 for its recovery.
-STEP, MISSING, ARMED, VERDICT = range(4)
+STEP, ARMED, VERDICT = range(3)
 
 MOST_LOG_LEVEL = 400.0
 _CEILING, _MOST_EVIDENCE = 1e200, 200.0
@@ -131,3 +131,12 @@ def log_odds(evidence: Floats) -> Floats:
     after = e.cumsum(0)
     starts = np.where(np.isnan(evidence), -np.inf, e - after)
     return np.asarray(after + np.logaddexp.accumulate(starts, axis=0))
+
+
+def decide_on(rule: Floats, odds: Floats) -> Ints:
+    """For each row of R: the state that is announced with no waiting, plus 1, or else 0."""
+    due = odds >= rule[LEVEL]
+    for s, (first, stop) in enumerate(rule[FIRST:].T.astype(int)):
+        rivals = np.delete(odds[:, first:stop], s - first, axis=1).max(1, initial=0)
+        due[:, s] &= odds[:, s] >= rule[CERTAINTY, s] * rivals
+    return np.where(due.any(1), 1 + (odds * due).argmax(1), 0)

@@ -1,9 +1,11 @@
-"""The samples that `cpid fit` is pointed to."""
+"""The files that `cpid fit` and `cpid train` are pointed to."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -11,10 +13,11 @@ from cpid._data.options import ReadOptions, Wanted
 from cpid._data.reader import Notify, Reader
 from cpid._data.table import read_frame
 from cpid._errors import InputError
-from cpid._fitting.samples import Read, aligned, as_fitted, split_by_label
+from cpid._fitting.samples import Read, aligned, as_fitted, label_codes
+from cpid._fitting.tables import HEALTHY, Labelled, labelled, matching
 
 
-def read_regimes(
+def read_tables(
     files: Sequence[str],
     wanted: Wanted,
     rows: str | None,
@@ -22,39 +25,60 @@ def read_regimes(
     *,
     options: ReadOptions,
     notify: Notify,
-) -> Read:
-    """Each regime's rows: by the wanted label, or else a [NAME=]FILE for each."""
+) -> list[Labelled]:
+    """Each file's rows, with the wanted label, or else all of the regime that [NAME=]FILE names."""
     if rows is not None and not re.fullmatch(r"\d*:\d*", rows):
         raise InputError(
             f"--rows: must be FIRST:STOP, as in 0:100 for the first hundred, not {rows!r}"
         )
     part = slice(*(int(end) if end else None for end in (rows or ":").split(":")))
-    named = [
-        (Path(f).stem, f) if "=" not in f or Path(f).exists() else f.split("=", 1) for f in files
-    ]
+    named: list[tuple[str, str]] = []
+    for text in files:
+        name, pattern = (
+            text.split("=", 1) if "=" in text and not Path(text).exists() else ("", text)
+        )
+        paths = matching(pattern)
+        own = name or (Path(pattern).stem if paths == [pattern] else HEALTHY)
+        if wanted.label is None and not name and own != HEALTHY and own in dict(named):
+            raise InputError(
+                f"{text}: another file is also called {own}; name them, as in NAME={text}"
+            )
+        named += [(own, path) for path in paths]
     turned = {Path(path).resolve() for path in transposed}
     if stray := turned - {Path(path).resolve() for _, path in named}:
         raise InputError(f"--transposed: {stray.pop().name} is not among the files")
-    found: dict[str, list[pd.DataFrame]] = {}
-    readers = []
+    tables, readers = [], []
     for name, path in named:
-        own = replace(options, transpose=Path(path).resolve() in turned)
-        readers.append(Reader(path, wanted, own, notify))
-        frame = as_fitted(read_frame(readers[-1]).iloc[part], wanted, own)
+        settings = replace(options, transpose=Path(path).resolve() in turned)
+        readers.append(Reader(path, wanted, settings, notify))
+        frame = as_fitted(read_frame(readers[-1]).iloc[part], wanted, settings)
         _check_alike(readers)
-        if wanted.label is None and not wanted.columns and frame.shape[1] > 1:
+        if (
+            wanted.label is None
+            and not wanted.columns
+            and frame.shape[1] > 1 + (wanted.by is not None)
+        ):
             notify(f"fitting all {frame.shape[1]} columns of {path}; --column chooses")
-        if wanted.label is None and name in found and f"{name}={path}" not in files:
-            raise InputError(
-                f"{path}: another file is also called {name}; name them, as in NAME={path}"
-            )
-        samples = {name: frame}
-        if wanted.label is not None:
-            samples = split_by_label(frame, readers[-1].warn)
+        tables.append(labelled(path, frame, wanted, name))
+    return tables
+
+
+def read_regimes(files: Sequence[str], wanted: Wanted, *parts: Any, **reading: Any) -> Read:
+    """Each regime's rows, from the arguments of `read_tables`."""
+
+    def warn(place: str, doubt: str) -> None:
+        reading["notify"](f"warning: {place}: {doubt}")
+
+    found: dict[str, list[pd.DataFrame]] = {}
+    for table in read_tables(files, wanted, *parts, **reading):
+        samples = {str(table.regime): table.observed}
+        if table.labels is not None:
+            which, names = label_codes(table.labels, partial(warn, table.name))
+            samples = {names[k]: table.observed[which == k] for k in pd.unique(which) if k >= 0}
         for regime, sample in samples.items():
-            parts = found.setdefault(regime, [])
-            parts.append(aligned(sample, parts[0], path, regime) if parts else sample)
-    return Read({name: pd.concat(parts) for name, parts in found.items()})
+            own = found.setdefault(regime, [])
+            own.append(aligned(sample, own[0], table.name, regime) if own else sample)
+    return Read({name: pd.concat(own) for name, own in found.items()})
 
 
 def _check_alike(readers: Sequence[Reader]) -> None:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cpid._columns import fold, match_columns, plain_label
 from cpid._data.account import counted
 from cpid._data.frames import from_memory, with_numbers
 from cpid._data.options import ReadOptions, Wanted
@@ -17,7 +18,6 @@ from cpid._data.table import read_with_warnings
 from cpid._errors import DataWarning, InputError
 from cpid._model.problem import MOST_ALTERNATIVES
 from cpid._model.validation import suggestion
-from cpid._monitor.observations import fold, match_columns, plain_label
 
 Frames = Mapping[str, pd.DataFrame]
 """By regime, the observed columns."""
@@ -31,16 +31,16 @@ def regime_frames(data: Any, wanted: Wanted) -> Frames:
     """From a table with a label, a mapping from names to tables, or one table."""
     if wanted.label is not None:
         return split_by_label(
-            _frame(data, wanted), lambda doubt: warnings.warn(doubt, DataWarning, stacklevel=5)
+            one_frame(data, wanted), lambda doubt: warnings.warn(doubt, DataWarning, stacklevel=5)
         )
     if isinstance(data, Read):
         return data
     if isinstance(data, Mapping) and not hasattr(data, "data_vars"):
-        return {str(name): _frame(part, wanted) for name, part in data.items()}
-    return {"before": _frame(data, wanted)}
+        return {str(name): one_frame(part, wanted) for name, part in data.items()}
+    return {"before": one_frame(data, wanted)}
 
 
-def _frame(data: Any, wanted: Wanted) -> pd.DataFrame:
+def one_frame(data: Any, wanted: Wanted) -> pd.DataFrame:
     if isinstance(data, str | os.PathLike):
         return as_fitted(read_with_warnings(data, wanted, ReadOptions()), wanted, ReadOptions())
     return from_memory(data, wanted)
@@ -55,11 +55,14 @@ def as_fitted(frame: pd.DataFrame, wanted: Wanted, options: ReadOptions) -> pd.D
 
 
 def split_by_label(frame: pd.DataFrame, warn: Notify) -> dict[str, pd.DataFrame]:
-    """Each label's rows, in order of appearance. The label is the first column.
+    """Each label's rows, in order of appearance. The label is the first column."""
+    which, names = label_codes(frame.iloc[:, 0], warn)
+    return {names[k]: frame.iloc[which == k, 1:] for k in pd.unique(which) if k >= 0}
 
-    A rare "OK" among many "ok" is a slip, not a regime.
-    """
-    which, labels = pd.factorize(frame.iloc[:, 0])
+
+def label_codes(column: pd.Series, warn: Notify) -> tuple[np.ndarray, list[str]]:
+    """Each row's place among the names, or -1. A rare "OK" among many "ok" is a slip."""
+    which, labels = pd.factorize(column)
     spelt, names = pd.factorize(np.array([str(plain_label(label)) for label in labels], object))
     if len(names) > MOST_ALTERNATIVES + 1:
         raise InputError(
@@ -81,7 +84,7 @@ def split_by_label(frame: pd.DataFrame, warn: Notify) -> dict[str, pd.DataFrame]
             which[which == k] = other
         elif other != k:
             warn(f"the labels {names[other]!r} and {names[k]!r} are taken for two regimes")
-    return {names[k]: frame.iloc[which == k, 1:] for k in pd.unique(which) if k >= 0}
+    return which, list(names)
 
 
 def column_names(frame: pd.DataFrame) -> list[str] | None:
@@ -113,7 +116,12 @@ def aligned(frame: pd.DataFrame, model: pd.DataFrame, name: str, model_name: str
 
 def in_order(frames: Frames, before: str | None) -> Frames:
     """The regime before the change first, and the others with its columns."""
-    if not (names := list(frames)):
+    names = healthy_first(list(frames), before)
+    return {name: aligned(frames[name], frames[names[0]], name, names[0]) for name in names}
+
+
+def healthy_first(names: list[str], before: str | None) -> list[str]:
+    if not names:
         raise InputError("data: holds no regime, as no row has a label")
     if before is not None:
         first = [name for name in names if name == str(before)] or [
@@ -121,8 +129,8 @@ def in_order(frames: Frames, before: str | None) -> Frames:
         ]
         if not first:
             raise InputError(f"before: no regime is named {before!r}{suggestion(before, names)}")
-        names.sort(key=lambda name: name != first[0])
-    return {name: aligned(frames[name], frames[names[0]], name, names[0]) for name in names}
+        return sorted(names, key=lambda name: name != first[0])
+    return names
 
 
 def complete_rows(frames: Frames, *, categories: bool) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The monitor's loop over observations."""
+"""A solved rule's loop over observations."""
 
 from typing import NamedTuple
 
@@ -14,8 +14,9 @@ from cpid._types import Floats, Ints, Sparse
 # Rows of the memory. For each changed state, BEST is the posterior of the likeliest way there, and
 # WHEN is the step at which that way changed. Each of these three has a spare row, SAVED further on.
 PI, BEST, WHEN, SAVED = range(4)
-# Counters. ORIGIN is the step of the last restart. HELD is the regime that an alarm is held for.
-STEP, ORIGIN, MISSING, ARMED, HELD, VERDICT = range(6)
+# Counters, in the order of saved states.
+# ORIGIN is the step of the last restart. HELD is the regime that an alarm is held for.
+STEP, ORIGIN, _UNUSED, ARMED, HELD, VERDICT = range(6)
 # Verdicts, beside 0 for none and j for an alarm.
 IMPOSSIBLE, RULED_OUT, RECOVERED = -1, -2, -3
 CHUNK = 256
@@ -34,6 +35,10 @@ class Hold(NamedTuple):
     """Where a change that ends leads: 1 in all to the healthy states, and 1 to the others."""
     ends: Ints
     """Regime r has the states from ends[r] to ends[r + 1]."""
+    announces: bool
+    """Whether a regime that takes over the hold raises an alarm of its own."""
+    pauses: bool
+    """Whether a missing row leaves the belief as it is even when no alarm is held."""
 
 
 class Watch(NamedTuple):
@@ -73,22 +78,24 @@ def watch(own: Watch, x: Floats, trace: Floats) -> int:
                 for i in range(size):
                     own.ratios[i, k] = 1.0
             held = counters[HELD] > 0
-            if not (_observe_held(own, k) if held else _observe(own, k, counters[STEP] + 1)):
+            # With no evidence there is no recovery.
+            paused = missing and (held or own.hold.pauses)
+            if not (
+                paused or (_observe_held(own, k) if held else _observe(own, k, counters[STEP] + 1))
+            ):
                 counters[VERDICT] = RULED_OUT
                 return first + k
             counters[STEP] += 1
-            counters[MISSING] += missing
             if len(trace):
                 for i in range(size):
                     trace[first + k, i] = pi[i]
-            if held and _has_recovered(own):
-                counters[VERDICT] = RECOVERED
-                return first + k + 1
-            if counters[ARMED]:
+            if held:
+                counters[VERDICT] = _review_hold(own)
+            elif counters[ARMED]:
                 stage = stage_at(own.rule, 0, counters[STEP] - counters[ORIGIN])
                 counters[VERDICT] = decide(own.rule, 0, stage, pi)
-                if counters[VERDICT]:
-                    return first + k + 1
+            if counters[VERDICT]:
+                return first + k + 1
     return len(x)
 
 
@@ -131,6 +138,8 @@ def _observe_held(own: Watch, k: int) -> bool:
     for i in range(own.states_before, size):
         changed += predicted[i]
         predicted[i] *= 1 - 2 * ENDING
+        if memory[PI, i] < ENDING:
+            memory[WHEN, i] = own.counters[STEP] + 1
     for i in range(size):
         predicted[i] += ENDING * changed * own.hold.entries[i]
         chance += predicted[i] * own.ratios[i, k]
@@ -141,9 +150,9 @@ def _observe_held(own: Watch, k: int) -> bool:
 
 
 @inline
-def _has_recovered(own: Watch) -> bool:
-    """Also let another regime take over the hold, once it is all but certain."""
-    pi, ends = own.memory[PI], own.hold.ends
+def _review_hold(own: Watch) -> int:
+    """The verdict. Another regime takes over the hold once it is all but certain."""
+    pi, ends, before = own.memory[PI], own.hold.ends, own.counters[HELD]
     healthy = held = 0.0
     for regime in range(len(ends) - 1):
         share = 0.0
@@ -153,4 +162,6 @@ def _has_recovered(own: Watch) -> bool:
             healthy = share
         elif regime == own.counters[HELD] or share > 1 - ENDING:
             own.counters[HELD], held = regime, share
-    return healthy > 0.5 and held < ENDING * healthy
+    if own.hold.announces and own.counters[HELD] != before:
+        return int(own.counters[HELD])
+    return RECOVERED if healthy > 0.5 and held < ENDING * healthy else 0

@@ -1,68 +1,34 @@
-"""`cpid.Monitor`: a solution's rule, run on a stream."""
+"""`cpid.Monitor`: a rule, run on a stream or on a fleet of them."""
 
-import hashlib
-import json
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import asdict, dataclass
+import copy
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from cpid._errors import InputError
-from cpid._jit import entry_point
-from cpid._model.kernels.likelihood import NO_LAWS
-from cpid._model.problem import Problem
-from cpid._model.scoring.scorer import Rows
-from cpid._monitor import kernel
-from cpid._monitor.feed import Feed
-from cpid._monitor.kernel import ARMED, BEST, HELD, MISSING, ORIGIN, PI, SAVED, STEP, VERDICT, WHEN
-from cpid._monitor.observations import Batch, plain_label, read_batch
+from cpid._columns import plain_label
+from cpid._errors import DataWarning, InputError
+from cpid._monitor.belief import Impossible
+from cpid._monitor.events import SILENCE, Alarm, Event, Recovery
+from cpid._monitor.fleet import split_streams, stream_name, take_streams
+from cpid._monitor.observations import Batch, read_batch
+from cpid._monitor.plan import Plan
+from cpid._monitor.single import one_at_a_time
+from cpid._monitor.stream import Options, Stream
 from cpid._solver.solution import Solution
-from cpid._types import Floats, Sparse
+from cpid._spans import read_span
+from cpid._types import Floats
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Format 2 added what `hold` and trained rules need. Format 1 is the same without it.
-_STATE_VERSION = 2
-_NO_TRACE = np.empty((0, 0))
-
-
-@dataclass(frozen=True)
-class Alarm:
-    """The rule has stopped."""
-
-    step: int
-    """The number of observations so far; 0 if the rule stops before the first."""
-    decision: int
-    """d*, from 1 to M."""
-    regime: str
-    posterior: tuple[float, ...]
-    """The belief: no change, then each alternative."""
-    change_step: int
-    """The likeliest first observation of the new regime; 0 if it came before them all.
-
-    After a reset it is one of the observations since then.
-    """
-    time: Any = None
-    """The index labels of `step` and of `change_step`, if the data had an index."""
-    change_time: Any = None
-
-
-@dataclass(frozen=True)
-class Recovery:
-    """A change for which an alarm was held is over."""
-
-    step: int
-    """The number of observations so far."""
-    regime: str
-    """The one that has ended."""
-    time: Any = None
-    """The index label of `step`, if the data had an index."""
+# Format 2 added `hold` and the last rows, and format 3 a model's memory, fleets and silence.
+_STATE_VERSION = 3
 
 
 class Monitor:
-    """Watch a stream with the very rule that `cpid.simulate` runs, in constant memory.
+    """Watch a stream with a rule, in constant memory.
 
     After an alarm it goes on tracking the posterior, but is silent until `reset`.
 
@@ -73,8 +39,12 @@ class Monitor:
     Args:
         solution: From `solve`, `train` or `load_solution`.
         restart: Reset after each alarm. A lasting change then raises one alarm after another.
-        hold: After an alarm, stay silent until the stream has recovered, and then reset.
+        hold: Raise one alarm for a lasting change, and a `Recovery` when it is over. Another
+            change in the meantime raises its own.
         skip_impossible: Take an impossible observation, such as an unknown symbol, as missing.
+        by: The column that names each row's stream. Each is then watched apart from the others.
+        silence: Raise an alarm for a column that has had no value for so many rows, or for a span
+            of time such as "6h". A span also counts the time between rows.
 
     Examples:
         >>> import cpid
@@ -92,70 +62,99 @@ class Monitor:
         restart: bool = False,
         hold: bool = False,
         skip_impossible: bool = False,
+        by: str | None = None,
+        silence: int | str | None = None,
     ) -> None:
-        if not isinstance(solution, Solution):
-            raise InputError(
-                f"solution: must come from cpid.solve, not be a {type(solution).__name__}"
-            )
+        self._plan = plan = Plan(solution)
         self.solution, self.restart, self.hold = solution, restart, hold
-        self.skip_impossible = skip_impossible
-        problem, self._model = solution.problem, solution.problem._model
-        laws, size = problem._space.densities, self._model.size
-        self._memory, self._counters = np.zeros((2 * SAVED, size)), np.zeros(VERDICT + 1, np.int64)
-        self._watch = kernel.Watch(
-            solution._rule,
-            self._model.hidden.arrivals,
-            self._model.hidden.states_before,
-            _held_chain(problem),
-            laws or NO_LAWS,
-            self._memory,
-            self._counters,
-            np.empty((size + 1, kernel.CHUNK)),
-        )
-        self._one = np.zeros((1, problem._space.dimension))
-        self._recent = Rows(np.empty((0, problem._observed.dimension)), np.empty(0))
-        self._at_once: int = solution.decide(self._model.start)
-        if (restart or hold) and self._at_once:
-            raise InputError(
-                f"{'hold' if hold else 'restart'}: this rule stops before any observation, so it "
-                "would never rest"
-            )
-        if hold and problem.is_hypothesis_test:
-            raise InputError("hold: a hypothesis test has no healthy regime to recover to")
-        numbers = laws is not None and problem._space.symbols is None and self._one.size == 1
-        direct = numbers and not (self._at_once or problem._scoring)
-        self._plain = (float, int, np.float64, np.int64) if direct else ()
-        self._kernel = entry_point(kernel.watch, self._watch, self._one, _NO_TRACE)
+        self.skip_impossible, self.by, self.silence = skip_impossible, by, silence
+        self._limit = None if silence is None else read_span(silence, "silence")
+        plan.refuse_restless(restart=restart, hold=hold)
+        self._streams: dict[str | None, Stream] = {}
+        self._plain: tuple[type, ...] = ()
+        if by is None:
+            self._quick, self._plain = one_at_a_time(self._stream(None))
         self.alarm: Alarm | None = None
         """The latest alarm."""
         self.recovery: Recovery | None = None
         """The latest recovery."""
-        self.reset()
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Kernels' addresses are only good in one process. A state has its times as text.
-        exact = {key: vars(self)[key] for key in ("alarm", "recovery", "_change_times")}
-        return type(self).from_state, (self.solution, self.state()), exact
+        own = {name: (each.key, each.labels, each.alarm) for name, each in self._streams.items()}
+        return (
+            type(self).from_state,
+            (self.solution, self.state()),
+            (self.alarm, self.recovery, own),
+        )
+
+    def __setstate__(self, exact: tuple[Any, ...]) -> None:
+        self.alarm, self.recovery, own = exact
+        for name, stream in self._streams.items():
+            stream.key, stream.labels, stream.alarm = own[name]
+
+    def _stream(self, key: Any) -> Stream:
+        name = None if self.by is None else stream_name(key)
+        if name not in self._streams:
+            self._streams[name] = Stream(self._plan, key, name, self._limit)
+        return self._streams[name]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the regimes, the healthy one first."""
+        return self._plan.names
+
+    @property
+    def active(self) -> list[tuple[Any, str]]:
+        """The stream and the regime of each alarm that is on. Without `by` the stream is None."""
+        found = []
+        for stream in self._streams.values():
+            regimes = [each.regime for each in stream.active()]
+            regimes += [SILENCE] * bool(stream.silence and stream.silence.on.any())
+            found += [(stream.key, regime) for regime in dict.fromkeys(regimes)]
+        return found
 
     @property
     def holding(self) -> str | None:
-        """The regime for which an alarm is being held, if one is."""
-        held = self._counters[HELD]
-        return self.solution.problem.names[held] if held else None
+        """The regime for which an alarm is being held, if one is. `active` lists them all."""
+        held = (each for stream in self._streams.values() for each in stream.belief.held())
+        return next((self.names[each.regime] for each in held), None)
 
     @property
     def step(self) -> int:
-        """The number of observations so far, missing ones included."""
-        return int(self._counters[STEP])
+        """The number of observations so far, missing ones included, of all the streams."""
+        return sum(stream.belief.step for stream in self._streams.values())
 
     @property
     def missing(self) -> int:
-        return int(self._counters[MISSING])
+        return sum(stream.missing for stream in self._streams.values())
+
+    @property
+    def impossible(self) -> int:
+        """The observations that `skip_impossible` has skipped, since this monitor was made."""
+        return sum(stream.impossible for stream in self._streams.values())
+
+    @property
+    def warm_up(self) -> int:
+        """The first rows of a stream, from which the rule learns its baseline."""
+        return self._plan.model.warm_up if self._plan.model else 0
+
+    @property
+    def ready(self) -> bool:
+        """Whether every stream has had those. Until then its labelled faults raise no alarm."""
+        return all(stream.belief.step >= stream.ready_at for stream in self._streams.values())
 
     @property
     def posterior(self) -> Floats:
         """The probability of each regime: no change, then each alternative."""
-        return self._model.by_regime(self._memory[PI])
+        if self.by is not None:
+            raise InputError("posterior: a fleet has one for each stream; see `posteriors`")
+        return self._streams[None].belief.posterior
+
+    @property
+    def posteriors(self) -> dict[Any, Floats]:
+        """Each stream's `posterior`."""
+        return {stream.key: stream.belief.posterior for stream in self._streams.values()}
 
     def reset(self) -> None:
         """Forget the evidence and watch for another change. Steps go on counting.
@@ -167,17 +166,58 @@ class Monitor:
             >>> monitor.step, monitor.posterior.tolist()
             (4, [1.0, 0.0, 0.0])
         """
-        self._memory[PI] = self._memory[BEST] = self._model.start
-        self._memory[WHEN] = self._counters[ORIGIN] = self.step
-        self._counters[ARMED], self._counters[HELD] = 1, 0
-        self._change_times: dict[int, Any] = {}
+        for stream in self._streams.values():
+            stream.belief.reset()
+
+    def accept(self, stream: Any = None) -> list[Recovery]:
+        """Take the present level as healthy, with no retraining, where an alarm is on.
+
+        Args:
+            stream: Only this one, of a fleet. Default: all.
+
+        Returns:
+            The end of each alarm that was on.
+
+        Examples:
+            >>> rule = cpid.train(np.random.default_rng(0).normal(size=999), shift={"up": 3})
+            >>> monitor = cpid.Monitor(rule, hold=True)
+            >>> len(monitor.run([9, 8, 10] * 20)), len(monitor.accept()), monitor.run([9, 8, 10])
+            (1, 1, [])
+        """
+        if not self._plan.detector:
+            raise InputError(
+                "accept: this rule's healthy level is fixed; state the new one, or train again"
+            )
+        if stream is not None and stream_name(stream) not in self._streams:
+            raise InputError(f"accept: there is no stream {stream!r}")
+        chosen = self._streams.values() if stream is None else [self._stream(stream)]
+        return [ended for each in chosen if each.active() for ended in each.accept()]
+
+    def tick(self, now: float) -> list[Alarm]:
+        """Let time pass with no rows, for a monitor whose `silence` is a span of time.
+
+        Args:
+            now: The seconds since 1970, as `time.time()` gives them.
+
+        Returns:
+            An alarm for each stream that has now been silent for too long.
+
+        Examples:
+            >>> import datetime
+            >>> monitor = cpid.Monitor(solution, silence="1h")
+            >>> monitor.update(0.1, time=datetime.datetime(1970, 1, 1))
+            >>> [alarm.regime for alarm in monitor.tick(4000)]
+            ['silence']
+        """
+        streams = [each for each in self._streams.values() if each.silence]
+        return [a for each in streams for a in each.silent(each.silence.tick(now), None)]  # type: ignore[union-attr]
 
     def update(self, x: Any, *, time: Any = None) -> Alarm | None:
         """Take one observation, or several up to their first alarm.
 
         Args:
             x: An observation; or an array, a Series, a DataFrame or an iterator of them.
-            time: That of a single observation. A rule that follows a daily cycle needs it.
+            time: That of a single observation. A rule that follows a cycle needs it.
 
         Returns:
             The alarm, or None if there is none yet.
@@ -189,23 +229,18 @@ class Monitor:
             >>> monitor.update([-3, -2, -3]).regime
             'low'
         """
-        if type(x) in self._plain and time is None:
-            self._one[0, 0] = x
-            if self._kernel(self._watch, self._one, _NO_TRACE):
-                if not (verdict := self._counters[VERDICT]):
-                    return None
-                if verdict > 0:
-                    return self._raise(None)
-                self._recover(None)
+        if type(x) in self._plain and (due := self._quick(x, time)) is not None:
+            if not due:
                 return None
+            event = self._noted(self._streams[None].settle(time, self._options))
+            return event if isinstance(event, Alarm) else None
         if isinstance(x, Iterator):
             return next(filter(None, map(self.update, x)), None)
-        batch = self._read(x)
-        if time is not None:
-            if len(batch.x) != 1:
-                raise InputError("time: is for one observation; give many an index of times")
-            batch = batch._replace(index=[time])
-        return next(_alarms(self._take(batch, _NO_TRACE)), None)
+        batch = self._read(x, None if time is None else [time])
+        # In a fleet, no stream may run past another's alarm.
+        parts = [batch] if self.by is None else map(batch.take, np.arange(len(batch.x))[:, None])
+        events = (event for part in parts for _, event in self._take(part))
+        return next((event for event in events if isinstance(event, Alarm)), None)
 
     def run(self, data: Any) -> list[Alarm]:
         """Take every row of some data.
@@ -221,7 +256,7 @@ class Monitor:
             >>> [alarm.regime for alarm in alarms]
             ['high', 'low']
         """
-        return list(_alarms(self.events(data)))
+        return [event for event in self.events(data) if isinstance(event, Alarm)]
 
     def events(self, data: Any) -> list[Alarm | Recovery]:
         """Like `run`, but with `hold` tell of recoveries too.
@@ -230,14 +265,14 @@ class Monitor:
             data: An array, a Series or a DataFrame, oldest row first.
 
         Returns:
-            Each `Alarm`, followed by its `Recovery` if that has come.
+            Each `Alarm` and `Recovery`, in the order of their rows.
 
         Examples:
             >>> events = cpid.Monitor(solution, hold=True).events([3] * 10 + [0] * 30)
             >>> [type(event).__name__ for event in events]
             ['Alarm', 'Recovery']
         """
-        return list(self._take(self._read(data), _NO_TRACE))
+        return [event for _, event in self._take(self._read(data))]
 
     def trace(self, data: Any) -> "pd.DataFrame":
         """Like `run`, but keep the belief after every row.
@@ -254,83 +289,72 @@ class Monitor:
         """
         import pandas as pd
 
-        batch, before = self._read(data), self.step
+        batch = self._read(data)
         beliefs, decisions = (
-            np.empty((len(batch.x), self._model.size)),
-            np.zeros(len(batch.x), int),
+            np.empty((len(batch.given), len(self.names))),
+            np.zeros(len(batch.given), int),
         )
-        for alarm in _alarms(self._take(batch, beliefs)):
-            decisions[max(0, alarm.step - before - 1) :][:1] = alarm.decision
-        table = pd.DataFrame(
-            self._model.by_regime(beliefs), batch.index, list(self.solution.problem.names)
-        )
+        for row, event in self._take(batch, beliefs):
+            if isinstance(event, Alarm) and event.decision:
+                decisions[max(0, row) :][:1] = event.decision
+        table = pd.DataFrame(beliefs, batch.index, list(self.names))
         table.insert(table.shape[1], "decision", decisions, allow_duplicates=True)
         return table
 
-    def _read(self, data: Any) -> Batch:
-        return read_batch(self.solution.problem._observed, data, self.solution.problem.columns)
+    @property
+    def _options(self) -> Options:
+        return Options(self.restart, self.hold, self.skip_impossible)
 
-    def _take(self, batch: Batch, trace: Floats) -> Iterator[Alarm | Recovery]:
-        saved = self._memory.copy(), self._counters.copy(), dict(vars(self))
-        if self._at_once and self._counters[ARMED]:
-            self._counters[VERDICT] = self._at_once
-            yield self._raise(None)
-        done, before, feed = 0, self.step, Feed(self.solution.problem, batch, self._recent)
-        while done < len(batch.x):
-            (x, ratios), watch, first = feed.take(done), self._watch, done
-            if ratios is not None:
-                watch.ratios[:, : len(x)], watch = ratios, watch._replace(laws=NO_LAWS)
-            done += self._kernel(watch, x, trace[done:])
-            if (verdict := self._counters[VERDICT]) in (kernel.IMPOSSIBLE, kernel.RULED_OUT):
-                if not self.skip_impossible:
-                    self._memory[:], self._counters[:] = saved[:2]
-                    vars(self).update(saved[2])
-                    raise batch.refusal(done, before, ruled_out=verdict == kernel.RULED_OUT)
-                done += self._kernel(watch, np.full_like(self._one, np.nan), trace[done:])
-                verdict = self._counters[VERDICT]
-            self._recent = feed.recent(done)
-            self._counters[MISSING] += feed.unscored(first, done)
-            if batch.index is not None:
-                self._note_change_times(batch.index, before)
-            if verdict:
-                time = None if batch.index is None else batch.index[done - 1]
-                yield self._raise(time) if verdict > 0 else self._recover(time)
+    def _read(self, data: Any, index: Any = None) -> Batch:
+        data, keys = (data, None) if self.by is None else split_streams(data, self.by)
+        return read_batch(self._plan, data, index)._replace(streams=keys)
 
-    def _note_change_times(self, index: Any, before: int) -> None:
-        """Keep the labels of the rows at which a change may turn out to have come."""
-        changed = range(self._model.hidden.states_before, self._model.size)
-        steps = set(map(self._change_step, changed))
-        known = self._change_times | {k: index[k - before - 1] for k in steps if k > before}
-        self._change_times = {step: known.get(step) for step in steps}
+    def _feed(self, x: Any, times: Any, streams: Any = None) -> Iterator[tuple[int, Event]]:
+        """For the command: a block of columns as the reader gives it."""
+        return self._take(read_batch(self._plan, x, times)._replace(streams=streams))
 
-    def _change_step(self, state: int) -> int:
-        """A change that came before a reset is first seen in the row after it."""
-        origin = int(self._counters[ORIGIN])
-        return min(max(int(self._memory[WHEN, state]), origin + (origin > 0)), self.step)
+    def _take(self, batch: Batch, trace: Floats | None = None) -> Iterator[tuple[int, Event]]:
+        """Each event with its row. A single stream goes no further than it has been asked to."""
+        model, before = self._plan.model, self.step if self.by is None else 0
+        timed = (model and model._needs_times, self._limit and self._limit.timed)
+        if any(timed) and len(batch.given) and np.isnan(batch.rows.seconds).all():
+            effect = "the rule is slower without its cycle" if timed[0] else "silence goes unseen"
+            warnings.warn(f"these rows have no times, so {effect}", DataWarning, stacklevel=3)
+        undo, latest = [], (self.alarm, self.recovery)
 
-    def _raise(self, time: Any) -> Alarm:
-        decision = int(self._counters[VERDICT])
-        state = np.where(self._model.regime == decision, self._memory[BEST], -1).argmax()
-        change, name = self._change_step(int(state)), self.solution.problem.names[decision]
-        belief = tuple(self.posterior.tolist())
-        alarm = Alarm(
-            self.step, decision, name, belief, change, time, self._change_times.get(change)
-        )
-        self.alarm, self._counters[ARMED] = alarm, 0
-        if self.hold:
-            # The alarm is taken at its word, so that only new evidence can end it.
-            named = self._memory[PI] * (self._model.regime == decision)
-            entry = self.solution.problem._entries[decision]
-            self._memory[PI] = named / named.sum() if named.any() else entry
-            self._counters[HELD] = decision
-        elif self.restart:
-            self.reset()
-        return alarm
+        def stream(key: Any) -> Stream:
+            own = self._stream(key)
+            if not self.skip_impossible:
+                known = (
+                    copy.copy(own),
+                    own.belief.copy(),
+                    own.memory.copy(),
+                    copy.deepcopy(own.silence),
+                )
+                undo.append((own, known))
+            return own
 
-    def _recover(self, time: Any) -> Recovery:
-        self.recovery = recovery = Recovery(self.step, str(self.holding), time)
-        self.reset()
-        return recovery
+        try:
+            if self.by is None:
+                events = stream(None).take(batch, self._options, trace)
+            else:
+                events = take_streams(batch, stream, self._options, trace)
+            for row, event in events:
+                yield row, self._noted(event)
+        except Impossible as error:
+            self.alarm, self.recovery = latest
+            for own, (fields, belief, memory, silence) in undo:
+                vars(own).update(vars(fields), silence=silence)
+                own.belief.memory[:], own.belief.counters[:] = belief.memory, belief.counters
+                own.memory[:] = memory
+            raise batch.refusal(error.taken, before, ruled_out=error.ruled_out) from None
+
+    def _noted(self, event: Event) -> Event:
+        if isinstance(event, Alarm):
+            self.alarm = event
+        else:
+            self.recovery = event
+        return event
 
     def state(self) -> dict[str, Any]:
         """Save what the monitor has seen, for `from_state`.
@@ -342,31 +366,25 @@ class Monitor:
             >>> import json
             >>> text = json.dumps(cpid.Monitor(solution).state())
         """
-        alarm, recent = self.alarm and asdict(self.alarm), np.column_stack(self._recent)
-        return {
-            "format_version": _STATE_VERSION,
-            "problem": self._fingerprint(),
-            "restart": self.restart,
-            "hold": self.hold,
-            "skip_impossible": self.skip_impossible,
-            "counters": self._counters[:HELD].tolist(),
-            "held": int(self._counters[HELD]),
-            "recent": np.where(np.isnan(recent), None, recent).tolist(),  # type: ignore[call-overload]
-            "beliefs": self._memory[:SAVED].tolist(),
-            "change_times": [
-                [step, plain_label(time)] for step, time in self._change_times.items()
-            ],
-            "alarm": alarm
-            and alarm | {key: plain_label(alarm[key]) for key in ("time", "change_time")},
-        }
+        settings = self._options._asdict() | {"by": self.by, "silence": self.silence}
+        state = {"format_version": _STATE_VERSION, "problem": self._plan.fingerprint} | settings
+        if self.by is None:
+            return state | self._streams[None].state()
+        streams = self._streams.values()
+        return state | {"streams": [[plain_label(each.key), each.state()] for each in streams]}
 
     @classmethod
-    def from_state(cls, solution: Solution, state: Mapping[str, Any]) -> Self:
+    def from_state(
+        cls, solution: Solution, state: Mapping[str, Any], *, adopt: bool = False, **options: Any
+    ) -> Self:
         """Carry on from a saved state.
 
         Args:
             solution: One of the same problem.
             state: From `state`.
+            adopt: Also take the state of another rule. Its steps are kept, and its held alarms
+                where this rule has regimes of the same names.
+            **options: Those of `Monitor`, in place of the saved ones.
 
         Returns:
             A monitor that stands where the saved one stood.
@@ -380,51 +398,43 @@ class Monitor:
         try:
             if state["format_version"] > _STATE_VERSION:
                 raise InputError("state: it was saved by a newer cpid; upgrade to read it")
-            options = {key: bool(state.get(key)) for key in ("hold", "skip_impossible")}
-            monitor = cls(solution, restart=bool(state["restart"]), **options)
-            if state["problem"] != monitor._fingerprint():
+            saved: dict[str, Any] = {key: bool(state.get(key)) for key in Options._fields}
+            saved |= {key: state.get(key) for key in ("by", "silence")}
+            monitor = cls(solution, **saved | options)
+            if monitor.by != saved["by"]:
+                raise InputError(f"state: it was saved with by={saved['by']!r}, not {monitor.by!r}")
+            same = state["problem"] == monitor._plan.fingerprint
+            if not (same or adopt):
                 raise InputError("state: it was saved for another problem")
-            beliefs = np.array(state["beliefs"], float).reshape(monitor._memory[:SAVED].shape)
-            solution.problem._beliefs(beliefs[PI])
-            monitor._memory[:SAVED] = beliefs
-            monitor._counters[:HELD] = np.reshape(state["counters"], HELD)
-            monitor._counters[HELD] = range(solution.problem.M + 1).index(state.get("held", 0))
-            width = monitor._recent.x.shape[1]
-            recent = np.array(state.get("recent", []), float).reshape(-1, width + 1)
-            monitor._recent = Rows(recent[:, :width], recent[:, width])
-            monitor._change_times = dict(state["change_times"])
-            if alarm := state["alarm"]:
-                monitor.alarm = Alarm(**alarm | {"posterior": tuple(alarm["posterior"])})
+            timed = saved["silence"] is not None and read_span(saved["silence"], "state").timed
+            for key, own in [(None, state)] if monitor.by is None else state["streams"]:
+                stream = monitor._stream(key)
+                if same:
+                    stream.restore(own)
+                else:
+                    stream.adopt(own, hold=monitor.hold)
+                if stream.silence and monitor._limit.timed == timed:  # type: ignore[union-attr]
+                    stream.restore_silence(own)
+                monitor.alarm = stream.alarm or monitor.alarm
         except InputError:
             raise
-        except (KeyError, TypeError, ValueError):
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError):
             raise InputError("state: it is damaged, or did not come from Monitor.state") from None
         return monitor
 
-    def _fingerprint(self) -> str:
-        table = self.solution.problem.to_dict() | {"horizon": self.solution.horizon}
-        table.pop("columns", None)
-        table["nu"] = self.solution.problem.nu.round(12).tolist()
-        text = json.dumps(table, sort_keys=True, default=lambda law: law.dist.name)
-        return hashlib.sha256(text.encode()).hexdigest()[:16]
-
     def __repr__(self) -> str:
-        names = self.solution.problem.names
-        belief = ", ".join(f"{name}={q:.3g}" for name, q in zip(names, self.posterior, strict=True))
-        status = "watching" if self._counters[ARMED] else "holding" if self.holding else "stopped"
+        if self.by is not None:
+            return (
+                f"Monitor({len(self._streams)} streams by {self.by}: {len(self.active)} alarms on)"
+            )
+        belief = ", ".join(
+            f"{name}={q:.3g}" for name, q in zip(self.names, self.posterior, strict=True)
+        )
+        status = (
+            "holding"
+            if self.holding
+            else "watching"
+            if self._streams[None].belief.armed
+            else "stopped"
+        )
         return f"Monitor({status} at step {self.step}: {belief})"
-
-
-def _alarms(events: Iterable[Alarm | Recovery]) -> Iterator[Alarm]:
-    return (event for event in events if isinstance(event, Alarm))
-
-
-def _held_chain(problem: Problem) -> kernel.Hold:
-    model = problem._model
-    within = np.zeros((model.size, model.size))
-    ends = np.append(model.hidden.first_states, model.size).astype(np.int64)
-    for first, stop, chain in zip(ends, ends[1:], problem._inner, strict=False):
-        within[first:stop, first:stop] = chain.transitions
-    if problem._scoring and len(relief := problem._scoring.relief) == model.size - 1:
-        within *= np.exp(np.append(0, relief.clip(max=10)))
-    return kernel.Hold(Sparse.of(within.T), np.append(1, problem.nu) @ problem._entries, ends)

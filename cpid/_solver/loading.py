@@ -1,27 +1,19 @@
 """`cpid.load_solution`: a saved rule, ready to use with no solve."""
 
 import os
-import zipfile
-import zlib
 from typing import Any
 
 from pydantic import StrictBool, StrictStr
 
-from cpid._archive import MOST_BYTES, insist, read_archive
+from cpid._archive import DAMAGE, MOST_BYTES, insist, read_archive
 from cpid._errors import InputError
+from cpid._evidence.detector import METHOD, Detector
+from cpid._evidence.saved import UndefinedModel
 from cpid._model.problem import Problem
 from cpid._model.validation import NonNegative, Positive, Table, Whole, validate
-from cpid._solver.mesh.solution import MeshSolution
-from cpid._solver.sampled.solution import SampledSolution
 from cpid._solver.solution import Solution
+from cpid._solver.trained import TrainedRule
 from cpid._text import read_bytes
-
-_KINDS: dict[str, Any] = {kind.method: kind for kind in (MeshSolution, SampledSolution)}
-# What zipfile, zlib, json and NumPy raise on bytes that are not what they should be.
-_DAMAGE = (
-    *(zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError),
-    *(ValueError, TypeError, LookupError, OverflowError, MemoryError),
-)
 
 
 class _Common(Table):
@@ -57,16 +49,27 @@ def from_bytes(content: bytes, place: str) -> Solution:
     header = None
     try:
         header, arrays = read_archive(content)
+        if header["method"] == METHOD:
+            insist(isinstance(header["training"], str | None))
+            return TrainedRule(Detector.from_parts(header["rule"], arrays), header["training"])
         common = dict(validate(_Common, {key: header[key] for key in _Common.model_fields}))
         insist(0 <= (common["horizon"] or 0) <= 10**15)
         insist(common["risk_lower"] <= common["risk_upper"])
         common |= {"problem": Problem.from_dict(header["problem"])}
-        solution: Solution = _KINDS[header["method"]]._from_parts(common, header["rule"], arrays)
-    except (InputError, *_DAMAGE) as error:
-        if header is None and isinstance(error, InputError):
+        solution: Solution = _kind(header["method"])._from_parts(common, header["rule"], arrays)
+    except (InputError, *DAMAGE) as error:
+        if isinstance(error, InputError if header is None else UndefinedModel):
             raise InputError(f"{place}: {error}") from None
         cause = f"it lacks {error}" if isinstance(error, KeyError) else error
         raise InputError(
             f"{place}: this rule file is damaged ({cause}); copy it again, or solve again"
         ) from None
     return solution
+
+
+def _kind(method: str) -> Any:
+    """The solvers load late, as a trained rule needs neither."""
+    from cpid._solver.mesh.solution import MeshSolution
+    from cpid._solver.sampled.solution import SampledSolution
+
+    return {kind.method: kind for kind in (MeshSolution, SampledSolution)}[method]

@@ -4,7 +4,7 @@ import os
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,13 +17,18 @@ from cpid._model.validation import whole_number
 from cpid._text import write_bytes
 from cpid._types import Floats, Ints
 
+if TYPE_CHECKING:
+    from cpid._evidence.detector import Detector
+
+_TRAINED = "a trained rule has no proof; `backtest` measures it on recorded rows"
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Solution(ABC):
-    """The answer to a problem. Get one from `cpid.solve` or `cpid.load_solution`."""
+    """The answer to a problem. Get one from `cpid.solve`, `cpid.train` or `cpid.load_solution`."""
 
     method: ClassVar[str]
-    """Either "mesh" or "sampled". The sampled method's bounds are a confidence bracket."""
+    """It is "mesh"; "sampled" (a confidence bracket); or "thresholds" (from `train`)."""
     problem: Problem
     rtol: float
     horizon: int | None
@@ -38,10 +43,20 @@ class Solution(ABC):
     training: str | None = None
     """Of a rule from `cpid.train`: what was chosen and found, in plain words."""
 
+    def __post_init__(self) -> None:
+        # The bounds of a trained rule are those of idealised scores, and prove nothing of rows.
+        if self.problem._scoring:
+            vars(self)["certified"] = False
+
+    @property
+    def _detector(self) -> "Detector | None":
+        """The trained model that turns rows into evidence, if there is one."""
+        return getattr(self.problem._scoring, "detector", None)
+
     @property
     def tuned(self) -> bool:
         """Whether the rule was fitted by simulation, so that `risk_upper` is not proven for it."""
-        return self.method == "sampled"
+        return self.method != "mesh"
 
     @property
     def risk(self) -> float:
@@ -146,7 +161,7 @@ class Solution(ABC):
             >>> solution.verify()
             True
         """
-        if flaw := self._flaw():
+        if flaw := _TRAINED if self.problem._scoring else self._flaw():
             warnings.warn(f"the bracket is not verified: {flaw}", stacklevel=2)
         return not flaw
 
@@ -161,6 +176,8 @@ class Solution(ABC):
         return np.ascontiguousarray(beliefs.reshape(-1, self.problem._model.size))
 
     def __repr__(self) -> str:
+        if self.problem._scoring:
+            return self.training or "Solution(of a trained model's scores, at stated costs)"
         notes = [
             f"{'converged' if self.converged else 'NOT converged'} at rtol={self.rtol:g}",
             "certified" if self.certified else "not certified",
@@ -168,8 +185,7 @@ class Solution(ABC):
             *(["a confidence bracket from sampled paths"] if self.tuned else []),
         ]
         bracket = f"[{self.risk_lower:.7g}, {self.risk_upper:.7g}]"
-        summary = f"Solution(risk={self.risk:.7g} in {bracket}, {', '.join(notes)})"
-        return f"{summary}\n{self.training}" if self.training else summary
+        return f"Solution(risk={self.risk:.7g} in {bracket}, {', '.join(notes)})"
 
     # Each method provides the rest.
 

@@ -27,6 +27,8 @@ class Trial(NamedTuple):
 
     evidence: Floats
     regime: int
+    place: tuple[int, slice] | None = None
+    """Its recording and its rows, if it was recorded just so."""
 
 
 class Outcomes(NamedTuple):
@@ -37,6 +39,11 @@ class Outcomes(NamedTuple):
     """0 where there was no alarm."""
     delay: Floats
     """NaN where there was no alarm."""
+
+    @classmethod
+    def of(cls, trials: Sequence[tuple[int, int, int]]) -> "Outcomes":
+        regime, named, row = np.array(trials, int).reshape(-1, 3).T
+        return cls(regime, named, np.where(named > 0, row, np.nan))
 
     @property
     def wrong(self) -> np.ndarray:
@@ -106,19 +113,23 @@ class Candidate:
         rule, fresh, counters = (
             thresholds.packed(),
             fresh_belief(len(self.regimes)),
-            np.zeros(4, int),
+            np.zeros(VERDICT + 1, int),
         )
         regimes, rows, counters[ARMED] = [0, *self.regimes], [], 1
-        for evidence, regime in self.trials:
+        for evidence, regime, _ in self.trials:
             taken = watch(rule, fresh.copy(), counters, np.ascontiguousarray(evidence))
             rows.append((regime, regimes[counters[VERDICT]], taken - 1))
-        regime, named, delay = np.array(rows, int).reshape(-1, 3).T
-        return Outcomes(regime, named, np.where(named > 0, delay, np.nan))
+        return Outcomes.of(rows)
 
     def cost(self, share: float = 1) -> float:
         """The mean rows to a right alarm, given this share of the usual false alarms."""
-        log_levels = levels_of([self], USUAL_RUN_LENGTH / share)[0]
-        return self._cost(self.decide(log_levels, USUAL_LIMIT)[1])
+        return self._cost(self.usual_outcomes(share))
+
+    def usual_outcomes(self, share: float = 1) -> Outcomes:
+        if share not in (known := vars(self).setdefault("_usual", {})):
+            log_levels = levels_of([self], USUAL_RUN_LENGTH / share)[0]
+            known[share] = self.decide(log_levels, USUAL_LIMIT)[1]
+        return known[share]
 
     def _cost(self, outcomes: Outcomes) -> float:
         lost = _LOST * max((len(trial.evidence) for trial in self.trials), default=0)

@@ -1,67 +1,170 @@
-"""From `train`'s arguments to a task, with a warning of values that look wrong."""
+"""From the tables and arguments that `train` is given to a task."""
 
-from collections.abc import Iterator, Mapping
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cpid._data.account import counted
+from cpid._columns import match_columns, plain_label
+from cpid._data.header import Header
+from cpid._data.reader import Notify
 from cpid._errors import InputError
-from cpid._fitting.samples import Frames
+from cpid._evidence.protocol import UNLABELLED, Recording, Rows
+from cpid._fitting.samples import aligned, column_names, healthy_first, label_codes
+from cpid._fitting.tables import HEALTHY, Labelled
 from cpid._model.problem import MOST_ALTERNATIVES
-from cpid._model.scoring.scorer import Rows
-from cpid._model.validation import number, suggestion, whole_number
-from cpid._monitor.observations import match_columns, plain_label, seconds_of
-from cpid._training.task import FEWEST_ROWS, Task
+from cpid._model.validation import suggestion, whole_number
+from cpid._monitor.fleet import rows_by_stream, stream_name
+from cpid._monitor.observations import clocks
+from cpid._training.options import Modelling
+from cpid._training.recordings import FEWEST_ROWS, Task
+from cpid._types import Bools, Ints
 
-FAMILIES = ("normal", "poisson", "negative_binomial", "binomial", "bernoulli", "categorical")
 MOST_COLUMNS = 250
+UNKNOWN = "unknown"
 _MOST_SYMBOLS = 1000
-# In standard deviations of the other rows.
-_OUTLYING = 10
-# At most this share of a column's rows are called outliers.
-_RARE = 0.02
+# Labels that last fewer rows than this are a sample of each regime, and not a recording.
+_SHORTEST_RUN = 4
 
 
-def make_task(
-    frames: Frames,
-    shift: Mapping[str, Any] | None,
-    scale: Mapping[str, Any] | None,
-    family: str | None,
-    trials: int | str | None,
-    **promise: Any,
-) -> Task:
-    first, names = next(iter(frames.values())), list(frames)
-    columns = [n if isinstance(n, str) and n else f"column {k + 1}" for k, n in enumerate(first)]
-    if len(set(columns)) < len(columns):
-        columns = [f"column {k + 1}" for k in range(len(columns))]
+def make_task(tables: Sequence[Labelled], options: Modelling, warn: Notify) -> Task:
+    fleet = options.by is not None
+    frames = _aligned(
+        [t.observed.iloc[:, :-1] if fleet else t.observed for t in tables], tables, warn
+    )
+    columns = column_names(frames[0]) or [f"column {k + 1}" for k in range(frames[0].shape[1])]
     if not 0 < len(columns) <= MOST_COLUMNS:
         raise InputError(f"data: must have from 1 to {MOST_COLUMNS} columns, not {len(columns):,}")
-    if family not in (None, *FAMILIES):
-        raise InputError(f"family: train has no {family!r}{suggestion(family, FAMILIES)}")
-    shifts, factors = _changes(shift, "shift", 0), _changes(scale, "scale", 1)
-    symbols = _symbols(frames, columns, family)
-    samples = [_rows(name, frame, columns, symbols) for name, frame in frames.items()]
-    counting = _trials(family, trials, columns, dict(zip(names, samples, strict=True)))
+    names, truth = _regimes(tables, options.before, warn)
+    symbols, zone = _symbols(frames, columns, options.family), _zone(frames)
+    excluded = _excluded(frames, options.exclude)
+    recordings, sources, origins = [], [], []
+    for k, (table, frame) in enumerate(zip(tables, frames, strict=True)):
+        rows = _rows(table, frame, symbols, zone)
+        whole = Recording(
+            rows._replace(x=np.where(excluded[k][:, None], np.nan, rows.x)),
+            np.where(excluded[k], UNLABELLED, truth[k]),
+        )
+        for stream, own in _parts(table, whole.regime, fleet=fleet):
+            recordings.append(Recording(whole.rows.take(own), whole.regime[own]))
+            sources.append(table.name if stream is None else f"{table.name}: {stream}")
+            origins.append((k, stream))
     task = Task(
-        names=names, samples=samples, columns=columns, symbols=symbols, **counting, **promise
+        recordings=recordings,
+        sources=sources,
+        origins=origins,
+        names=names,
+        faults=len(names) - 1,
+        columns=columns,
+        named=bool(column_names(frames[0])),
+        symbols=symbols,
+        zone=zone,
+        shifts=tuple(amount for _, amount in options.shift),
+        factors=tuple(amount for _, amount in options.scale),
+        given=tuple(_find(columns, column, "given") for column in options.given),
     )
-    stated = [*shifts, *factors]
-    if not stated and not task.labelled:
+    task = replace(task, **_trials(task, options.family, options.trials))
+    _refuse_scant(task)
+    return replace(task, names=_with_stated(task, options))
+
+
+def _aligned(frames: list[Any], tables: Sequence[Labelled], warn: Notify) -> list[pd.DataFrame]:
+    """With the same columns. One that a recording lacks, among others that it has, is dead."""
+    names = [column_names(frame) or [] for frame in frames]
+    every = list(dict.fromkeys(itertools.chain(*names)))
+    widest = max(map(len, names))
+    if len(every) == widest and all(names):
+        every = next(own for own in names if len(own) == widest)
+        for own, table in zip(names, tables, strict=True):
+            if lacking := [name for name in every if name not in own]:
+                warn(f"{table.name}: has no column {', '.join(lacking)}, so that is taken as dead")
+        return [frame.reindex(columns=every) for frame in frames]
+    return [
+        aligned(f, frames[0], t.name, tables[0].name) for f, t in zip(frames, tables, strict=True)
+    ]
+
+
+def _regimes(tables: Sequence[Labelled], before: Any, warn: Notify) -> tuple[list[str], list[Ints]]:
+    """Their names, the healthy one first, and each table's rows' places among them."""
+    sizes = [len(table.observed) for table in tables]
+    if tables[0].labels is None:
+        given = [table.regime or str(HEALTHY if before is None else before) for table in tables]
+        found = list(dict.fromkeys(given))
+        which = np.repeat([found.index(name) for name in given], sizes)
+        names = healthy_first(found, before)
+    else:
+        which, found = label_codes(pd.concat([t.labels for t in tables], ignore_index=True), warn)
+        names = healthy_first([found[k] for k in pd.unique(which) if k >= 0], before)
+    codes = [names.index(name) if name in names else UNLABELLED for name in found]
+    return names, np.split(np.array([*codes, UNLABELLED])[which], np.cumsum(sizes)[:-1])
+
+
+def _parts(table: Labelled, regime: Ints, *, fleet: bool) -> Iterator[tuple[str | None, Any]]:
+    """The name of each of a table's streams, and its rows."""
+    runs = 1 + np.count_nonzero(np.diff(labelled := regime[regime >= 0]))
+    if fleet:
+        keys = table.observed.iloc[:, -1].to_numpy()
+        yield from ((stream_name(key), rows) for key, rows in rows_by_stream(keys))
+    elif runs > 1 and np.count_nonzero(labelled) < _SHORTEST_RUN * (runs // 2):
+        yield from ((None, regime == j) for j in np.unique(labelled))
+    elif len(regime):
+        yield None, slice(None)
+
+
+def _zone(frames: Sequence[pd.DataFrame]) -> str | None:
+    zone = getattr(frames[0].index, "tz", None)
+    name = getattr(zone, "key", getattr(zone, "zone", None))
+    return None if name == "UTC" else name
+
+
+def _excluded(frames: Sequence[pd.DataFrame], stretches: Any) -> list[Bools]:
+    masks = [np.zeros(len(frame), bool) for frame in frames]
+    for first, last in stretches:
+        hit = False
+        for frame, mask in zip(frames, masks, strict=True):
+            rows = pd.Series(np.arange(len(frame)), frame.index).sort_index(kind="stable")
+            ends = [None if end in ("", None) else end for end in (first, last)]
+            if rows.index.dtype.kind != "M":
+                ends = [
+                    pd.to_numeric(end, errors="coerce") if end is not None else None for end in ends
+                ]
+            try:
+                own = rows.loc[ends[0] : ends[1]].to_numpy()
+            except (TypeError, ValueError, KeyError):
+                raise InputError(
+                    f"exclude: {first} to {last} are not times like those of the data, such as "
+                    f"{frame.index[0]}"
+                ) from None
+            mask[own], hit = True, hit or bool(len(own))
+        if not hit:
+            raise InputError(f"exclude: no row lies from {first} to {last}")
+    return masks
+
+
+def _with_stated(task: Task, options: Modelling) -> list[str]:
+    """The names of all the regimes."""
+    stated = [name for name, _ in (*options.shift, *options.scale)]
+    if not (stated or task.faults or options.unknown):
         raise InputError(
             "there is one regime only: give a label column, more files, or the smallest shift "
             "that matters, as in --shift down=-3 --shift up=3"
         )
-    if stated and symbols:
+    if task.symbols and (stated or options.unknown):
         raise InputError(
-            f"{stated[0]}: symbols cannot be shifted or scaled; give rows of each regime"
+            f"{[*stated, UNKNOWN][0]}: symbols cannot be shifted; give rows of each regime"
         )
-    if task.labelled and task.family not in (None, "normal") and len(task.watched) > 1:
-        raise InputError(f"family: {family} takes one column, not {len(task.watched)}")
-    lead = [f"{columns[k]} " for k in task.watched] if len(task.watched) > 1 else [""]
-    names = names + [column + name for column in lead for name in stated]
+    if not task.watched:
+        raise InputError("given: leaves no column to watch")
+    if task.faults and task.family not in (None, "normal") and len(task.watched) > 1:
+        raise InputError(f"family: {task.family} takes one column, not {len(task.watched)}")
+    if not task.faults and not (isinstance(options.model, str) and options.model == "auto"):
+        raise InputError("model: chooses how labelled faults are learnt, but these rows have none")
+    lead = [f"{task.columns[k]} " for k in task.watched] if len(task.watched) > 1 else [""]
+    names = [*task.names, *(column + name for column in lead for name in stated)]
+    names += [UNKNOWN] * options.unknown
     if len(names) > MOST_ALTERNATIVES + 1:
         raise InputError(
             f"that makes {len(names) - 1:,} alternatives, and the limit is {MOST_ALTERNATIVES}; "
@@ -69,31 +172,18 @@ def make_task(
         )
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two regimes are named {twice[0]!r}")
-    changes = {"shifts": tuple(shifts.values()), "factors": tuple(factors.values())}
-    if task.labelled:
-        changes = {"samples": samples + list(_imagined(task, **changes))}  # type: ignore[dict-item]
-    return replace(task, names=names, **changes)  # type: ignore[arg-type]
+    return names
 
 
-def _changes(given: Mapping[str, Any] | None, key: str, neutral: float) -> dict[str, float]:
-    if not isinstance(given, Mapping | None):
-        raise InputError(f"{key}: must name each change, as in {{'up': 3}}")
-    least = 0 if neutral else -1e6
-    found = {
-        str(n): number(x, f"{key} {n}", above=least, below=1e6) for n, x in (given or {}).items()
-    }
-    for name, amount in found.items():
-        if abs(amount - neutral) < 1e-3:
-            raise InputError(f"{key} {name}: {amount:g} is no change")
-    return found
-
-
-def _symbols(frames: Frames, columns: list[str], family: str | None) -> tuple[Any, ...] | None:
+def _symbols(
+    frames: Sequence[pd.DataFrame], columns: list[str], family: str | None
+) -> tuple[Any, ...] | None:
     text = [
         column
-        for frame in frames.values()
+        for frame in frames
         for column, dtype in zip(columns, frame.infer_objects().dtypes, strict=True)
-        if not pd.api.types.is_numeric_dtype(dtype) and len(frame)
+        if not pd.api.types.is_numeric_dtype(dtype)
+        and frame.iloc[:, columns.index(column)].notna().any()
     ]
     if not (text or family == "categorical"):
         return None
@@ -104,98 +194,79 @@ def _symbols(frames: Frames, columns: list[str], family: str | None) -> tuple[An
         )
     if family not in (None, "categorical"):
         raise InputError(f"family: {family} needs numbers, but {columns[0]} holds text")
-    seen = {value for frame in frames.values() for value in frame.iloc[:, 0].dropna().unique()}
+    seen = {value for frame in frames for value in frame.iloc[:, 0].dropna().unique()}
     if len(seen) > _MOST_SYMBOLS:
         raise InputError(f"{columns[0]}: {len(seen):,} different values are too many for symbols")
     return tuple(sorted(map(plain_label, seen), key=lambda one: (isinstance(one, str), one)))
 
 
-def _rows(name: str, frame: pd.DataFrame, columns: list[str], symbols: Any) -> Rows:
+def _rows(table: Labelled, frame: pd.DataFrame, symbols: Any, zone: str | None) -> Rows:
     if symbols:
         codes = {symbol: float(k) for k, symbol in enumerate(symbols)}
         which, values = pd.factorize(frame.iloc[:, 0])
         x = np.array([*(codes[plain_label(value)] for value in values), np.nan])[which, None]
     else:
-        x = frame.to_numpy(float, na_value=np.nan)
+        x = np.ascontiguousarray(frame.infer_objects().to_numpy(float, na_value=np.nan))
     if (huge := np.abs(x) >= 1e150).any():
-        raise InputError(f"{name}: row {frame.index[huge.any(1)][0]} holds an infinite value")
-    if (counts := np.isfinite(x).sum(0)).min() < FEWEST_ROWS:
-        raise InputError(
-            f"{name}: needs at least {FEWEST_ROWS} values of {columns[counts.argmin()]}, "
-            f"not {counts.min()}"
+        place = table.regime or table.name
+        raise InputError(f"{place}: row {frame.index[huge.any(1)][0]} holds an infinite value")
+    return Rows(x, *clocks(frame.index, len(x), zone, table.observed.attrs.get("offsets")))
+
+
+def _refuse_scant(task: Task) -> None:
+    """A labelled fault may have dead sensors, but a stated change needs its column's values."""
+    for j, name in enumerate(task.names):
+        counts = sum(
+            (np.isfinite(rows.x[regime == j]).sum(0) for rows, regime in task.recordings),
+            np.zeros(len(task.columns), int),
         )
-    return Rows(x, seconds_of(frame.index, len(x)))
+        each = j == 0 and (task.shifts or task.factors)
+        if (count := counts.min() if each else counts.max()) < FEWEST_ROWS:
+            column = task.columns[counts.argmin() if each else counts.argmax()]
+            raise InputError(
+                f"{name}: needs at least {FEWEST_ROWS} values of {column}, not {count}"
+            )
+    if (tiny := task.unit < 1e-140).any():
+        raise InputError(
+            f"{task.columns[tiny.argmax()]}: varies by only {task.unit[tiny.argmax()]:.0e}, which "
+            "is too small to square; give it in a smaller unit"
+        )
 
 
-def _trials(
-    family: str | None, trials: int | str | None, columns: list[str], samples: Mapping[str, Rows]
-) -> dict[str, Any]:
-    """The task's keys for a binomial family."""
+def _find(columns: list[str], column: str | int, key: str) -> int:
+    try:
+        return Header(columns, len(columns)).find(column)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
+def _trials(task: Task, family: str | None, trials: int | str | None) -> dict[str, Any]:
+    """The task's keys for counts out of so many trials, or in so much exposure."""
     trials = 1 if family == "bernoulli" else trials
     if trials is None:
         if family == "binomial":
             raise InputError("trials: is required for the binomial family")
         return {"family": family}
-    if family not in (None, "binomial", "bernoulli"):
-        raise InputError(f"trials: is for the binomial family, not {family}")
     keys: dict[str, Any] = {"family": "binomial"}
     if not isinstance(trials, str):
         keys["trials"] = whole_number(trials, "trials", 1, 10**9)
-    elif (found := match_columns(columns, [trials], strict=False)) and len(columns) > 1:
+    elif (found := match_columns(task.columns, [trials], strict=False)) and len(task.columns) > 1:
         keys["trials_column"] = found[0]
     else:
-        raise InputError(
-            f"trials: {trials!r} must be a column beside the counts{suggestion(trials, columns)}"
-        )
-    for name, (x, _) in samples.items():
-        n = x[:, [keys["trials_column"]]] if "trials_column" in keys else np.array([[trials]])
-        if (bad := ((x > n) | (n % 1 > 0)).any(1)).any():
+        hint = suggestion(trials, task.columns)
+        raise InputError(f"trials: {trials!r} must be a column beside the counts{hint}")
+    if "trials_column" in keys and family in ("poisson", "negative_binomial"):
+        return keys | {"family": family}
+    if family not in (None, "binomial", "bernoulli"):
+        raise InputError("trials: is for counts, and a Poisson exposure must be a column")
+    counts = replace(task, **keys).watched
+    for source, (rows, _) in zip(task.sources, task.recordings, strict=True):
+        n = rows.x[:, [keys["trials_column"]]] if "trials_column" in keys else np.array([[trials]])
+        if (bad := ((rows.x[:, counts] > n) | (n % 1 > 0)).any(1)).any():
+            if "trials_column" in keys and family is None:
+                return keys | {"family": "poisson"}  # A unit can have several defects.
             raise InputError(
-                f"{name}: row {bad.argmax()} needs a whole number of trials, no less than its count"
+                f"{source}: row {bad.argmax()} needs a whole number of trials, no less than its "
+                "count"
             )
     return keys
-
-
-def _imagined(task: Task, shifts: tuple[float, ...], factors: tuple[float, ...]) -> Iterator[Rows]:
-    """Beside labelled faults, a stated change is the healthy rows with that change made."""
-    if (shifts or factors) and task.family not in (None, "normal"):
-        raise InputError(f"family: with {task.family}, give labelled faults or changes, not both")
-    x, seconds = task.healthy
-    for one in np.eye(len(task.columns)):
-        yield from (Rows(x + one * shift * task.unit, seconds) for shift in shifts)
-        yield from (Rows(x + one * (k - 1) * (x - task.centre), seconds) for k in factors)
-
-
-def suspect_values(task: Task) -> Iterator[str]:
-    """Outliers, sentinels and constant columns among the healthy rows."""
-    if task.symbols:
-        return
-    if not task.labelled and (still := [task.columns[k] for k in task.watched if task.constant[k]]):
-        yield (
-            f"{', '.join(still)}: never changes in the healthy rows, so its standard deviation is "
-            "taken to be 0.1% of its value, and almost any move will raise an alarm"
-        )
-    for k in task.watched:
-        rows = np.flatnonzero(~np.isnan(task.healthy.x[:, k]))
-        x = task.healthy.x[rows, k]
-        distance = np.abs(x - np.median(x))
-        usual = x[np.argsort(distance)[: len(x) - max(1, int(_RARE * len(x)))]]
-        far = distance > _OUTLYING * usual.std()
-        if far.any() and np.ptp(usual):
-            worst, repeats = x[distance.argmax()], np.count_nonzero(x == x[distance.argmax()])
-            kind = (
-                "a sentinel for a missing value"
-                if _is_sentinel(worst, int(repeats))
-                else "an outlier"
-            )
-            yield (
-                f"{task.columns[k]}: {counted(int(far.sum()), 'healthy row')} far from the rest; "
-                f"{worst:g}, in row {rows[distance.argmax()]}, looks like {kind}. Such rows are "
-                f"kept as healthy, and raise the standard deviation from {x[~far].std():.3g} to "
-                f"{x.std():.3g}; mark any that are errors as missing (--missing, or NaN)"
-            )
-
-
-def _is_sentinel(value: float, repeats: int) -> bool:
-    digits = f"{abs(value):g}".replace(".", "")
-    return repeats > 2 or value == 0 or set(digits) == {"9"} or abs(value) in (32767, 32768, 65535)

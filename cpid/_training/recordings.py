@@ -1,5 +1,6 @@
 """What `train` has been given, checked and in one form, and how its rows are held out."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,11 +20,16 @@ class Task:
     recordings: list[Recording]
     sources: list[str]
     """The recordings' names."""
+    origins: Sequence[tuple[int, str | None]] = ()
+    """For each, the number of its table and the name of its stream in a fleet."""
     names: list[str]
-    """Of the regimes: the healthy one, the labelled faults, and then the stated changes."""
+    """Of the regimes: the healthy one, the labelled faults, the stated changes, and "unknown"."""
     faults: int
     """The number of labelled ones."""
     columns: list[str]
+    named: bool = False
+    """Whether the data gave the columns their names."""
+    zone: str | None = None
     symbols: tuple[Any, ...] | None = None
     shifts: tuple[float, ...] = ()
     factors: tuple[float, ...] = ()
@@ -55,7 +61,7 @@ class Task:
 
     @cached_property
     def centre(self) -> Floats:
-        return np.asarray(np.nanmean(np.concatenate(self.healthy), axis=0))
+        return np.asarray(np.ma.masked_invalid(np.concatenate(self.healthy)).mean(0).filled(0))
 
     @cached_property
     def unit(self) -> Floats:
@@ -88,6 +94,18 @@ class Task:
                 fold[regime == j] = (values - 1e-10) * FOLDS // values[-1] % FOLDS
         return found
 
+    @cached_property
+    def used_folds(self) -> list[int]:
+        return list(np.unique(np.concatenate(self.folds)).tolist())
+
+    @cached_property
+    def spacing(self) -> float | None:
+        """The usual seconds between rows. Short gaps count, as weekends do among daily rows."""
+        steps = np.concatenate([np.diff(each.rows.seconds) for each in self.recordings])
+        if not len(steps := steps[steps >= 0]) or not steps.any():
+            return None
+        return float(steps[steps <= 4 * np.median(steps[steps > 0])].mean())
+
     def without(self, fold: int) -> list[Recording]:
         return [
             Recording(rows, np.where(own == fold, UNLABELLED, regime))
@@ -95,10 +113,9 @@ class Task:
         ]
 
     def fold_models(self, model: Evidence, alternatives: int) -> dict[int, Evidence]:
-        used = np.unique(np.concatenate(self.folds)).tolist()
-        return {fold: model._fitted(self.without(fold), alternatives) for fold in used}
+        return {fold: model._fitted(self.without(fold), alternatives) for fold in self.used_folds}
 
-    def held_out(self, models: dict[int, Evidence]) -> list[Floats]:
+    def held_out(self, models: Mapping[int, Evidence]) -> list[Floats]:
         """Each recording's evidence, every row's from the model that did not see it."""
         found = []
         for (rows, _), folds in zip(self.recordings, self.folds, strict=True):

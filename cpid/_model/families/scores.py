@@ -1,4 +1,4 @@
-"""Independent standard normal variables, of which one may be shifted: what `cpid.train` states.
+"""Independent standard normal variables, of which one may be shifted.
 
 It is a multivariate normal law whose table and arithmetic do not grow with the square of its size.
 """
@@ -16,6 +16,17 @@ from cpid._model.families.normal import Normal
 from cpid._model.kernels.random import normal
 from cpid._model.validation import Number, Whole
 from cpid._types import Floats, Ints
+
+# A row's evidence is scaled down to this, so that ratios stay above the monitor's floor.
+_MOST_EVIDENCE = 300.0
+
+
+def scores_of(evidence: Floats, strengths: Floats, offset: float = 0) -> Floats:
+    """Those with this evidence: a score s of strength d has the log ratio d s - d^2 / 2."""
+    evidence = evidence / (evidence.max(-1, keepdims=True) / _MOST_EVIDENCE).clip(1)
+    return np.ascontiguousarray(
+        (evidence.clip(-_MOST_EVIDENCE) + offset) / strengths + strengths / 2
+    )
 
 
 class Scores(Continuous):

@@ -1,6 +1,7 @@
-"""From a stream's raw rows to the scores that a trained problem observes.
+"""A trained model as a problem that can be solved, where costs are stated.
 
-Real rows are neither independent nor of a known law. A *scorer* turns them into *evidence*: for
-each state after the change, a log-likelihood ratio against the healthy regime, weighted down as far
-as held-out rows showed to be needed. `table.Scoring` puts the scorers of a problem together.
+The problem observes a *score* for each state after the change. Its laws say that the scores are
+independent and standard normal, except that the true state's is shifted by its *strength*. Each
+score is computed so that its log-likelihood ratio under those laws is the model's evidence. The
+belief is then right, but the risks are only those of an idealised stream.
 """

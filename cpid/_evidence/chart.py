@@ -1,0 +1,154 @@
+"""A chart on each column, which says what has moved, whatever the cause.
+
+It follows two things: the mean of the last few rows, and their roughness, each against the stream's
+own past. Both are given as a signed *reach*: 1 is the edge of the range that healthy recordings
+show, with a margin. While a column is beyond that, its past is not updated.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from cpid._archive import insist
+from cpid._evidence.protocol import Evidence, Recording, Rows
+from cpid._evidence.units import healthy_units
+from cpid._jit import leaf
+from cpid._types import Floats
+
+# Rows of the settings. A stream starts as if it had seen PRIOR rows at the centre.
+_CENTRE, _UNIT, _PRIOR, _ROUGHNESS, _LEVEL_LIMIT, _NOISY_LIMIT, _QUIET_LIMIT = range(7)
+# A column's memory. RECENT is the mean since it left its range, or else that of the last few rows.
+_COUNT, _MEAN, _VARIANCE, _ROUGH, _LAST, _LEVEL, _NOISE, _RECENT, _BEYOND, _MEMORY = range(10)
+
+# The least limits: in standard deviations, and in logs of the ratio of two variances.
+_LEAST_LIMITS = (5.0, 3.0, 4.0)
+_MARGIN = 1.2
+_PAST, _FEWEST = 500, 30
+# In the columns' usual units. A sensor that has hardly moved may still move by so much.
+_LEAST_SD = 0.03
+# One wild value counts as at most this many limits.
+_MOST_REACH = 2.4
+
+
+class Chart(Evidence, kind="chart"):
+    """Its evidence is that each column has left its healthy range."""
+
+    settings: Floats
+
+    def __init__(self, watched: Sequence[int]) -> None:
+        self.watched = list(watched)
+
+    def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
+        healthy = [np.where((regime == 0)[:, None], rows.x, np.nan) for rows, regime in recordings]
+        unit = healthy_units(recordings)
+        own = [np.ma.masked_invalid(x / unit) for x in healthy if np.isfinite(x).any()]
+        means = np.ma.array([x.mean(0) for x in own])
+        rough = np.ma.array([(np.ma.diff(x, axis=0) ** 2).mean(0) for x in own])
+        prior = 1 / np.maximum(means.var(0).filled(1e9), 0.01)
+        roughness = np.ma.median(rough, axis=0).filled(1)
+        limits = np.full((3, len(unit)), np.inf)
+        self.settings = np.vstack([means.mean(0).filled(0) * unit, unit, prior, roughness, limits])
+        limits[:] = np.reshape(_LEAST_LIMITS, (3, 1)) / _MARGIN
+        for x in healthy:
+            level, noise = self._follow(x, self.start())
+            found = np.stack([np.abs(level), noise, -noise], axis=1)
+            limits = np.fmax(limits, np.fmax.reduce(found, axis=0, initial=0))
+        self.settings[_LEVEL_LIMIT:] = _MARGIN * limits
+
+    def start(self) -> Floats:
+        memory = np.zeros((self.settings.shape[1], _MEMORY))
+        memory[:, _VARIANCE], memory[:, _ROUGH] = 1, self.settings[_ROUGHNESS]
+        memory[:, _NOISE] = 1
+        return memory.ravel()
+
+    def _follow(self, x: Floats, memory: Floats) -> Floats:
+        out = np.empty((2, *x.shape))
+        follow(np.ascontiguousarray(x), self.settings, memory, out)
+        return out
+
+    def reach(self, rows: Rows, memory: Floats) -> Floats:
+        """By row, by level or roughness, and by watched column. NaN where it is not known."""
+        level, noise = self._follow(rows.x, memory)
+        return np.stack([level / self.settings[_LEVEL_LIMIT], self._of_noise(noise)], 1)[
+            ..., self.watched
+        ]
+
+    def _of_noise(self, noise: Floats) -> Floats:
+        return noise / np.where(noise > 0, *self.settings[_NOISY_LIMIT:])
+
+    def score(self, rows: Rows, memory: Floats) -> Floats:
+        return evidence_of(self.reach(rows, memory))
+
+    def offsets(self, memory: Floats) -> Floats:
+        """How far each watched column's level has moved, in its own units."""
+        own, moved = memory.reshape(-1, _MEMORY), np.zeros(self.settings.shape[1])
+        moved[self.watched] = ((own[:, _RECENT] - own[:, _MEAN]) * self.settings[_UNIT])[
+            self.watched
+        ]
+        return moved
+
+    def accept(self, memory: Floats) -> None:
+        own = memory.reshape(-1, _MEMORY)
+        own[:, _MEAN], own[:, _LEVEL], own[:, _BEYOND] = own[:, _RECENT], 0, 0
+        own[:, _ROUGH], own[:, _NOISE] = own[:, _ROUGH] * own[:, _NOISE], 1
+
+    def _moved(self, memory: Floats) -> Floats:
+        own, moved = memory.reshape(-1, _MEMORY), np.zeros(self.settings.shape[1])
+        sd = np.sqrt(own[:, _VARIANCE] + _LEAST_SD**2)
+        level = (own[:, _RECENT] - own[:, _MEAN]) / sd / self.settings[_LEVEL_LIMIT]
+        noise = self._of_noise(np.log(own[:, _NOISE].clip(1e-9)))
+        moved[self.watched] = np.maximum(np.abs(level), np.abs(noise))[self.watched]
+        return moved
+
+    def _check(self, width: int) -> None:
+        insist(self.settings.dtype == float and self.settings.shape == (_QUIET_LIMIT + 1, width))
+
+    def describe(self) -> str:
+        return "a chart of each column's level and roughness, against the stream's own past"
+
+
+def evidence_of(reach: Floats) -> Floats:
+    """A column just beyond its range counts for little, and one well beyond it for 2.5 a row."""
+    return np.asarray((10 * (np.fmax.reduce(np.abs(reach), axis=1) - 1)).clip(-1, 2.5))
+
+
+@leaf
+def follow(x: Floats, settings: Floats, memory: Floats, out: Floats) -> None:
+    """`out[0]` gets the level in standard deviations, and `out[1]` the log of the roughness."""
+    for k in range(x.shape[1]):
+        own, prior, limit = memory[k * _MEMORY :], settings[_PRIOR, k], settings[_LEVEL_LIMIT, k]
+        for row in range(len(x)):
+            value = (x[row, k] - settings[_CENTRE, k]) / settings[_UNIT, k]
+            out[0, row, k] = out[1, row, k] = np.nan
+            if value != value:
+                continue
+            value = min(max(value, -1e9), 1e9)
+            seen = own[_COUNT] + prior
+            error, sd = value - own[_MEAN], math.sqrt(own[_VARIANCE] + _LEAST_SD**2)
+            step = (value - own[_LAST]) ** 2 if own[_COUNT] else own[_ROUGH]
+            own[_LAST], beyond = value, False
+            if seen >= _FEWEST:
+                z = min(max(error / sd, -_MOST_REACH * limit), _MOST_REACH * limit)
+                own[_LEVEL] += 0.4 * (z - own[_LEVEL])
+                ratio = (step + _LEAST_SD**2) / (own[_ROUGH] + _LEAST_SD**2)
+                own[_NOISE] += (
+                    min(ratio, 5 * math.exp(settings[_NOISY_LIMIT, k])) - own[_NOISE]
+                ) / 16
+                noise = math.log(own[_NOISE])
+                out[0, row, k], out[1, row, k] = own[_LEVEL], noise
+                beyond = abs(own[_LEVEL]) > limit or noise > settings[_NOISY_LIMIT, k]
+                beyond |= -noise > settings[_QUIET_LIMIT, k]
+                # A change must not pass into the past before it is seen.
+                error, step = (
+                    min(max(error, -4 * sd), 4 * sd),
+                    min(step, 16 * own[_ROUGH] + _LEAST_SD**2),
+                )
+            own[_BEYOND] = own[_BEYOND] + 1 if beyond else 0.0
+            own[_RECENT] += (value - own[_RECENT]) / (min(own[_BEYOND], 50) if beyond else 2.5)
+            if not beyond:
+                own[_COUNT] += 1
+                own[_MEAN] += error / min(seen + 1, _PAST)
+                share = 1 / min(seen + 4, _PAST)
+                own[_VARIANCE] += share * (error * error * seen / (seen + 1) - own[_VARIANCE])
+                own[_ROUGH] += share * (step - own[_ROUGH])

@@ -1,0 +1,133 @@
+"""Evidence from a classifier that judges each row by its features."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cpid._archive import insist
+from cpid._errors import InputError
+from cpid._evidence.features import FEATURES, MEMORY, features
+from cpid._evidence.predictor import Predictor, chances_of
+from cpid._evidence.protocol import Evidence, Recording, Rows
+from cpid._evidence.units import healthy_units
+from cpid._types import Floats, Ints
+
+# Added to every chance, so that no row counts for more than about 4.
+_LEAST_CHANCE = 0.02
+# Neighbouring rows have nearly the same features, so a sample of them teaches as much.
+_ROWS, _ROWS_OF_A_FAULT = 1500, 100
+_AT_ONCE = 4096
+
+
+class Classifier(Evidence, kind="classifier"):
+    """`model` is "trees", "linear" or a scikit-learn classifier.
+
+    With a `warm_up`, features are taken against the stream's own first rows, its *baseline*; with
+    `both`, also as they are.
+    """
+
+    scale: Floats
+    classes: Ints
+    alternatives: int
+    predictor: Any
+    """A `Predictor`, or else the user's classifier itself."""
+
+    def __init__(self, model: Any, warm_up: int = 0, *, both: bool = False) -> None:
+        self._model, self.warm_up, self.both = model, warm_up, both
+        self.name = model if isinstance(model, str) else type(model).__name__
+
+    def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
+        healthy = np.concatenate([rows.x[regime == 0] for rows, regime in recordings])
+        centre = np.ma.median(np.ma.masked_invalid(healthy), axis=0).filled(0)
+        self.scale, self.alternatives = np.array([centre, healthy_units(recordings)]), alternatives
+        x, y = self._sample(recordings)
+        self.classes, self.predictor = np.unique(y), None
+        if len(self.classes) < 2:
+            return
+        try:
+            with warnings.catch_warnings():
+                if isinstance(self._model, str):
+                    warnings.simplefilter("ignore")
+                fitted = self._unfitted().fit(x, y)
+                self.predictor = Predictor.of(fitted, x) or fitted
+        except Exception as error:
+            raise InputError(f"model: {self.name} could not be fitted: {error}") from error
+
+    def _unfitted(self) -> Any:
+        if self._model == "trees":
+            from sklearn.ensemble import ExtraTreesClassifier
+
+            return ExtraTreesClassifier(40, min_samples_leaf=3, random_state=0)
+        if self._model == "linear":
+            from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+
+            return LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.1)
+        from sklearn.base import clone
+
+        # A rule is a function of its data and its settings.
+        model = clone(self._model, safe=False)
+        settings = model.get_params() if hasattr(model, "get_params") else {}
+        seeds = {k: 0 for k, v in settings.items() if k.endswith("random_state") and v is None}
+        return model.set_params(**seeds) if seeds else model
+
+    def _sample(self, recordings: Sequence[Recording]) -> tuple[Floats, Ints]:
+        """Evenly spaced rows of each regime."""
+        labels = [
+            np.where(self._judged(rows.x, np.arange(1, len(regime) + 1)), regime, -1)
+            for rows, regime in recordings
+        ]
+        every, chosen = np.concatenate(labels), np.zeros(sum(map(len, labels)), bool)
+        total = max(_ROWS, 50 * len(recordings))
+        for j in np.unique(every[every >= 0]):
+            own = np.flatnonzero(every == j)
+            count = max(_ROWS_OF_A_FAULT, total * len(own) // int((every >= 0).sum()))
+            chosen[own[np.linspace(0, len(own) - 1, count).astype(int)]] = True
+        x = []
+        masks = np.split(chosen, np.cumsum([len(own) for own in labels])[:-1])
+        for (rows, _), mask in zip(recordings, masks, strict=True):
+            memory = self.start()
+            for k in range(0, len(mask) * mask.any(), _AT_ONCE):
+                x.append(self._features(rows.x[k : k + _AT_ONCE], memory)[mask[k : k + _AT_ONCE]])
+        return np.concatenate(x or [np.empty((0, 1))]), every[chosen]
+
+    def _features(self, x: Floats, memory: Floats) -> Floats:
+        return features(np.ascontiguousarray(x), self.scale, self.warm_up, self.both, memory[1:])
+
+    def _judged(self, x: Floats, steps: Any) -> np.ndarray:
+        return np.asarray((steps > self.warm_up) & ~np.isnan(x).all(1))
+
+    def start(self) -> Floats:
+        """The number of rows so far, and then each column's memory."""
+        return np.zeros(1 + MEMORY * self.scale.shape[1])
+
+    def score(self, rows: Rows, memory: Floats) -> Floats:
+        chances = np.full((len(rows.x), self.alternatives + 1), _LEAST_CHANCE)
+        for k in range(0, len(rows.x), _AT_ONCE):
+            x = self._features(rows.x[k : k + _AT_ONCE], memory)
+            chances[k : k + _AT_ONCE, self.classes] += self._chances(x)
+        evidence = np.log(chances[:, 1:] / chances[:, :1])
+        evidence[~self._judged(rows.x, memory[0] + np.arange(1, len(rows.x) + 1))] = np.nan
+        memory[0] += len(rows.x)
+        return evidence
+
+    def _chances(self, x: Floats) -> Floats:
+        if self.predictor is None:
+            return np.ones((len(x), len(self.classes)))
+        if isinstance(self.predictor, Predictor):
+            return self.predictor.chances(x)
+        return chances_of(self.predictor, x)
+
+    def _check(self, width: int) -> None:
+        insist(self.scale.dtype == float and self.scale.shape == (2, width))
+        insist(type(self.warm_up) is int and self.warm_up >= 0 and type(self.both) is bool)
+        insist(0 < self.alternatives < 1000)
+        if self.predictor is not None:
+            self.predictor.check(width * FEATURES * (1 + self.both), len(self.classes))
+
+    def describe(self) -> str:
+        name = {"trees": "trees", "linear": "a linear classifier"}.get(self.name, self.name)
+        text = f"{name}, on each column's level, trend, spread and roughness over 4 to 256 rows"
+        against = ", both as they are and against" if self.both else ", against"
+        return text + f"{against} the stream's own baseline" * bool(self.warm_up)
