@@ -261,9 +261,7 @@ def test_the_usual_rules_run_on_the_same_paths_and_do_no_better():
     tuned = found.sel(rule="cusum")
     for change in (-0.7, 0.7):
         assert (
-            cpid.compare_rules(
-                solution, {"cusum": float(tuned.threshold) + change}, 30_000, 2
-            ).risk[1]
+            cpid.compare_rules(solution, {"cusum": tuned.threshold + change}, 30_000, 2).risk[1]
             > tuned.risk
         )
     with pytest.raises(cpid.InputError, match="did you mean 'cusum'"):

@@ -66,6 +66,7 @@ def regions(
         draw_odds(ax := new_axes(ax, _size(solution, view)), three, seed)
     else:
         draw_simplex(ax := new_axes(ax, _size(solution, view)), part, seed)
+    part.note_if_trained(ax)
     return cast(Axes, ax)
 
 

@@ -39,6 +39,12 @@ class Slice:
         self.is_whole = set(range(problem.p0 == 1, problem.M + 1)) <= set(face)
         """Whether it leaves out no regime that can occur."""
 
+    def note_if_trained(self, ax: Any) -> None:
+        """Say so if the picture is not of the user's own problem."""
+        if self.solution.problem._scoring:
+            note = "A trained rule: this shows an idealised problem of scores, not your rows"
+            ax.text(0.5, -0.17, note, transform=ax.transAxes, ha="center", fontsize="x-small")
+
     def decide(self, beliefs: Floats) -> Ints:
         return np.asarray(self.solution.decide(beliefs @ self.vertices, self.steps_left))
 

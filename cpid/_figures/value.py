@@ -67,6 +67,7 @@ def value(
     ax.set(xlim=(x[0], x[-1]), ylim=(0, min(1.8 * v.max(), 1.08 * h.max()) or 1))
     ax.set(xlabel=f"posterior of {part.names[1]}", ylabel="mean cost to come")
     ax.legend(frameon=False, fontsize="small", loc="lower center")
+    part.note_if_trained(ax)
     return ax
 
 

@@ -265,22 +265,22 @@ class _Study:
         """The mean time to the alarm and its standard error; NaN if it is too long to measure."""
         if regime == 0 and self.solution.problem.is_hypothesis_test:
             return math.nan, math.nan
-        paths = self.plan.most_paths if rival is None else self._fewer
-        steps = max(_STEPS_A_PATH * paths // getattr(rival, "slowness", 1), _FEWEST_STEPS)
-        if rival is not None and isinstance(self.plan.run_length, float):
-            steps = max(steps, int(_STEPS_A_PATH * self.plan.run_length))
-        sampler = self._sampler(_RUN_LENGTHS, truth, regime)
-        work = partial(self._measure, rival, sampler, paths, steps)
+        aim = self.plan.run_length if rival and self.plan.run_length != OPTIMAL else 0
+        fewest = max(_FEWEST_STEPS, _STEPS_A_PATH * int(aim or 0))
+        each, most = max(1, _STEPS_A_PATH // getattr(rival, "slowness", 1)), self.plan.most_paths
+        paths = most if rival is None else self._fewer
+        limits = paths, max(each * paths, fewest), max(each * most, fewest) // _PILOT
+        work = partial(self._measure, rival, self._sampler(_RUN_LENGTHS, truth, regime), *limits)
         if isinstance(rival, OwnRule):
             with serial():
                 return work()
         which = rival and (rival.name.removeprefix("min_"), rival.level)
-        return self._once(work, which, regime, truth, steps)
+        return self._once(work, which, regime, truth, limits)
 
     def _measure(
-        self, rival: _Rival | None, sampler: Sampler, paths: int, steps: int
+        self, rival: _Rival | None, sampler: Sampler, paths: int, steps: int, cap: int
     ) -> tuple[float, float]:
-        rule = self.capped(rival, self.plan.max_steps or steps // _PILOT)
+        rule = self.capped(rival, self.plan.max_steps or cap)
         tally = rule.tally(sampler, 0, _PILOT)[0]
         paths = min(paths, int(steps / (1 + tally.estimates()["run_length"])))
         if paths > _PILOT and not tally.capped:

@@ -256,10 +256,10 @@ def _named(rule: Any) -> tuple[str, Any]:
 
 
 def _read_rule(name: Any, rule: Any, place: str) -> Any:
-    if rule is None or np.isscalar(rule):
+    if rule is None or np.isscalar(rule) or (name in USUAL_RULES and not hasattr(rule, "step")):
         if name not in USUAL_RULES:
             raise InputError(f"{place}: unknown rule {name!r}{suggestion(name, USUAL_RULES)}")
-        tuned = rule is None or rule == "tuned"
+        tuned = rule is None or (isinstance(rule, str) and rule == "tuned")
         return None if tuned else number(rule, f"{place}.{name}", above=0, below=USUAL_RULES[name])
     if not isinstance(name, str) or name in ("", OPTIMAL):
         raise InputError(f"{place}: a rule of your own cannot be called {name!r}")
