@@ -228,7 +228,12 @@ def _simulate_group(solutions: list[Solution], plan: Plan, ticker: Ticker) -> li
             break
         waiting = [k for k in waiting if _needs_more(solutions[k], tallies[k], plan)]
         done, wanted = wanted, min(plan.most_paths, wanted + max(sampler.batch, wanted // 4))
-    return [_outcome(s, tallies[k], plan, ticker) for k, s in enumerate(solutions)]
+    # The control follows each rule's own beliefs, whose paths depend on nu and on c's proportions.
+    keys = [
+        (s.problem.nu.tobytes(), (s.problem._c / s.problem._c.max()).tobytes()) for s in solutions
+    ]
+    own = {key: sampler_for(solutions[keys.index(key)].problem, plan) for key in set(keys)}
+    return [_outcome(s, tallies[k], own[keys[k]], plan, ticker) for k, s in enumerate(solutions)]
 
 
 def _needs_more(solution: Solution, tally: Tally, plan: Plan) -> bool:
@@ -238,7 +243,9 @@ def _needs_more(solution: Solution, tally: Tally, plan: Plan) -> bool:
     return any(aim and found[name] > aim for name, aim in aims.items())
 
 
-def _outcome(solution: Solution, tally: Tally, plan: Plan, ticker: Ticker) -> Outcome:
+def _outcome(
+    solution: Solution, tally: Tally, sampler: Sampler, plan: Plan, ticker: Ticker
+) -> Outcome:
     problem, found = solution.problem, tally.estimates()
     del found["run_length"], found["run_length_se"]
     aim = plan.reduced_standard_error or found["risk_se"] / 11
@@ -248,16 +255,13 @@ def _outcome(solution: Solution, tally: Tally, plan: Plan, ticker: Ticker) -> Ou
     elif void or (has_control(solution) and found["reduced_risk_se"] > aim):
         # A step with the control costs some fifty plain ones, so by default it gets fewer paths.
         most = plan.most_paths if plan.reduced_standard_error else max(tally.paths // 25, _FEWEST)
-        sampler = sampler_for(problem, plan)
         risk, error = controlled_risk(solution, sampler, plan.cap(solution), aim, most, ticker)
         if void or error < found["reduced_risk_se"]:
             found |= {"reduced_risk": risk, "reduced_risk_se": error}
     if plan.per_path:
         import pandas as pd
 
-        found["per_path"] = pd.DataFrame(tally.per_path(sampler_for(problem, plan))).rename_axis(
-            "path"
-        )
+        found["per_path"] = pd.DataFrame(tally.per_path(sampler)).rename_axis("path")
     confusion = tally.confusion / tally.paths
     return Outcome(
         paths=tally.paths,
