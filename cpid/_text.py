@@ -78,7 +78,12 @@ def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft = target.with_name(f".{target.name}.{os.getpid()}.partial")
         try:
-            draft.write_bytes(content)
+            with draft.open("wb") as file:
+                if target.exists():
+                    draft.chmod(target.stat().st_mode)
+                file.write(content)
+                file.flush()
+                os.fsync(file.fileno())  # or a power cut could leave it empty
             draft.replace(target)
         finally:
             draft.unlink(missing_ok=True)

@@ -97,8 +97,7 @@ def test_each_spelling_gives_the_same_data(tmp_path, name, column):
 def test_and_the_same_through_a_pipe(name):
     for pieces in ([SAME[name]], SAME[name].splitlines(keepends=True)):
         if name == "newest first" and len(pieces) > 1:
-            with pytest.raises(cpid.InputError, match="newest row comes first"):
-                from_pipe(pieces, "débit")
+            assert "out of order in 4 rows" in str(from_pipe(pieces, "débit").account.warnings)
         else:
             np.testing.assert_array_equal(from_pipe(pieces, "débit").values[0], VALUES)
 
@@ -115,13 +114,6 @@ def test_a_pipe_gives_each_row_before_it_asks_for_the_next_line():
     with pytest.raises(cpid.InputError, match="line 5 has 3 cells"):
         from_pipe([f"{line}\r".encode() for line in lines], "x", watch=given.append)
     assert given == [(3, [3]), (4, [4])]
-
-
-def test_a_pipe_gives_the_rows_before_a_bad_cell():
-    given = []
-    with pytest.raises(cpid.InputError, match="line 4, x: '3x'"):
-        from_pipe([b"x\n1\n2\n3x\n4\n"], watch=given.append, symbols=())
-    assert given == [(1, [2, 3])]
 
 
 FRAME = pd.DataFrame({"Date": pd.to_datetime(DAYS), "Débit": VALUES})

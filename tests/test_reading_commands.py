@@ -83,8 +83,8 @@ def test_a_count_that_starts_again_is_new_and_a_bad_file_changes_no_state(spec, 
         done = invoke("monitor", spec, written(data, "x\n9.25\n"), "--state", tmp_path / "b.json")
         assert ("already seen" in done.stderr) == warned
     before = state.read_text()
-    with pytest.raises(cpid.InputError, match=r"row 1 \(line 3\): inf is impossible"):
-        invoke("monitor", spec, written(data, "t,x\n5,9\n6,inf\n"), "--state", state)
+    with pytest.raises(cpid.InputError, match="is a PDF file"):
+        invoke("monitor", spec, written(data, "%PDF-1.7"), "--state", state)
     assert state.read_text() == before
 
 

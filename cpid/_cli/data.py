@@ -1,4 +1,4 @@
-"""Commands that read data: read, fit and monitor."""
+"""Commands that read data: read and fit."""
 
 from typing import Any
 
@@ -7,14 +7,13 @@ import click
 from cpid._cli.output import say
 from cpid._cli.problems import force_option
 from cpid._cli.reading import F, reading_options, take_options
-from cpid._cli.source import choose, pairs, select_option
+from cpid._cli.reading import refuse_swapped_arguments as refuse_swapped_arguments
+from cpid._cli.reading import transpose_option as transpose_option
+from cpid._cli.source import pairs
+from cpid._cli.watching import monitor as monitor
 from cpid._data.options import Wanted
 from cpid._errors import InputError
 from cpid._text import note
-
-transpose_option = click.option(
-    "--transpose", is_flag=True, help="The file has a line for each variable."
-)
 
 
 def _once(_: click.Context, flag: click.Parameter, given: tuple[str, ...]) -> str | None:
@@ -129,42 +128,3 @@ def fit(
         say(repr(problem), f"Wrote {output}")
     else:
         click.echo(to_toml(spec_for(problem)), nl=False)
-
-
-@click.command()
-@click.argument("source")
-@click.argument("data")
-@select_option
-@click.option("--json", "as_json", is_flag=True, help="Print an object on a line for each alarm.")
-@click.option("--restart", is_flag=True, help="After an alarm, watch for the next. Default: end.")
-@click.option("--hold", is_flag=True, help="After an alarm, wait for a recovery, and then go on.")
-@click.option(
-    "--skip-impossible", is_flag=True, help="Take a value that no regime gives as missing."
-)
-@click.option(
-    "--state", metavar="FILE", help="Carry on from this file if it exists, and save to it."
-)
-@transpose_option
-@reading_options
-def monitor(
-    source: str,
-    data: str,
-    select: tuple[str, ...],
-    columns: tuple[str, ...],
-    as_json: bool,
-    state: str | None,
-    **given: Any,
-) -> None:
-    """Run the rule of a rule file, a spec or a store on DATA: a file, or - for a live pipe."""
-    from cpid._cli.watching import Watcher
-
-    refuse_swapped_arguments(source, data)
-    options = {key: given.pop(key) for key in ("restart", "hold", "skip_impossible")}
-    watcher = Watcher(choose(source, select), as_json=as_json, state=state, **options)
-    watcher.watch(data, columns, take_options(given))
-
-
-def refuse_swapped_arguments(source: str, data: str) -> None:
-    rules = ".toml", ".cpid", ".zarr"
-    if data.lower().endswith(rules) and not source.lower().endswith(rules):
-        raise InputError(f"the rule comes before the data: give {data} and then {source}")

@@ -24,7 +24,9 @@ def show_reading(reader: Reader) -> None:
         if len(ends[0].lines) > 2 * _ENDS:
             ends = [ends[0].take(np.r_[:_ENDS, -_ENDS:0])]
     account, header = reader.account, reader.header
-    used = {*reader.positions, *(reader.clock.positions if reader.clock else ())}
+    used = {own.position for own in reader.columns} | {
+        *(reader.clock.positions if reader.clock else ())
+    }
     unused = [header.name(k) for k in range(header.width) if k not in used]
     named = "names from the format" if header.names else "none"
     facts = [

@@ -6,9 +6,13 @@ from typing import Any, TypeVar
 import click
 
 from cpid._data.options import CHOICES, ReadOptions
+from cpid._errors import InputError
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+transpose_option = click.option(
+    "--transpose", is_flag=True, help="The file has a line for each variable."
+)
 _FLAGS = (
     click.option(
         "--column",
@@ -64,6 +68,12 @@ def reading_options(command: F) -> F:
     for flag in reversed(_FLAGS):
         command = flag(command)
     return command
+
+
+def refuse_swapped_arguments(source: str, data: str) -> None:
+    rules = ".toml", ".cpid", ".zarr"
+    if data.lower().endswith(rules) and not source.lower().endswith(rules):
+        raise InputError(f"the rule comes before the data: give {data} and then {source}")
 
 
 def take_options(given: dict[str, Any]) -> ReadOptions:

@@ -6,20 +6,8 @@ from typing import NamedTuple
 from cpid._errors import InputError
 
 
-class BadLine(InputError):
-    """The rows before `line` are sound, so a live pipe hands them on first."""
-
-    def __init__(self, line: int, message: str) -> None:
-        super().__init__(f"line {line}{message}")
-        self.line = int(line)
-
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return InputError, (str(self),)
-
-
 class NoRows(InputError):
-    def __init__(self, message: str = "has no rows of data") -> None:
-        super().__init__(message)
+    """The input may yet get some."""
 
 
 class Kind(NamedTuple):
@@ -81,7 +69,7 @@ class Account:
     def fault(self, line: int, message: str, cells: int = 0) -> None:
         """Refuse a line, or some `cells` from that line on; or tell of it, ever more rarely."""
         if not self.tolerant:
-            raise BadLine(line, message)
+            raise InputError(f"line {line}{message}")
         before, self.faults = self.faults, self.faults + max(cells, 1)
         self.count(BAD, line, not cells)
         self.remarks["faults"] = f"passed over {counted(self.faults, 'bad cell{s} or line{s}')}"

@@ -7,20 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cpid._data.account import BadLine
 from cpid._data.times import Times
 from cpid._errors import InputError
 from cpid._types import Ints
 
 _IN_MEMORY = 2**27
-_MOST_SENSORS = 1000
 
 
 class Block(NamedTuple):
     columns: list[np.ndarray]
     """Floats with NaN for missing, or objects with None."""
     lines: Ints
-    times: Times | None
+    times: Times | None = None
 
     def take(self, rows: slice | np.ndarray) -> "Block":
         times = self.times and self.times.take(rows)
@@ -28,42 +26,9 @@ class Block(NamedTuple):
 
     @staticmethod
     def joined(blocks: Sequence["Block"]) -> "Block":
-        columns = [
-            np.concatenate(parts) for parts in zip(*(b.columns for b in blocks), strict=True)
-        ]
-        times = [block.times for block in blocks if block.times]
-        lines = np.concatenate([block.lines for block in blocks])
-        return Block(columns, lines, Times.joined(times) if times else None)
-
-
-def widened(block: Block, names: Sequence[str]) -> tuple[Block, list[str]]:
-    """A row for each time, and columns for each sensor, which the last column names."""
-    import pandas as pd
-
-    *columns, sensors = block.columns
-    which, found = pd.factorize(sensors, sort=True)
-    assert block.times
-    if len(found) > _MOST_SENSORS:
-        raise InputError(f"--wide: {names[-1]} has more than {_MOST_SENSORS:,} different values")
-    if (bad := (which < 0) | np.isnan(block.times.ticks)).any():
-        raise BadLine(block.lines[bad.argmax()], f": --wide needs a time and a {names[-1]}")
-    times, first, rows = np.unique(block.times.ticks, return_index=True, return_inverse=True)
-    # Sensors that are polled in turn share a row, if the rounds are well apart.
-    steps = pd.Series(block.times.ticks).groupby(which).diff().abs()
-    starts = np.diff(times, prepend=-np.inf) > np.nan_to_num(steps[steps > 0].median()) / 4
-    rounds = (starts.cumsum() - 1)[rows]
-    if not pd.Index(rounds * len(found) + which).has_duplicates:
-        first, rows = first[starts], rounds
-    if (twice := pd.Index(rows * len(found) + which).duplicated()).any():
-        k = twice.argmax()
-        raise BadLine(block.lines[k], f" is the second for {names[-1]} {sensors[k]} at its time")
-    wide = []
-    for column in columns:
-        table = np.full((len(found), len(first)), np.nan, column.dtype)
-        table[which, rows] = column
-        wide += list(table)
-    labels = [f"{s} {name}" if len(columns) > 1 else s for name in names[:-1] for s in found]
-    return Block(wide, block.lines[first], block.times.take(first)), labels
+        columns, lines, times = zip(*blocks, strict=True)
+        joined = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
+        return Block(joined, np.concatenate(lines), times[0] and Times.joined(times))
 
 
 class Spool:
@@ -84,10 +49,8 @@ class Spool:
         try:
             pickle.dump(item, self._file, protocol=5)
         except OSError as error:
-            raise InputError(
-                f"its rows do not fit in {tempfile.gettempdir()} ({error.strerror}); set TMPDIR to "
-                "a folder with more room"
-            ) from None
+            full = f"its rows do not fit in {tempfile.gettempdir()} ({error.strerror})"
+            raise InputError(f"{full}; set TMPDIR to a folder with more room") from None
 
     def drain(self, *, backwards: bool) -> Iterator[Any]:
         if not backwards:

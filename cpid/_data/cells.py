@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 
 from cpid._columns import MISSING_WORDS
-from cpid._columns import fold as fold
 from cpid._data.units import UNIT
 from cpid._types import Floats, Ints
 

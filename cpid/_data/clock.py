@@ -64,7 +64,7 @@ def numbers_in(cells: Sequence[str]) -> Floats:
 def epoch_unit(numbers: Floats) -> str | None:
     """The one that puts nearly all these between 1980 and 2100."""
     for unit, size in EPOCH_UNITS.items() if len(numbers) else ():
-        if unit != "excel" and np.mean((numbers > 3.2e14 / size) & (numbers < 4.1e15 / size)) > 0.7:
+        if np.mean((numbers > 3.2e14 / size) & (numbers < 4.1e15 / size)) > 0.7:
             return unit
     return None
 
@@ -84,7 +84,8 @@ def find_clock(
         given = [options.time] if isinstance(options.time, str | int) else options.time
         clock = [] if options.time == "none" else header.find_all(given)
     else:
-        scores = {k: _score(k, free) or 4 * (not k and _is_elapsed(columns[k])) for k in free}
+        elapsed = pa.types.is_duration(columns[0].type)
+        scores = {k: _score(k, free) or 4 * (k == 0 and elapsed) for k in free}
         if not (score := max(scores.values(), default=0)):
             return []
         if score == _DOUBTFUL:
@@ -130,10 +131,6 @@ def _score(k: int, free: Columns) -> float:
     if name == "t":
         return 3 if rising else _DOUBTFUL * bool(even)
     return 3 * bool(name == "T" and rising and even and not k and values[0] in (0, 1))
-
-
-def _is_elapsed(column: pa.Array) -> bool:
-    return bool(pa.types.is_duration(column.type))
 
 
 def _is_compact(cells: list[str]) -> bool:

@@ -4,17 +4,15 @@ import datetime
 import re
 from collections.abc import Callable
 from contextlib import suppress
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpid._data.account import BadLine
 from cpid._data.cells import DAYTIME, ZONE, distinct, is_missing
 from cpid._data.times import DAY, EPOCH, HOUR, MINUTE, SECOND, Times
-from cpid._types import Floats, Ints
+from cpid._types import Floats
 
 _PARTS = (
     rf"(?is)^\s*(?P<date>.*?)(?:[T,:_ ]*(?P<daytime>{DAYTIME}) ?(?P<zone>{ZONE})"
@@ -26,79 +24,52 @@ _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM
 # What the parts of a date mean, by their shape: four digits (Y), one or two (n), or a word (w).
 _SHAPES = {"Ynn": "ymd", "Ywn": "ymd", "nwY": "dmy", "wnY": "mdy", "wnn": "mdy", "nwn": "dmy"}
 _SHAPES |= {"Yn": "ym", "Yw": "ym", "nY": "my", "wY": "my", "wn": "my"}
-COMPACT = (8, 10, 12, 14)
-"""The lengths of dates that are written as one number, such as 20240301."""
+EPOCH_UNITS = {"s": SECOND, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 # Hours east, for the abbreviations that have one common meaning. CST and IST have several.
 _ZONES = {"": 0, "Z": 0, "UTC": 0, "UT": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1}
 _ZONES |= {"CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9, "AEST": 10, "AEDT": 11}
 _ZONES |= {"EDT": -4, "EST": -5, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
 
 
-class BadTimes(BadLine):
-    """`rows` marks all of a block's that are bad in this way."""
-
-    def __init__(self, rows: np.ndarray, lines: Ints, cells: Any, why: str) -> None:
-        self.rows, self.why = rows, f": {str(cells[rows.argmax()]).strip()[:60]!r} {why}"
-        super().__init__(lines[rows.argmax()], self.why)
-
-
-def possible_orders(cells: list[str]) -> list[str | None]:
+def orders(cells: list[str]) -> list[str]:
     """The orders of day, month and year that dates spelt like these may have."""
     if not (found := next(filter(None, map(_NUMERIC.match, cells)), None)):
-        return [None]
+        return [""]
     if found[1] == ".":
         return ["dmy"]
     return ["mdy", "dmy", "ymd"] if found[1] == "-" and len(found[2]) == 2 else ["mdy", "dmy"]
 
 
-def read_iso(cells: pa.Array) -> Times | None:
-    """None unless every cell is ISO 8601, and all or none have an offset."""
-    for zone in (None, "UTC"):
+def read_dates(cells: pa.Array, orders: list[str]) -> dict[str, Times]:
+    """Under each order. A tick is NaN if it cannot be read, or lacks the zone that others have."""
+    for utc in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
-            cells[:1].cast(kind := pa.timestamp("us", zone))  # failing on a whole block is slow
-            ticks = cells.cast(kind).cast(pa.int64()).to_numpy().astype(float)
-            if not zone:
-                return Times("date", ticks)
-            # Only the last digit of a time is among the last six bytes of "...00+0200".
-            ends = pc.binary_slice(cells.view(pa.binary()), -6).view(pa.string())
-            offsets = _each(ends, lambda end: _offset(re.sub(r"^.*(?=[Z+-])", "", end)))
-            return Times("date", ticks, offsets.astype(np.int16))
-    return None
+            cells[:1].cast(kind := pa.timestamp("us", utc))  # failing on a whole block is slow
+            ticks, offsets = cells.cast(kind).cast(pa.int64()).to_numpy().astype(float), None
+            if utc:  # Only the last digit of a time is among the last six bytes of "...00+0200".
+                ends = pc.binary_slice(cells.view(pa.binary()), -6).view(pa.string())
+                offsets = _each(ends, lambda end: _offset(re.sub(r"^.*(?=[Z+-])", "", end)))
+            return dict.fromkeys(orders, Times("date", ticks, offsets))
+    date, daytime, zone, year = pc.extract_regex(cells, _PARTS).flatten()
+    date, within, offsets = pc.binary_join_element_wise(date, year, ""), _daytimes(daytime), None
+    if (zoned := pc.not_equal(zone, "").to_numpy(False)).any():
+        within -= np.where(zoned, offsets := _each(zone, _offset), np.nan) * MINUTE
+    return {k: Times("date", _each(date, partial(_date, k)) + within, offsets) for k in orders}
 
 
-class Spelt:
-    """A block of times in any spelling, taken apart once for all the orders of its dates."""
-
-    def __init__(self, cells: pa.Array, lines: Ints) -> None:
-        self._cells, self._lines = cells, lines
-        date, daytime, zone, year = pc.extract_regex(cells, _PARTS).flatten()
-        self._dates = pc.binary_join_element_wise(date, year, "")
-        self._daytimes, self._offsets = _daytimes(daytime), _each(zone, _offset)
-        self._timed, self._zoned = (pc.not_equal(c, "").to_numpy(False) for c in (daytime, zone))
-        self._undated = _each(self._dates, is_missing).astype(bool)
-
-    def as_dates(self, order: str | None) -> Times:
-        ticks = _each(self._dates, lambda date: _date(date, order)) + self._daytimes
-        ticks -= self._offsets * MINUTE
-        present = self._timed | ~self._undated
-        self._refuse(np.isnan(ticks) & present, "is not a date or time")
-        if not self._zoned.any():
-            return Times("date", ticks)
-        self._refuse(present & ~self._zoned, "has no time zone, though other rows have one")
-        return Times("date", ticks, self._offsets.astype(np.int16))
-
-    def as_daytimes(self) -> Times:
-        self._refuse(~self._undated | np.isnan(self._daytimes), "is not a time of day")
-        ticks = np.where(self._timed, self._daytimes, np.nan)
-        written = pc.replace_substring_regex(self._cells, r"^\s*(\d:)", r"0\1")
-        if pc.any(pc.match_substring_regex(written, r"(?i)\d ?[ap]\.?m")).as_py():
-            written = pa.array(self._daytimes // SECOND % 86400).cast("int32").cast(pa.time32("s"))
-        written = pc.utf8_trim_whitespace(written.cast(pa.string()))
-        return Times("daytime", ticks, written=np.where(self._timed, written.to_numpy(False), ""))
-
-    def _refuse(self, bad: np.ndarray, why: str) -> None:
-        if bad.any():
-            raise BadTimes(bad, self._lines, self._cells, why)
+def read_daytimes(cells: pa.Array, last: float) -> Times:
+    """One that falls by more than half a day, from the `last` tick on, is in the next day."""
+    date, daytime, *_ = pc.extract_regex(cells, _PARTS).flatten()
+    known = _each(date, is_missing).astype(bool) & pc.not_equal(daytime, "").to_numpy(False)
+    known &= ~np.isnan(ticks := np.where(known, _daytimes(daytime), np.nan))
+    written = pc.replace_substring_regex(cells, r"^\s*(\d:)", r"0\1")
+    if pc.any(pc.match_substring_regex(daytime, "(?i)m")).as_py():  # 1 PM is shown as 13:00
+        written = pa.array(np.nan_to_num(ticks % DAY / SECOND).astype("i4"), pa.time32("s"))
+    if (ticks[known] < DAY).all():
+        falls = np.diff(ticks[known], prepend=last % DAY) < -DAY / 2
+        ticks[known] += DAY * (np.nan_to_num(last // DAY) + falls.cumsum())
+    written = pc.utf8_trim_whitespace(written.cast(pa.string())).to_numpy(False)
+    return Times("daytime", ticks, written=np.where(known, written, ""))
 
 
 def _each(cells: pa.Array, parse: Callable[[str], float]) -> Floats:
@@ -129,7 +100,7 @@ def _offset(zone: str) -> float:
 
 
 @lru_cache(maxsize=2**12)
-def _date(text: str, order: str | None) -> float:
+def _date(order: str, text: str) -> float:
     """NaN if it is no date."""
     text = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", _WEEKDAY.sub("", text[:60].lower()))
     try:
@@ -139,7 +110,7 @@ def _date(text: str, order: str | None) -> float:
     return (moment - EPOCH).total_seconds() * SECOND if 1 < moment.year < 9999 else np.nan
 
 
-def _moment(parts: list[str], order: str | None) -> datetime.datetime:
+def _moment(parts: list[str], order: str) -> datetime.datetime:
     match parts:
         case [year, "q", k] | ["q", k, year]:
             parts = [year, str(3 * int(k) - 2)]
@@ -155,7 +126,7 @@ def _moment(parts: list[str], order: str | None) -> datetime.datetime:
             return datetime.datetime.fromisoformat(f"{digits[:8]}T{digits[8:] or '00'}")
     shape = "".join("w" if p.isalpha() else {1: "n", 2: "n", 4: "Y"}[len(p)] for p in parts)
     by_order = shape in ("nnY", "nnn") or (shape, order) == ("nwn", "ymd")
-    fields = dict(zip(order or "" if by_order else _SHAPES[shape], parts, strict=True))
+    fields = dict(zip(order if by_order else _SHAPES[shape], parts, strict=True))
     year, month = fields["y"], fields["m"]
     century = 0 if len(year) > 2 else 2000 if int(year) < 69 else 1900  # as POSIX has it
     number = _MONTHS.index(month[:3]) + 1 if month.isalpha() else int(month)
@@ -164,22 +135,18 @@ def _moment(parts: list[str], order: str | None) -> datetime.datetime:
 
 def is_readable(cell: str) -> bool:
     """Whether a cell that is spelt like a time is one, as 10.0.1 is not."""
-    spelt = Spelt(pa.array([cell]), np.zeros(1, np.int64))
-    for order in ("dmy", "mdy", "ymd", "daytime"):
-        with suppress(BadLine):
-            return bool(spelt.as_daytimes() if order == "daytime" else spelt.as_dates(order))
-    return False
+    readings = read_dates(cells := pa.array([cell]), ["dmy", "mdy", "ymd"]).values()
+    return any(t.ticks[0] == t.ticks[0] for t in (*readings, read_daytimes(cells, np.nan)))
 
 
-EPOCH_UNITS = {"s": SECOND, "ms": 1e3, "us": 1.0, "ns": 1e-3, "excel": DAY}
-
-
-def from_epoch(numbers: Floats, unit: str, lines: Ints) -> Times:
+def from_numbers(numbers: Floats, unit: str) -> Times:
     """Unix time is in UTC. Excel counts days from 30 December 1899, in no zone."""
-    if unit == "excel":
-        ticks = np.round((numbers - 25569) * DAY, -3)
-    else:
-        ticks = np.round(numbers * EPOCH_UNITS[unit])
-    if (bad := np.abs(ticks) > 6e16).any():
-        raise BadTimes(bad, lines, numbers, "is not a time; see --epoch")
-    return Times("date", ticks, zone=None if unit == "excel" else "UTC")
+    if unit == "none":
+        return Times("number", np.where(np.isinf(numbers), np.nan, numbers))
+    excel = unit == "excel"
+    ticks = (
+        np.round((numbers - 25569) * DAY, -3) if excel else np.round(numbers * EPOCH_UNITS[unit])
+    )
+    return Times(
+        "date", np.where(np.abs(ticks) < 6e16, ticks, np.nan), zone=None if excel else "UTC"
+    )

@@ -6,7 +6,8 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from cpid._data.cells import fold, is_missing, is_typed
+from cpid._columns import fold
+from cpid._data.cells import is_missing, is_typed
 from cpid._data.options import DELIMITERS, ReadOptions, Wanted
 from cpid._errors import InputError
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 
 from cpid._columns import indexed_by_time, native
-from cpid._data.account import Account, BadLine
+from cpid._data.account import Account
 from cpid._data.cells import as_cell, parse_number
 from cpid._data.header import Header
 from cpid._data.numbers import Numbers
@@ -51,10 +51,10 @@ def _checked(column: pd.Series) -> Any:
     if not len(cells) or is_text(cells, ReadOptions()):
         return column.array
     name = column.name if isinstance(column.name, str) else "the values"
-    numbers = Numbers(name, ReadOptions(), Account(), ".")
+    numbers = Numbers(name, 0, ReadOptions(), Account(), ".")
     try:
         values = numbers.read(cells, np.arange(len(cells)))
-    except BadLine as error:
+    except InputError as error:
         cause = str(error).removeprefix("line").partition(";")[0]
         advice = "make it NaN if it is missing, or give family='categorical'"
         raise InputError(f"row{cause}; {advice}") from None

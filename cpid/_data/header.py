@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from cpid._data.cells import fold
+from cpid._columns import fold
 from cpid._data.options import Column
 from cpid._errors import InputError
 from cpid._model.validation import suggestion

@@ -1,5 +1,6 @@
-"""A column of numbers: its decimal mark, its signs and its missing values."""
+"""A column of numbers: its decimal mark, its units and its missing values."""
 
+import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -8,19 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from cpid._columns import fold
-from cpid._data.account import Account, BadLine
-from cpid._data.cells import (
-    ABSENT,
-    as_floats,
-    as_text,
-    distinct,
-    has_unit,
-    is_numeric,
-    parse_number,
-    spans,
-)
+from cpid._data.account import Account
+from cpid._data.cells import ABSENT, as_floats, as_text, distinct, is_numeric, parse_number, spans
 from cpid._data.options import ReadOptions
 from cpid._data.units import factor
+from cpid._errors import InputError
 from cpid._types import Floats, Ints
 
 _NINES = (99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999, 9999999)
@@ -33,10 +26,8 @@ _ASK = "could have decimals or thousands; give --decimal . or --decimal ,"
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """That of the first cell that fits only one, as 12.5 does and 1.234 does not."""
-    for number in filter(None, map(parse_number, cells)):
-        if len(number.by_mark) == 1:
-            return next(iter(number.by_mark))
-    return None
+    marks = (number.by_mark for number in map(parse_number, cells) if number)
+    return next((min(own) for own in marks if len(own) == 1), None)
 
 
 class Numbers:
@@ -47,10 +38,10 @@ class Numbers:
     """
 
     def __init__(
-        self, name: str, options: ReadOptions, account: Account, hint: str | None = None
+        self, name: str, position: int, options: ReadOptions, account: Account, hint: str = ""
     ) -> None:
         """A `hint` of "?" says that a dot may well group thousands."""
-        self.name, self.decimal, self.missing = name, options.decimal, 0
+        self.name, self.position, self.decimal, self.missing = name, position, options.decimal, 0
         self.signs: dict[str, str] = {}
         """An example of each unit or sign, and under "" of a bare number."""
         self._account, self._hint, self._unit = account, hint, options.unit
@@ -83,15 +74,22 @@ class Numbers:
         near = (3 * low - 2 * high, 3 * high - 2 * low) if low <= high else (-np.inf, np.inf)
         return [pair for pair in self._suspects.items() if not near[0] <= pair[0] <= near[1]]
 
+    def report(self) -> None:
+        account, signs = self._account, " ".join(sorted({*self.signs} - {""}))
+        for code, line in self.codes():
+            account.warnings[f"code {code}"] = (
+                f"line {line}, {self.name}: {code:.7g} lies far from the other values; if it "
+                f"stands for a missing value, give --missing={code:.7g}"
+            )
+        account.remarks |= {"decimal": "decimal comma"} if self.decimal == "," else {}
+        account.remarks |= {signs: f"numbers are taken without their {signs}"} if signs else {}
+
     def _note_range(self, values: Floats, lines: Ints) -> None:
-        low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-        if found := CODES & {low, high}:
-            for code in found:
-                self._suspects.setdefault(code, lines[(values == code).argmax()])
-            if len(others := values[~np.isin(values, list(found))]):
-                self._note_range(others, lines[~np.isin(values, list(found))])
-        elif low <= high:
-            self._range = min(low, self._range[0]), max(high, self._range[1])
+        low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
+        if code := next(iter(CODES & {low, high}), None):
+            self._suspects.setdefault(code, lines[(values == code).argmax()])
+            return self._note_range(values[values != code], lines[values != code])
+        self._range = min(low, self._range[0]), max(high, self._range[1])
 
     def _learn(self, cells: pa.Array, lines: Ints) -> np.ndarray | None:
         """Settle the decimal mark if these cells can. If not, return which of them have a dot."""
@@ -104,15 +102,13 @@ class Numbers:
             return np.zeros(len(cells), bool)
         marked = pc.match_substring_regex(cells, r"\d[.,]|[.,]\d").to_numpy(False)
         unclear = pc.match_substring_regex(cells, _UNCLEAR).to_numpy(False)
-        telling = cells.filter(marked & ~unclear)[:1000].to_pylist()
-        self.decimal = decimal_mark(
-            c for c in map(str.strip, telling) if fold(c) not in self._words
-        )
+        telling = map(str.strip, cells.filter(marked & ~unclear)[:1000].to_pylist())
+        self.decimal = decimal_mark(cell for cell in telling if fold(cell) not in self._words)
         if self.decimal == "," and self._unclear:
             self._ask(self._unclear[0], f"{self._unclear[1]!r} {_ASK}")
             self.decimal = None
         if not self.decimal and unclear.any() and self._hint != "?":
-            self.decimal = self._hint
+            self.decimal = self._hint or None
         if self.decimal:
             return None
         for k in np.flatnonzero(unclear)[:1000]:
@@ -137,7 +133,7 @@ class Numbers:
     def _ask(self, line: int, question: str) -> None:
         """A monitor that has begun to take a pipe's rows carries on as it began."""
         if not (self._account.tolerant and self._account.given):
-            raise BadLine(line, f", {self.name}: {question}")
+            raise InputError(f"line {line}, {self.name}: {question}")
         self._account.warnings.setdefault(self.name, f"line {line}, {self.name}: {question}")
 
     def _convert(self, cells: pa.Array, lines: Ints) -> Floats:
@@ -188,12 +184,7 @@ class Numbers:
                 self._ask(line, f"{cell!r} {clash}; give --unit {other} to convert {sign}")
                 return value * size
             # Accounts show the currency on some rows only; but 0.1 beside 10% is in other units.
-            if (
-                (sign and other)
-                or {sign, other} & {"%", "‰"}
-                or has_unit(cell)
-                or has_unit(example)
-            ):
+            if (sign and other) or unicodedata.category((sign + other)[-1]) != "Sc":
                 raise LookupError(clash)
         self.signs.setdefault(sign, cell)
         return value

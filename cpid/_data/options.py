@@ -44,39 +44,28 @@ class Wanted(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class ReadOptions:
-    """Each is also a flag of the commands that read data. None means "work it out"."""
+    """Each is a flag, which `_cli/reading.py` describes. None means "work it out"."""
 
     encoding: str | None = None
     delimiter: str | None = None
     quote: str | None = None
     comment: str | None = None
-    """What begins a line that is not data, or "none"."""
     decimal: str | None = None
     missing: Sequence[str] = ()
-    """Further codes for a missing value."""
     unit: str | None = None
-    """The one to which numbers such as "1.2 s" and "850 ms" are brought."""
     text: Sequence[Column] = ()
-    """Columns that are text, however many numbers they hold."""
     header: bool | None = None
     row_names: bool | None = None
-    """Whether the first column only names the rows, as R's does."""
     skip: int = 0
-    """Lines to pass over at the top."""
     sheet: str | None = None
     time: Column | Sequence[Column] | None = None
-    """The columns of the clock, or "none"."""
     dates: str | None = None
     epoch: str | None = None
     order: str | None = None
     blank: str | None = None
-    """What an empty line between rows stands for."""
     notes: str | None = None
-    """Whether lines that look like units, notes or totals are skipped."""
     where: Sequence[str] = ()
-    """Conditions COLUMN=VALUE on the rows to keep."""
     wide: Column | None = None
-    """The column that names each row's sensor, if each sensor is to become a column."""
     transpose: bool = False
 
     def __post_init__(self) -> None:

@@ -98,8 +98,6 @@ def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> 
             record = _flat(json.loads(text))
             rows.append(Row(line, [as_cell(record.get(key)) for key in keys]))
         except (ValueError, RecursionError) as error:
-            yield from [Cells.of(rows, len(keys))] * bool(rows)
-            rows = []
             account.fault(line, f" is not valid JSON: {getattr(error, 'msg', error)}")
     yield from [Cells.of(rows, len(keys))] * bool(rows)
 

@@ -6,8 +6,9 @@ import zipfile
 from collections.abc import Collection
 from typing import Any
 
+from cpid._columns import fold
 from cpid._data.account import Account
-from cpid._data.cells import UNSAVED, Row, as_cell, fold
+from cpid._data.cells import UNSAVED, Row, as_cell
 from cpid._errors import InputError
 
 _MOST_UNPACKED = 500 * 10**6

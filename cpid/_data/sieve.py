@@ -153,12 +153,8 @@ class Sieve:
             # With spaces between cells, nothing shows which cell a short row lacks.
             lost = self._spaced and 1 < len(row) <= max(self._layout.typed, default=0)
             if lost or any(cell.strip() for cell in row[self._width :]):
-                if not self._account.tolerant and (keep := keep & (cells.lines < line)).any():
-                    yield cells.keep(keep)
-                keep[k] = False
-                self._account.fault(
-                    line, f" has {len(row)} cells, not {self._width}; see --delimiter"
-                )
+                keep[k], why = False, f" has {len(row)} cells, not {self._width}; see --delimiter"
+                self._account.fault(line, why)
             elif short and len(row) <= max(self._layout.typed, default=0):
                 message = f"line {line} is short, and the cells that a row lacks count as missing"
                 self._account.warnings.setdefault("short", message)

@@ -6,6 +6,7 @@ import lzma
 import os
 import re
 import stat
+import sys
 import tempfile
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -13,12 +14,14 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import chain, zip_longest
+from pathlib import Path
 from typing import Any, NamedTuple
 
+from cpid._columns import fold
 from cpid._data import account as kinds
 from cpid._data import columnar, records
 from cpid._data.account import Account, NoRows
-from cpid._data.cells import Cells, Row, as_cell, fold, is_typed
+from cpid._data.cells import Cells, Row, as_cell, is_typed
 from cpid._data.delimiter import HINT, WHITESPACE, find_delimiter
 from cpid._data.header import Header, names_in
 from cpid._data.layout import SAMPLE, Clues, Layout, find_layout, is_comment
@@ -73,22 +76,24 @@ class Opener:
         self._on_disk = False
         chosen = [*wanted.columns, wanted.label, wanted.by, options.wide]
         names = names_in([*chosen, *(each.partition("=")[0] for each in options.where)])
-        symbols = {fold(str(symbol)) for symbol in wanted.symbols or ()}
-        self._required = names
-        numbered = bool(wanted.columns) and not names
-        self._clues = Clues(
-            names | names_in(wanted.names or ()) if options.wide is None else names,
-            symbols,
-            numbered,
-        )
+        symbols, self._required = {fold(str(symbol)) for symbol in wanted.symbols or ()}, names
+        fitted = names_in(wanted.names or ()) if options.wide is None else set()
+        self._clues = Clues(names | fitted, symbols, bool(wanted.columns) and not names)
 
     def open(self, file: Any, *, live: bool, depth: int = 0) -> Source:
-        """`file` is binary. If it is `live`, nothing waits for more bytes than it needs."""
+        """If a pipe is to be `live`, nothing waits for more bytes than it needs."""
+        if file == "-":
+            file = sys.stdin.buffer
+        elif not hasattr(file, "read1"):
+            if (path := Path(file).expanduser()).is_dir():
+                self._account.form.append("folder of Parquet files")
+                return Source(*columnar.read_folder(path), unordered=True)
+            file = self._closing.enter_context(path.open("rb"))
 
         def read() -> bytes:
             return bytes((file.read1 if self.live else file.read)(BLOCK_BYTES))
 
-        self.live = live
+        self.live = live = live and is_pipe(file)
         start = read()
         while len(start) < (8 if live else 4096) and not (live and b"\n" in start):
             if not (more := read()):
@@ -171,7 +176,7 @@ class Opener:
             if row.line < layout.first_line and splitter.swallows_rows(row, layout.header.width):
                 splitter.open_quote(row.line)
         body = head.split(b"\n", layout.first_line - line)[-1]
-        account.head = head[: len(head) - len(body)]
+        account.head = b"\n" * options.skip + head[: len(head) - len(body)]
         cells = splitter.cells(chain([body], blocks), layout.header.width, layout.first_line)
         cells = _one_ahead(cells) if self._on_disk else cells
         return self._sifted(layout, cells, splitter.delimiter)
@@ -248,7 +253,7 @@ class Opener:
     def _layout(self, sample: list[Row]) -> Layout:
         """Also accounts for the lines above the data."""
         if not (layout := find_layout(sample, self._clues, self._options)):
-            raise NoRows
+            raise NoRows("has no rows of data")
         heading = {
             row.line: kinds.UNITS if k else kinds.HEADER for k, row in enumerate(layout.heading)
         }

@@ -40,16 +40,12 @@ def read_data(path: str | os.PathLike[str], *columns: Column, **options: Any) ->
 
 
 def read_options(options: dict[str, Any]) -> ReadOptions:
-    if unknown := set(options) - set(ReadOptions.__dataclass_fields__):
-        raise InputError(
-            f"{unknown.pop()}: is not one of {', '.join(ReadOptions.__dataclass_fields__)}"
-        )
+    if unknown := set(options) - set(known := ReadOptions.__dataclass_fields__):
+        raise InputError(f"{unknown.pop()}: is not one of {', '.join(known)}")
     return ReadOptions(**options)
 
 
-def read_with_warnings(
-    path: str | os.PathLike[str], wanted: Wanted, options: ReadOptions
-) -> pd.DataFrame:
+def read_with_warnings(path: Any, wanted: Wanted, options: ReadOptions) -> pd.DataFrame:
     """For Python's users, who see no notes."""
     return read_with_doubts(Reader(path, wanted, options))
 
@@ -64,18 +60,16 @@ def read_with_doubts(reader: Reader) -> pd.DataFrame:
 
 def read_frame(reader: Reader) -> pd.DataFrame:
     """All the rows at once."""
-    return to_frame(Block.joined(list(reader.blocks())), reader)
-
-
-def to_frame(block: Block, reader: Reader) -> pd.DataFrame:
+    block = Block.joined(list(reader.blocks()))
     series = {k: pd.Series(x, dtype=x.dtype, copy=False) for k, x in enumerate(block.columns)}
     frame = pd.DataFrame(series, copy=False)
     frame.columns = pd.Index(reader.names)
     if block.times and reader.clock:
         frame.index = block.times.to_index(reader.clock.name)
-        offsets = block.times.offsets
-        if offsets is not None and np.ptp(offsets):  # the index is then in UTC
-            starts = np.flatnonzero(np.diff(offsets, prepend=9999) * ~np.isnan(block.times.ticks))
-            frame.attrs["offsets"] = {int(block.times.ticks[k]): int(offsets[k]) for k in starts}
+        known = ~np.isnan(ticks := block.times.ticks)
+        offsets: Any = [] if block.times.offsets is None else block.times.offsets[known]
+        if np.diff(offsets).any():
+            starts = np.flatnonzero(np.diff(offsets, prepend=np.inf))  # the index is in UTC
+            frame.attrs["offsets"] = {int(ticks[known][k]): int(offsets[k]) for k in starts}
     frame.attrs["reading"] = reader.note()
     return frame

@@ -9,7 +9,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from cpid._data import account as kinds
-from cpid._data.account import Account, BadLine
+from cpid._data.account import Account
 from cpid._data.cells import Cells, Row, is_typed, spans
 from cpid._data.delimiter import WHITESPACE, split_line, splitter
 from cpid._data.options import ReadOptions
@@ -111,9 +111,9 @@ class Splitter:
                 rows.append(Row(first_line + done, cells, text))
                 done = end
         except csv.Error:
-            if reader.line_num == done + 1 and not self._account.tolerant:
+            if reader.line_num == done + 1:
                 most = csv.field_size_limit()
-                raise BadLine(first_line + done, f": a cell has over {most:,} characters") from None
+                self._account.fault(first_line + done, f": a cell has over {most:,} characters")
         return rows, lines[done:]
 
     def _split_evenly(self, block: bytes, width: int) -> list[pa.Array] | None:

@@ -1,6 +1,6 @@
 """The order of a clock's times, its gaps and its repeats, gathered a block at a time."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,11 +11,13 @@ from cpid._types import Floats, Ints
 _FIRST_STEPS = 1000
 
 
+@dataclass
 class Tally:
     """How often something happened, on which line first, and how often in autumn's extra hour."""
 
-    def __init__(self) -> None:
-        self.count = self.line = self.in_autumn = 0
+    count: int = 0
+    line: int = 0
+    in_autumn: int = 0
 
     def add(self, happened: np.ndarray, lines: Ints) -> None:
         if count := int(np.count_nonzero(happened)):
@@ -29,8 +31,7 @@ class Timeline:
         self.ends = np.nan, np.nan
         self._steps = np.empty(0)
         """The sizes of the first steps, which tell the usual one."""
-        self._later_gaps, self._longest = 0, (0.0, 0)
-        self._gap = np.inf
+        self._gaps, self._longest, self._usual, self._gap = 0, (0.0, 0), 0.0, np.inf
         self._last: dict[str, float] = {}
 
     @property
@@ -47,7 +48,7 @@ class Timeline:
     @property
     def is_even(self) -> bool:
         """Whether there are more than twelve steps, and no gap."""
-        return len(self._steps) > 12 and self._longest[0] < 1.2 * self._usual()
+        return len(self._steps) > 12 and self._longest[0] < 1.2 * self._usual
 
     def add(self, ticks: Floats, lines: Ints, streams: np.ndarray | None = None) -> None:
         """With `streams`, a step is from the row before in the same stream."""
@@ -57,10 +58,11 @@ class Timeline:
         if not len(ticks):
             return
         first, last = self.ends
+        self.ends = ticks[0] if np.isnan(first) else first, ticks[-1]
         steps = np.diff(ticks, prepend=last)
         if streams is not None:
-            steps = ticks - times_before(ticks, streams, self._last)
-        self.ends = ticks[0] if np.isnan(first) else first, ticks[-1]
+            for k, (stream, tick) in enumerate(zip(streams, ticks.tolist(), strict=True)):
+                steps[k], self._last[stream] = tick - self._last.get(stream, np.nan), tick
         self.rises.add(steps > 0, lines)
         self.falls.add(steps < 0, lines)
         self.repeats.add(steps == 0, lines)
@@ -72,51 +74,33 @@ class Timeline:
             days = np.diff(np.floor(ticks / DAY), prepend=np.floor(last / DAY))
             self.days_fall_and_hours_rise = not ((days > 0) | ((days == 0) & (steps < 0))).any()
         sizes = np.fmax(np.abs(steps, out=steps), 0, out=steps)
-        self._longest = max(self._longest, (sizes[k := sizes.argmax()], -int(lines[k])))
-        if room := _FIRST_STEPS - len(self._steps):
-            sizes = sizes[sizes > 0]
-            self._steps, sizes = np.concatenate([self._steps, sizes[:room]]), sizes[room:]
-            self._gap = self._least_gap() if len(sizes) or len(self._steps) == _FIRST_STEPS else 0
-        self._later_gaps += int(np.count_nonzero(sizes > self._gap))
+        self._longest = max(self._longest, (sizes.max(), -int(lines[sizes.argmax()])))
+        if len(self._steps) < _FIRST_STEPS and sizes.any():
+            self._steps = np.append(self._steps, sizes[sizes > 0])[:_FIRST_STEPS]
+            self._usual = usual = np.sort(self._steps)[(len(self._steps) - 1) // 2]
+            # Where steps are regular, one missing row is a gap. Months count as regular.
+            self._gap = usual * (1.5 if np.mean(abs(self._steps / usual - 1) < 0.15) >= 0.5 else 10)
+        self._gaps += int(np.count_nonzero(sizes > self._gap))
 
     def gaps(self, *, dated: bool) -> str:
         """In words; empty if there are none."""
-        if len(self._steps) < 2 or (longest := self._longest[0]) <= (gap := self._least_gap()):
-            return ""
-        count = int(self._later_gaps + np.count_nonzero(self._steps > gap))
-        usual, most = (span(step) if dated else f"{step:g}" for step in (self._usual(), longest))
-        return (
+        (longest, line), count = self._longest, max(self._gaps, 1)
+        usual, most = (_span(step) if dated else f"{step:g}" for step in (self._usual, longest))
+        return bool(longest > self._gap) * (
             f"{counted(count, 'gap')} in time, {'the longest ' * (count > 1)}of {most} before line "
-            f"{-self._longest[1]} (a usual step is {usual}; a gap counts as one step)"
+            f"{-line} (a usual step is {usual}; a gap counts as one step)"
         )
-
-    def _usual(self) -> float:
-        return float(np.quantile(self._steps, 0.5, method="lower"))
-
-    def _least_gap(self) -> float:
-        """Where steps are regular, one missing row is a gap. Months count as regular."""
-        usual = self._usual()
-        return usual * (1.5 if np.mean(np.abs(self._steps / usual - 1) < 0.15) >= 0.5 else 10)
-
-
-def times_before(ticks: Floats, streams: np.ndarray, last: dict[Any, float]) -> Floats:
-    """For each row, the time of the one before it in its stream. `last` is kept up to date."""
-    before = []
-    for stream, tick in zip(streams.tolist(), ticks.tolist(), strict=True):
-        before.append(last.get(stream, np.nan))
-        last[stream] = tick
-    return np.array(before)
 
 
 def _in_autumn(ticks: Floats, steps: Floats) -> np.ndarray:
     """Which steps stay within an hour of a weekend's night, when summer time may end."""
     month = ticks.clip(0, 1e17).astype("M8[us]").astype("M8[M]").astype(int) % 12 + 1
-    night = np.isin((ticks // HOUR + 1) % 168, (72, 73, 74, 75, 76))  # 1970 began on a Thursday
+    night = np.isin((ticks // HOUR + 1) % 168, range(72, 77))  # 1970 began on a Thursday
     same = ticks // HOUR == (ticks - steps) // HOUR
     return np.asarray(night & same & np.isin(month, (3, 4, 9, 10, 11)))
 
 
-def span(ticks: float) -> str:
+def _span(ticks: float) -> str:
     units = (DAY, "day"), (HOUR, "hour"), (MINUTE, "minute"), (SECOND, "second")
     size, name = next((unit for unit in units if ticks >= unit[0]), units[-1])
     number = f"{ticks / size:.3g}" if ticks < 100 * size else f"{ticks / size:,.0f}"

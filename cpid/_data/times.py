@@ -40,11 +40,8 @@ class Times:
         if self.kind == "elapsed":
             return datetime.timedelta(microseconds=tick)
         moment = EPOCH + datetime.timedelta(microseconds=tick)
-        if self.offsets is not None:
-            return (moment + (zone := _zone(self.offsets[row])).utcoffset(None)).replace(
-                tzinfo=zone
-            )
-        return pd.Timestamp(moment, tz="UTC").tz_convert(self.zone) if self.zone else moment
+        zone = self.zone if self.offsets is None else _zone(self.offsets[row])
+        return pd.Timestamp(moment, tz="UTC").tz_convert(zone) if zone else moment
 
     @property
     def local(self) -> Floats:
@@ -61,17 +58,12 @@ class Times:
     @staticmethod
     def joined(parts: Sequence["Times"]) -> "Times":
         ticks = np.concatenate([part.ticks for part in parts])
-        if any(part.kind == "text" for part in parts) and parts[0].written is None:
+        if any(part.written is not None for part in parts):
             labels = [part[row] for part in parts for row in range(len(part.ticks))]
-            return Times("text", ticks, written=np.array(labels, object))
-        if parts[0].written is not None:
-            written = np.concatenate([part.written for part in parts])
-            return replace(parts[0], ticks=ticks, written=written)
+            return replace(parts[0], ticks=ticks, written=np.array(labels, object))
         if all(part.offsets is None for part in parts):
             return replace(parts[0], ticks=ticks)
-        offsets = [
-            np.zeros(len(p.ticks), np.int16) if p.offsets is None else p.offsets for p in parts
-        ]
+        offsets = [0 * part.ticks if part.offsets is None else part.offsets for part in parts]
         return replace(parts[0], ticks=ticks, offsets=np.concatenate(offsets))
 
     def to_index(self, name: str) -> pd.Index:
@@ -84,14 +76,12 @@ class Times:
             return pd.Index(ticks.astype(np.int64) if whole else ticks, name=name)
         if self.kind == "elapsed":
             return pd.TimedeltaIndex(ticks.astype("m8[us]"), name=name)
-        moments = np.nan_to_num(ticks).astype(np.int64).view("M8[us]")
-        moments[absent] = np.datetime64("NaT")
-        index, zone = pd.DatetimeIndex(moments, name=name), self.zone
+        index, zone = pd.DatetimeIndex(ticks.astype("M8[us]"), name=name), self.zone
         if self.offsets is not None:
             offsets = self.offsets[~absent]
             zone = _zone(offsets[0] if len(offsets) and not np.ptp(offsets) else 0)
         return index.tz_localize("UTC").tz_convert(zone) if zone else index
 
 
-def _zone(minutes: int) -> datetime.timezone:
+def _zone(minutes: float) -> datetime.timezone:
     return datetime.timezone(datetime.timedelta(minutes=int(minutes)))

@@ -2,7 +2,6 @@
 
 import unicodedata
 from collections import Counter
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -40,8 +39,8 @@ def is_text(cells: pa.Array, options: ReadOptions, *, mixed: bool = False) -> bo
 class Words:
     """Reads a column as text, or as the `symbols` of a problem. Unknown symbols stay text."""
 
-    def __init__(self, name: str, options: ReadOptions, symbols: Collection[Any] = ()) -> None:
-        self.name, self.missing = name, 0
+    def __init__(self, name: str, position: int, options: ReadOptions, symbols: Any = ()) -> None:
+        self.name, self.position, self.missing = name, position, 0
         self._codes = set(map(fold, options.missing))
         self._exact = {str(symbol): symbol for symbol in symbols}
         spellings = Counter(map(fold, self._exact))
@@ -52,6 +51,9 @@ class Words:
         values = np.array(list(map(self._parse, different)), object)
         self.missing += int(np.count_nonzero(np.equal(values, None)[which]))  # type: ignore[call-overload]
         return values[which]
+
+    def report(self) -> None:
+        """Text takes no guesses."""
 
     def _parse(self, cell: str) -> Any:
         if cell in self._exact:
