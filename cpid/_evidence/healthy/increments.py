@@ -51,6 +51,9 @@ class Increments(Evidence, kind="increments"):
     def score(self, rows: Rows, memory: Floats) -> Floats:
         return self.model.score(self.grown(rows, memory), memory[_OWN:])
 
+    def _for_run_length(self, rows: float) -> "Increments":
+        return Increments(self.column, self.interval, self.model._for_run_length(rows))
+
     def accept(self, memory: Floats) -> None:
         self.model.accept(memory[_OWN:])
 

@@ -21,18 +21,20 @@ from cpid._types import Floats, Ints
 # The model's numbers. NOISE, SWING and WANDER are variances; WANDER and DRIFT are for one INTERVAL.
 # DF is 0 for the normal law. Errors above the prediction are SKEW times as wide as their variance
 # says, and those below as much narrower. REPEAT is the surprise of a reading just like the last.
-# LEAST is the smallest step. The steps, the factors and the terms follow.
+# LEAST is the smallest step. A step is plain at the odds PLAIN, or after a jump whose square is
+# JUMP variances. The STEPS steps, the factors and the terms follow.
 COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, INTERVAL, DF, SKEW = range(11)
-REPEAT, LEAST, STEPS, FACTORS, FIRST = range(11, 16)
+REPEAT, LEAST, PLAIN, JUMP, STEPS, FIRST = range(11, 17)
 # A stream's memory. The first five are the state and its covariance. HELD is a step, or 0. SINCE
 # counts intervals from the anchor. Each step's odds and the two parts that were learnt follow.
 LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
 HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 13)
 
 _FARTHEST = 1e9
-# A step is plain at these odds, or after a jump of this share of it whose square is so many
-# variances.
-_PLAIN_ODDS, _JUMP_SHARE, _JUMP = 1e5, 0.75, 20.0
+# A jump must be this share of the least step to be held.
+_JUMP_SHARE = 0.75
+# A step begins at half its size, and ends at this much less, so that an alarm does not flicker.
+_LEAN = 1 / 6
 # Lower odds of an earlier start are not worth following.
 _LEAST_ODDS = 0.02
 # A factor below this means a sensor that is frozen, and that may be so at any value.
@@ -144,13 +146,13 @@ def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
     """While a step is held the level follows the rows, to about an eighth of the step."""
     lasting = p[NOISE] + p[SWING] * (1 + p[PHI]) / (1 - p[PHI])
     m[LEVEL_VAR] += min((m[HELD] / 8) ** 4 / lasting, lasting / 16)
-    if error * error > _JUMP * (_spread(m) + p[NOISE]):
+    if error * error > p[JUMP] * (_spread(m) + p[NOISE]):
         m[LEVEL_VAR] += error * error
     _learn(p, m, error)
     # One wild time must not let it go, so the last row's time must agree.
     wandered = p[WANDER] * min(abs(m[SINCE]), abs(before))
     gone = (m[LEVEL] - m[ANCHOR]) * math.copysign(1.0, m[HELD])
-    if gone < abs(m[HELD]) / 2 or gone * gone < 4 * (m[ANCHOR_VAR] + wandered):
+    if gone < (0.5 - _LEAN) * abs(m[HELD]) or gone * gone < 4 * (m[ANCHOR_VAR] + wandered):
         m[LEVEL], m[LEVEL_VAR] = m[ANCHOR], m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
         m[HELD], m[AWAY], m[BOTH_VAR], m[AWAY_VAR] = 0.0, 0.0, 0.0, p[SWING]
 
@@ -186,7 +188,7 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
             error = y - m[ANCHOR] - m[AWAY]
             variance = m[AWAY_VAR] + p[NOISE] + m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
             for j in range(steps):
-                out[row, j] = _moved(p, error, variance, p[FIRST + j])
+                out[row, j] = _moved(p, error + _LEAN * m[HELD], variance, p[FIRST + j])
         else:
             error, variance = y - m[LEVEL] - m[AWAY], _spread(m) + p[NOISE]
             for j in range(steps):
@@ -212,13 +214,13 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
 @inline
 def _hold_if_plain(p: Floats, m: Floats, y: float, error: float, variance: float) -> None:
     """Only a reading that is over halfway there can make a step plain."""
-    if abs(error) > _JUMP_SHARE * p[LEAST] and error * error > _JUMP * variance:
+    if abs(error) > _JUMP_SHARE * p[LEAST] and error * error > p[JUMP] * variance:
         step = math.copysign(p[LEAST], error)
         if (y - m[LEVEL]) / step > 0.5:
             _hold(p, m, step, 0.0, 0.0)
     for j in range(int(p[STEPS])):
         step, at = p[FIRST + j], ODDS + 3 * j
-        if m[at] > _PLAIN_ODDS and (y - m[LEVEL] + m[at + 1]) / step > 0.5:
+        if m[at] > p[PLAIN] and (y - m[LEVEL] + m[at + 1]) / step > 0.5:
             _hold(p, m, math.copysign(p[LEAST], step), m[at + 1], m[at + 2])
 
 

@@ -6,6 +6,7 @@ kalman.py states the model. Its numbers are in units of the column's standard de
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -53,6 +54,10 @@ class Readings(Column, kind="readings"):
     """When the stream was at `level`, if it wanders."""
     rows: int = 0
     repeat: float = 0.0
+    plain: float = 9.0
+    """The log odds at which a step is held."""
+    tolerant: bool = False
+    """Whether steps are taken to be somewhat larger, so that smaller ones count for less."""
     misfit: float = 0.0
     """Minus the log-likelihood, but for a constant that depends on `df`."""
 
@@ -64,11 +69,13 @@ class Readings(Column, kind="readings"):
     def _numbers(self) -> list[float]:
         phi = math.exp(-1 / self.life) if self.life > 0 else 0.0
         moves = self.swing or self.wander
+        more = self.tolerant * math.sqrt(self.noise + self.swing * (1 - phi**2))
+        steps = [step + math.copysign(min(more, abs(step) / 3), step) for step in self.steps]
         return [
             *(self.column, self.centre, 1 / self.unit, self.noise, self.swing, phi, self.wander),
             *(self.drift, 1 / self.interval if self.interval and moves else 0, self.df, self.skew),
-            *(self.repeat, min(map(abs, self.steps), default=3.0)),
-            *(len(self.steps), len(self.factors), *self.steps, *self.factors),
+            *(self.repeat, min(map(abs, steps), default=3.0)),
+            *(math.exp(self.plain), 2 * self.plain + 2, len(self.steps), *steps, *self.factors),
         ]
 
     def start(self) -> Floats:
@@ -77,6 +84,10 @@ class Readings(Column, kind="readings"):
         time = np.nan if self.time is None else self.time
         memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan
         return memory
+
+    def _for_run_length(self, rows: float) -> Self:
+        # A held step all but makes an alarm, so chance must hold one less often than is promised.
+        return replace(self, plain=float(np.clip(math.log(2 * rows), self.plain, 40)))
 
     def accept(self, memory: Floats) -> None:
         if not memory[kalman.HELD]:
@@ -114,7 +125,9 @@ class Readings(Column, kind="readings"):
             last = np.flatnonzero(np.isfinite(y))[-5:]
             time, self.level = float(seconds[last[len(last) // 2]]), float(np.median(y[last]))
             self.time = time if math.isfinite(time) else None
-        self.rows = max(map(len, parts)) if self.wander else 0
+        if self.wander:
+            self.rows = max(map(len, parts))
+            self.level_variance = float(between + min(np.nanvar(steady), self.wander * self.rows))
 
     def _search(self, y: Floats, seconds: Floats, stops: Ints, least: float) -> None:
         """For the likeliest numbers, on the first rows if there are many."""

@@ -11,7 +11,7 @@ from cpid._evidence.protocol import UNLABELLED, Evidence, Recording
 from cpid._progress import Ticker
 from cpid._training.candidate import Candidate, best
 from cpid._training.healthy.counts import count_candidates, count_family, symbol_candidate
-from cpid._training.healthy.readings import reading_candidates
+from cpid._training.healthy.readings import reading_candidate
 from cpid._training.recordings import Task
 
 
@@ -52,10 +52,10 @@ def _healthy_part(recording: Recording) -> Recording:
 def _chosen(task: Task, column: int) -> Candidate:
     share = 1 / len(task.watched)
     if not _is_counter(task, column):
-        return best(_candidates(task, column), share)
+        return _best(task, column, share)
     interval = usual_interval(task.recordings)
     growth = replace(task, recordings=Increments(column, interval, Evidence()).of(task.recordings))
-    chosen = best(_candidates(growth, column), share)
+    chosen = _best(growth, column, share)
     return replace(chosen, model=Increments(column, interval, chosen.model))
 
 
@@ -73,19 +73,15 @@ def _is_counter(task: Task, column: int) -> bool:
     return bool(grown[1:] @ grown[:-1] >= -0.3 * (grown @ grown))
 
 
-def _candidates(task: Task, column: int) -> Iterator[Candidate]:
-    """The simplest first. A simple law that passes its tests has no rivals."""
-    family = count_family(task, column)
-    # Whole numbers that vary much less than counts do are readings, rounded.
-    rounded = task.unit[column] ** 2 < task.centre[column] / 2
-    # Only a model of counts can multiply their mean, or allow for their trials.
-    required = task.family or family == "binomial" or (task.factors and not rounded)
-    for candidate in count_candidates(task, column, family) if family else ():
-        if required or candidate.simulated is not None:
-            yield candidate
-        if candidate.simulated is not None:
-            return
-        if not required:
-            break
-    if not (family and required):
-        yield from reading_candidates(task, column)
+def _best(task: Task, column: int, share: float) -> Candidate:
+    """A law of counts, if one is needed or passes its tests. Otherwise a model of readings."""
+    if family := count_family(task, column):
+        candidates = count_candidates(task, column, family)
+        # Whole numbers that vary much less than counts do are readings, rounded.
+        rounded = task.unit[column] ** 2 < task.centre[column] / 2
+        # Only a model of counts can multiply their mean, or allow for their trials.
+        if task.family or family == "binomial" or (task.factors and not rounded):
+            return best(candidates, share)
+        if (simplest := next(candidates)).simulated is not None:
+            return simplest
+    return reading_candidate(task, column, share)

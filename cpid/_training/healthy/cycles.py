@@ -31,8 +31,8 @@ _PIECES = {
     "yearly": (12, 26, 52, 365),
 }
 _FEWEST_PERIODS = 2.9
-# A cycle, or a finer one, must cut the error on other periods to this share.
-_GAIN = 0.95
+# A cycle must cut the error on other periods to this share, and a finer one to that.
+_GAIN, _FINER = 0.9, 0.97
 
 
 def find_terms(recordings: Sequence[Recording], y: Floats, given: Sequence[int]) -> Floats:
@@ -55,10 +55,10 @@ def find_terms(recordings: Sequence[Recording], y: Floats, given: Sequence[int])
         if np.ptp(local[known]) + interval < _FEWEST_PERIODS * period:
             continue
         own = _less_running_mean(left[known], stream[known], round(period / interval))
-        least, found = np.abs(own - np.median(own)).mean(), None
+        least, found = _GAIN * np.abs(own - np.median(own)).mean(), None
         for each in _cycles(name, interval, float(np.median(local[known] % interval))):
-            if (error := _error(own, places(each, rows)[known], each, turn)) < _GAIN * least:
-                least, found = error, each
+            if (error := _error(own, places(each, rows)[known], each, turn)) < least:
+                least, found = _FINER * error, each
         if found is not None:
             terms = np.vstack([terms, found])
             left = y - fit_terms(terms, rows, y, robust=True)[2]

@@ -11,7 +11,7 @@ from cpid._evidence.healthy.readings import Readings, elapsed
 from cpid._evidence.healthy.terms import GIVEN, KIND, fit_terms
 from cpid._evidence.protocol import Rows
 from cpid._fitting.checks import dependent, misshapen
-from cpid._training.candidate import Candidate
+from cpid._training.candidate import Candidate, best
 from cpid._training.healthy.cycles import find_terms
 from cpid._training.healthy.trials import LAWS, judged, simulated_rows
 from cpid._training.recordings import Task
@@ -27,17 +27,16 @@ _FEWEST_LIVES = 50
 _PLAIN, _MATTERS = 2.0, 0.1
 
 
-def reading_candidates(task: Task, column: int) -> Iterator[Candidate]:
-    """Just the normal law if the rows pass its tests; otherwise each of the richer models."""
+def reading_candidate(task: Task, column: int, share: float) -> Candidate:
+    """Just the normal law if the rows pass its tests; otherwise the best of the richer models."""
     blank, left = _explained(task, column)
     z = left[np.isfinite(left)]
     z = (z - z.mean()) / (z.std() or 1)
     if not (blank.drift or misshapen(z) or dependent(z)):
         model = blank._fitted(task.recordings, 0)
-        yield _judged(task, model, simulated=_simulated(task, model, len(z)))
-        return
+        return _judged(task, model, simulated=_simulated(task, model, len(z)))
     rough = float(np.var(np.diff(left[np.isfinite(left)]))) / 2 + 1e-6
-    blank, tiers = replace(blank, level_variance=float(task.whole), noise=rough), []
+    blank, tiers = replace(blank, level_variance=float(task.whole), noise=rough, tolerant=dependent(z)), []
     for df in _TAILS[: 1 if task.family == "normal" else None]:
         still = replace(blank, df=df, drift=0.0)._fitted(task.recordings, 0)
         tiers.append([still])
@@ -49,10 +48,16 @@ def reading_candidates(task: Task, column: int) -> Iterator[Candidate]:
                 swinging, life=life, swing=swing, wander=rough / 100, drift=blank.drift
             )
             tiers[-1] += [swinging, wandering._fitted(task.recordings, 0)]
-    if len(tiers[0]) > 1 and (blank.drift or _wanders(*tiers[len(tiers) // 2][1:])):
-        tiers = [each[2:] for each in tiers]
-    for models in zip(*tiers, strict=True):
-        yield from (_judged(task, model) for model in models)
+    kinds = [[_judged(task, model) for model in models] for models in zip(*tiers, strict=True)]
+    if blank.drift:
+        return best(kinds[2], share)
+    chosen = best([each for kind in kinds for each in kind], share)
+    if len(kinds) == 1 or not _wanders(*tiers[len(tiers) // 2][1:]):
+        return chosen
+    safe = best(kinds[2], share)
+    if safe.cost(share) <= 2 * chosen.cost(share) + 2:
+        return safe
+    return replace(chosen, doubts=["wanders"])
 
 
 def _explained(task: Task, column: int) -> tuple[Readings, Floats]:
