@@ -54,12 +54,6 @@ class Column(Evidence, kind="column"):
         terms.check(self.terms, self.heights, width)
         insist(np.isfinite(self._packed[0]).all() and self.start().ndim == 1)
 
-    def _describe_terms(self) -> list[str]:
-        cycles = terms.cycle_names(self.terms)
-        found = [f"with {' and '.join(f'a {name} cycle' for name in cycles)}"] * bool(cycles)
-        found = [each.replace("a hourly", "an hourly") for each in found]
-        return found + ["less what the given columns explain"] * (len(self.terms) > len(cycles))
-
 
 def values_of(recordings: Sequence[Recording], column: int, regime: int = 0) -> Floats:
     """All the recordings' rows in turn, with NaN for those of other regimes."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from cpid._archive import insist
 from cpid._evidence.healthy.column import Column, values_of
-from cpid._evidence.healthy.terms import explained, fit_terms
+from cpid._evidence.healthy.terms import describe, explained, fit_terms
 from cpid._evidence.protocol import Recording
 from cpid._jit import inline, leaf
 from cpid._types import Floats
@@ -28,6 +28,7 @@ _SEEN, _DUE, _SUMS = range(3)
 _SUSPECT, _MOST_SUM = 4.0, 16.0
 # So many borrowed counts are never outweighed.
 _FIXED = 1e30
+_POSSIBLE = np.zeros(1, bool)
 
 
 @inline
@@ -154,6 +155,8 @@ class Counts(Column, kind="counts"):
             )
 
     def _impossible(self, x: Floats) -> np.ndarray:
+        if x.size == 1 and self.family != "binomial" and (one := x.item()) >= 0 and not one % 1:
+            return _POSSIBLE
         counts = x[:, self.column]
         if not self.stated:
             return np.asarray((counts < 0) & (np.floor(counts) == counts))
@@ -177,4 +180,4 @@ class Counts(Column, kind="counts"):
             law += f" counts with a mean of {self.rate:.3g}"
             law += " for each unit of exposure" * (self.exposures is not None)
         own = "with a rate that wanders" if self.kept < 1 else "with a rate of each stream's own"
-        return ", ".join([law, *self._describe_terms(), *[own] * (self.borrowed < _FIXED)])
+        return ", ".join([law, *describe(self.terms), *[own] * (self.borrowed < _FIXED)])

@@ -30,7 +30,7 @@ REPEAT, LEAST, PLAIN, JUMP, STEPS, FIRST = range(11, 17)
 LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
 HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 13)
 
-_FARTHEST = 1e9
+_FARTHEST, _LONGEST_GAP = 1e9, 1000
 # A jump must be this share of the least step to be held.
 _JUMP_SHARE = 0.75
 # A step begins at half its size, and ends at this much less, so that an alarm does not flicker.
@@ -38,7 +38,7 @@ _LEAN = 1 / 6
 # Lower odds of an earlier start are not worth following.
 _LEAST_ODDS = 0.02
 # A factor below this means a sensor that is frozen, and that may be so at any value.
-_FROZEN = 0.25
+FROZEN = 0.25
 
 
 @inline
@@ -47,6 +47,9 @@ def _advance(p: Floats, m: Floats, seconds: float) -> float:
     steps = (seconds - m[TIME]) * p[INTERVAL]
     if math.isfinite(steps) and p[INTERVAL] > 0:
         passed = max(abs(steps), 1.0)
+        # A clock that goes back or far ahead may be wrong, and the trend then has not gone so far.
+        if steps < 0 or steps > _LONGEST_GAP:
+            m[LEVEL_VAR] += (p[DRIFT] * steps) ** 2
     else:
         steps = passed = 1 + m[SKIPPED]
         # Rows with no times may have been away for any time, and a trend goes on.
@@ -161,7 +164,7 @@ def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
 def _scaled(p: Floats, error: float, change: float, variance: float, factor: float) -> float:
     """The log-likelihood ratio of a factor on the spread. `change` is from the last reading."""
     square = own = _square(p, error) / variance
-    if factor < _FROZEN and change * change < 2 * variance * square:
+    if factor < FROZEN and change * change < 2 * variance * square:
         own = change * change / (2 * variance)
     evidence = _fall(p, square) - _fall(p, own / factor**2) - math.log(factor)
     return float(max(evidence, p[REPEAT]) if change == 0 and factor < 1 else evidence)

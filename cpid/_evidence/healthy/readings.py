@@ -13,7 +13,7 @@ import numpy as np
 from cpid._archive import insist
 from cpid._evidence.healthy import kalman
 from cpid._evidence.healthy.column import Column, usual_interval, values_of
-from cpid._evidence.healthy.terms import fit_terms
+from cpid._evidence.healthy.terms import describe, fit_terms
 from cpid._evidence.protocol import Recording
 from cpid._types import Floats, Ints
 
@@ -87,7 +87,7 @@ class Readings(Column, kind="readings"):
 
     def _for_run_length(self, rows: float) -> Self:
         # A held step all but makes an alarm, so chance must hold one less often than is promised.
-        return replace(self, plain=float(np.clip(math.log(2 * rows), self.plain, 40)))
+        return replace(self, plain=float(np.clip(math.log(rows), self.plain, 40)))
 
     def accept(self, memory: Floats) -> None:
         if not memory[kalman.HELD]:
@@ -166,7 +166,7 @@ class Readings(Column, kind="readings"):
 
     def describe(self) -> str:
         law = {0: "normal", 3: "very heavy-tailed"}.get(int(self.df), "heavy-tailed")
-        parts = [law, *["skewed"] * (abs(math.log(self.skew)) > 0.11), *self._describe_terms()]
+        parts = [law, *["skewed"] * (abs(math.log(self.skew)) > 0.11), *describe(self.terms)]
         if self.wander:
             parts.append("with a steady trend" if self.drift else "with a level that wanders")
         elif self.level_variance:

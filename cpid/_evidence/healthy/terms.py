@@ -56,6 +56,12 @@ def cycle_names(terms: Floats) -> list[str]:
     return [name for name, period in PERIODS.items() if period in periods]
 
 
+def describe(terms: Floats) -> list[str]:
+    cycles = [f"{'an' if name == 'hourly' else 'a'} {name} cycle" for name in cycle_names(terms)]
+    given = ["less what the given columns explain"] * bool((terms[:, KIND] == GIVEN).any())
+    return [f"with {' and '.join(cycles)}"] * bool(cycles) + given
+
+
 @inline
 def _day_of_month(seconds: float) -> float:
     """From 0. Years that begin in March have months of 153 days in five, and leap days last."""
@@ -108,6 +114,20 @@ def explained(p: Floats, at: int, x: Floats, row: int, local: float) -> tuple[fl
 
 
 @leaf
+def _add(p: Floats, x: Floats, local: Floats, out: Floats) -> None:
+    for row in range(len(out)):
+        low, high = explained(p, 0, x, row, local[row])
+        out[row] = (low + high) / 2
+
+
+def added(numbers: Floats, rows: Rows) -> Floats:
+    """What packed terms add to each row."""
+    x, local = np.ascontiguousarray(rows.x), np.ascontiguousarray(rows.local)
+    _add(numbers, x, local, out := np.empty(len(x)))
+    return out
+
+
+@leaf
 def _places(numbers: Floats, x: Floats, local: Floats, out: Floats) -> None:
     for row in range(len(out)):
         out[row] = _place(numbers, 0, x, row, local[row])
@@ -117,7 +137,7 @@ def places(numbers: Floats, recordings: Sequence[Rows]) -> Floats:
     """One term's, for all the recordings' rows in turn."""
     found = [np.empty(len(rows.x)) for rows in recordings]
     for rows, out in zip(recordings, found, strict=True):
-        _places(numbers, rows.x, rows.local, out)
+        _places(numbers, np.ascontiguousarray(rows.x), np.ascontiguousarray(rows.local), out)
     return np.concatenate(found)
 
 

@@ -1,37 +1,56 @@
 """Choose each column's model by the delay that it ends up with."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from cpid._evidence.healthy.column import usual_interval
+from cpid._evidence.healthy.column import usual_interval, values_of
 from cpid._evidence.healthy.increments import Increments
+from cpid._evidence.healthy.prepared import Prepared
+from cpid._evidence.healthy.residuals import Residuals
+from cpid._evidence.healthy.scaled import Scaled
+from cpid._evidence.healthy.terms import HIGH, LOW, fit_terms
 from cpid._evidence.protocol import UNLABELLED, Evidence, Recording
 from cpid._progress import Ticker
 from cpid._training.candidate import Candidate, best
 from cpid._training.healthy.counts import count_candidates, count_family, symbol_candidate
+from cpid._training.healthy.cycles import find_terms
+from cpid._training.healthy.peers import with_peers
 from cpid._training.healthy.readings import reading_candidate
 from cpid._training.recordings import Task
+
+# Streams have noise of their own if the logs of its size have this standard deviation.
+_UNLIKE = 0.2
 
 
 def stated_candidates(task: Task, ticker: Ticker) -> list[Candidate]:
     """For the changes that `shift` and `scale` state: one for each watched column."""
-    healthy = replace(task, recordings=[*map(_healthy_part, task.recordings)], faults=0)
-    found = []
+    healthy, found = replace(task, recordings=[*map(_healthy_part, task.recordings)]), []
     for column in task.watched:
         ticker.show(f"trying models of {task.columns[column]}")
-        chosen = _chosen(healthy, column)
-        found.append(
-            replace(
-                chosen,
-                regimes=task.alternatives_of(column),
-                trials=[
-                    trial._replace(regime=trial.regime + task.faults) for trial in chosen.trials
-                ],
-            )
-        )
-    return found
+        found.append(_chosen(healthy, column))
+    return with_peers(healthy, found)
+
+
+def without_terms(task: Task) -> tuple[Task, Callable[[Evidence], Evidence]]:
+    """For labelled faults: the task less its cycles and what the given columns explain, and the
+    function that lets a model of that task take the rows as they come."""
+    rows, found = [each.rows for each in task.recordings], []
+    for column in task.watched if task.given or task.spacing else ():
+        y = (values_of(task.recordings, column) - task.centre[column]) / task.unit[column]
+        if len(terms := find_terms(task.recordings, y, task.given)):
+            terms, heights, _ = fit_terms(terms, rows, y, robust=True)
+            # With no time, the middle of a cycle's range is a worse guess than its mean.
+            terms[:, [LOW, HIGH]] = 0
+            found.append((column, terms, heights * task.unit[column]))
+    if not found:
+        return task, lambda model: model
+    columns, curves, sizes = zip(*found, strict=True)
+    outer = Residuals(columns=columns, terms=curves, heights=sizes, given=task.given)
+    return replace(task, recordings=outer.of(task.recordings)), lambda model: replace(
+        outer, model=model
+    )
 
 
 def labelled_candidates(task: Task) -> Iterator[Candidate]:
@@ -39,7 +58,7 @@ def labelled_candidates(task: Task) -> Iterator[Candidate]:
     if task.symbols:
         yield symbol_candidate(task)
     elif len(task.watched) == 1 and (family := count_family(task, task.watched[0])):
-        yield from count_candidates(task, task.watched[0], family)
+        yield from count_candidates(task, task.watched[0], family, task.faults)
 
 
 def _healthy_part(recording: Recording) -> Recording:
@@ -50,13 +69,15 @@ def _healthy_part(recording: Recording) -> Recording:
 
 
 def _chosen(task: Task, column: int) -> Candidate:
-    share = 1 / len(task.watched)
-    if not _is_counter(task, column):
-        return _best(task, column, share)
-    interval = usual_interval(task.recordings)
-    growth = replace(task, recordings=Increments(column, interval, Evidence()).of(task.recordings))
-    chosen = _best(growth, column, share)
-    return replace(chosen, model=Increments(column, interval, chosen.model))
+    if _is_counter(task, column):
+        outer = Increments(column=column, interval=usual_interval(task.recordings))
+        return _within(outer, task, lambda growth: _of_values(growth, column))
+    return _of_values(task, column)
+
+
+def _within(outer: Prepared, task: Task, choose: Callable[[Task], Candidate]) -> Candidate:
+    chosen = choose(replace(task, recordings=outer.of(task.recordings)))
+    return replace(chosen, model=replace(outer, model=chosen.model))
 
 
 def _is_counter(task: Task, column: int) -> bool:
@@ -73,15 +94,32 @@ def _is_counter(task: Task, column: int) -> bool:
     return bool(grown[1:] @ grown[:-1] >= -0.3 * (grown @ grown))
 
 
-def _best(task: Task, column: int, share: float) -> Candidate:
+def _of_values(task: Task, column: int) -> Candidate:
     """A law of counts, if one is needed or passes its tests. Otherwise a model of readings."""
     if family := count_family(task, column):
-        candidates = count_candidates(task, column, family)
+        candidates = count_candidates(task, column, family, faults=0)
         # Whole numbers that vary much less than counts do are readings, rounded.
         rounded = task.unit[column] ** 2 < task.centre[column] / 2
         # Only a model of counts can multiply their mean, or allow for their trials.
         if task.family or family == "binomial" or (task.factors and not rounded):
-            return best(candidates, share)
+            return best(candidates, 1 / len(task.watched))
         if (simplest := next(candidates)).simulated is not None:
             return simplest
-    return reading_candidate(task, column, share)
+    if task.given or not (least := _least_noise(task, column)):
+        return reading_candidate(task, column)
+    chosen = _within(
+        Scaled(column=column, least=least), task, lambda own: reading_candidate(own, column)
+    )
+    # Its notes would be in units that no stream has.
+    return replace(chosen, notes=["A shift counts in each stream's own standard deviations."])
+
+
+def _least_noise(task: Task, column: int) -> float:
+    """A tenth of the least mean change from row to row, if streams differ much in that. Or 0."""
+    parts = [x[np.isfinite(x)] for x in (each[:, column] for each in task.healthy)]
+    halves = [np.array_split(np.abs(np.diff(x)), 2) for x in parts if len(x) >= 100]
+    noise = np.array([[half.mean() for half in each] for each in halves]).reshape(-1, 2)
+    if len(noise := noise[noise.all(1)]) < max(3, 0.8 * sum(len(x) > 0 for x in parts)):
+        return 0.0
+    # What both halves of a stream agree on is not chance.
+    return float(noise.min() / 10) if np.cov(np.log(noise).T)[0, 1] > _UNLIKE**2 else 0.0

@@ -14,6 +14,7 @@ from cpid._evidence.healthy.terms import GIVEN, fit_terms, term
 from cpid._evidence.protocol import Evidence, Recording, Rows
 from cpid._fitting.checks import LEVEL, dependent, misshapen, normal_scores
 from cpid._training.candidate import Candidate
+from cpid._training.healthy import remarks
 from cpid._training.healthy.cycles import find_terms
 from cpid._training.healthy.trials import LAWS, judged, simulated_rows
 from cpid._training.recordings import Task
@@ -46,7 +47,7 @@ def count_family(task: Task, column: int) -> str | None:
     return None if far and not task.factors else "poisson"
 
 
-def count_candidates(task: Task, column: int, family: str) -> Iterator[Candidate]:
+def count_candidates(task: Task, column: int, family: str, faults: int) -> Iterator[Candidate]:
     """Just the simplest law that passes its tests; otherwise also rates that are learnt."""
     recordings, rows = task.recordings, [each.rows for each in task.recordings]
     blank = Counts(column=column, family=family, trials=task.trials, exposures=task.trials_column)
@@ -54,30 +55,37 @@ def count_candidates(task: Task, column: int, family: str) -> Iterator[Candidate
     x, n = blank.counted(recordings)
     unit = float(np.nanstd(x / n, ddof=1))
     terms = find_terms(recordings, x / n / (unit or 1), task.given)
-    model = replace(blank, terms=terms, labelled=bool(task.faults))._fitted(recordings, task.faults)
+    model = replace(blank, terms=terms, labelled=bool(faults))._fitted(recordings, faults)
     added = fit_terms(terms, rows, x / n, robust=False)[2]
-    known = np.isfinite(x + added)
+    known = np.isfinite(left := x / n - added)
     x, n, rate = x[known], n[known], (model.rate + added[known]).clip(LEAST_SHARE * model.rate)
+    notes = [*remarks.other_cycle(task, left)]
     if family == "binomial":
         rate = rate.clip(max=1 - 1e-9)
     if task.given:
         unit = float(np.std(x / n - rate, ddof=1))
-    if not task.faults:
+    if not faults:
         unit = unit or (model.rate / n.mean()) ** 0.5
         factors = [*(1 + shift * unit / model.rate for shift in task.shifts), *task.factors]
         model = replace(model, factors=[max(each, LEAST_SHARE) for each in factors])
+        notes += remarks.sizes(task, unit, "" if (n == 1).all() else " for each trial or unit")
     pearson = ((x - rate * n) ** 2 / (rate * n)).sum()
     exact = task.family == "poisson" and task.trials_column is None
     if family == "poisson" and not exact and stats.chi2.sf(pearson, len(x) - 1) < 10 * LEVEL:
-        model = replace(model, family="negative_binomial")._fitted(recordings, task.faults)
+        model = replace(model, family="negative_binomial")._fitted(recordings, faults)
     z = normal_scores(_law(model, rate, n), x)
     if not (misshapen(z) or dependent(z)):
-        yield _judged(task, model, simulated=_simulated(task, model, rate, n))
+        yield _judged(task, model, simulated=_simulated(task, model, rate, n), notes=notes)
         return
-    yield _judged(task, model)
+    yield _judged(task, model, notes=notes)
     for kept in [1.0] * task.whole + [1 - 1 / span for span in _SPANS if dependent(z)]:
-        learning = replace(model, borrowed=1.0, kept=kept)._fitted(recordings, task.faults)
-        yield _judged(task, learning)
+        learning = replace(model, borrowed=1.0, kept=kept)._fitted(recordings, faults)
+        slow = (
+            [f"A change that takes much over {1 / (1 - kept):.0f} rows is too slow to be seen."]
+            if kept < 1
+            else []
+        )
+        yield _judged(task, learning, notes=notes + slow)
 
 
 def _law(model: Counts, rate: Any, exposure: Floats, spread: Any = 1) -> Any:
@@ -91,7 +99,7 @@ def _law(model: Counts, rate: Any, exposure: Floats, spread: Any = 1) -> Any:
 
 
 def _judged(task: Task, model: Counts, **more: Any) -> Candidate:
-    if task.faults:
+    if model.labelled:
         return _labelled(task, model, model.column, **more)
     rng = np.random.default_rng(0)
 

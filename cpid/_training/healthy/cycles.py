@@ -47,13 +47,14 @@ def find_terms(recordings: Sequence[Recording], y: Floats, given: Sequence[int])
         return terms
     # Short periods come first, so a longer one is taken only for what they leave.
     left = y - fit_terms(terms, rows, y, robust=True)[2]
+    known = np.flatnonzero(np.isfinite(left + local))
+    # The time that the longest recording covers. A long gap or a wild time adds little.
+    steps = np.abs(np.diff(local[known])).clip(max=max(4 * DAY, 4 * interval))
+    span = interval + np.bincount(stream[known][1:], steps * (np.diff(stream[known]) == 0), 1).max()
     for name, period in PERIODS.items():
-        known = np.flatnonzero(np.isfinite(left + local))
+        if period < 2 * interval or len(known) < 21 or span < _FEWEST_PERIODS * period:
+            continue
         turn = np.unique(stream[known] * 1e9 + local[known] // period, return_inverse=True)[1]
-        if period < 2 * interval or len(known) < 21 or turn.max() + 1 < _FEWEST_PERIODS:
-            continue
-        if np.ptp(local[known]) + interval < _FEWEST_PERIODS * period:
-            continue
         own = _less_running_mean(left[known], stream[known], round(period / interval))
         least, found = _GAIN * np.abs(own - np.median(own)).mean(), None
         for each in _cycles(name, interval, float(np.median(local[known] % interval))):

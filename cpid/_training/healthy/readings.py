@@ -1,19 +1,20 @@
 """Choose the model of a column of readings."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cpid._evidence.healthy.column import usual_interval, values_of
+from cpid._evidence.healthy.kalman import FROZEN
 from cpid._evidence.healthy.readings import Readings, elapsed
-from cpid._evidence.healthy.terms import GIVEN, KIND, fit_terms
+from cpid._evidence.healthy.terms import GIVEN, KIND, added, fit_terms, packed
 from cpid._evidence.protocol import Rows
 from cpid._fitting.checks import dependent, misshapen
-from cpid._training.candidate import Candidate, best
+from cpid._training.candidate import USUAL_RUN_LENGTH, Candidate, best
+from cpid._training.healthy import remarks
 from cpid._training.healthy.cycles import find_terms
-from cpid._training.healthy.trials import LAWS, judged, simulated_rows
+from cpid._training.healthy.trials import Change, judged, normal_rows
 from cpid._training.recordings import Task
 from cpid._types import Floats
 
@@ -27,37 +28,59 @@ _FEWEST_LIVES = 50
 _PLAIN, _MATTERS = 2.0, 0.1
 
 
-def reading_candidate(task: Task, column: int, share: float) -> Candidate:
-    """Just the normal law if the rows pass its tests; otherwise the best of the richer models."""
+def reading_candidate(task: Task, column: int) -> Candidate:
+    """The normal law if the rows pass its tests; otherwise the best of the richer models."""
     blank, left = _explained(task, column)
     z = left[np.isfinite(left)]
     z = (z - z.mean()) / (z.std() or 1)
-    if not (blank.drift or misshapen(z) or dependent(z)):
+    if blank.drift or misshapen(z) or dependent(z):
+        rough = float(np.var(np.diff(left[np.isfinite(left)]))) / 2 + 1e-6
+        blank = replace(blank, level_variance=float(task.whole), noise=rough)
+        chosen = _richer(task, replace(blank, tolerant=bool(blank.drift) or dependent(z)))
+    else:
         model = blank._fitted(task.recordings, 0)
-        return _judged(task, model, simulated=_simulated(task, model, len(z)))
-    rough = float(np.var(np.diff(left[np.isfinite(left)]))) / 2 + 1e-6
-    blank, tiers = replace(blank, level_variance=float(task.whole), noise=rough, tolerant=dependent(z)), []
-    for df in _TAILS[: 1 if task.family == "normal" else None]:
-        still = replace(blank, df=df, drift=0.0)._fitted(task.recordings, 0)
-        tiers.append([still])
-        if blank.drift or dependent(z):
-            swinging = replace(still, noise=rough / 2, swing=0.5, life=5.0)
-            swinging = swinging._fitted(task.recordings, 0)
-            life, swing = min(swinging.life, 5.0), min(swinging.swing, 2 * rough)
-            wandering = replace(
-                swinging, life=life, swing=swing, wander=rough / 100, drift=blank.drift
-            )
-            tiers[-1] += [swinging, wandering._fitted(task.recordings, 0)]
-    kinds = [[_judged(task, model) for model in models] for models in zip(*tiers, strict=True)]
-    if blank.drift:
-        return best(kinds[2], share)
-    chosen = best([each for kind in kinds for each in kind], share)
-    if len(kinds) == 1 or not _wanders(*tiers[len(tiers) // 2][1:]):
-        return chosen
-    safe = best(kinds[2], share)
-    if safe.cost(share) <= 2 * chosen.cost(share) + 2:
+        chosen = _judged(task, model, simulated=_simulated(task, model, len(z)))
+    assert isinstance(chosen.model, Readings)
+    notes = [
+        *remarks.sizes(task, blank.unit),
+        *remarks.limits(chosen.model, chosen.weight, blank.plain),
+        *remarks.other_cycle(task, left),
+        *remarks.odd_stretch(task, chosen),
+    ]
+    doubts = [*chosen.doubts, *remarks.growing_noise(task, column, left)]
+    return replace(chosen, notes=notes, doubts=doubts)
+
+
+def _richer(task: Task, blank: Readings) -> Candidate:
+    """Under each law: with no memory, and for dependent rows with a swing, and also wandering."""
+
+    def fitted(model: Readings, **first: float) -> Readings:
+        return replace(model, **first)._fitted(task.recordings, 0)  # type: ignore[arg-type]
+
+    def quickest(models: list[Readings]) -> Candidate:
+        return best((_judged(task, model) for model in models), share)
+
+    share, rough = 1 / len(task.watched), blank.noise
+    tails = _TAILS[: 1 if task.family == "normal" else None]
+    still = [fitted(blank, df=df, drift=0) for df in tails]
+    if not blank.tolerant:
+        return quickest(still)
+    swinging = [fitted(each, noise=rough / 2, swing=0.5, life=5) for each in still]
+    first = {"wander": rough / 100, "drift": blank.drift}
+    wandering = [
+        fitted(each, life=min(each.life, 5), swing=min(each.swing, 2 * rough), **first)
+        for each in swinging
+    ]
+    if not (blank.drift or _wanders(swinging[len(tails) // 2], wandering[len(tails) // 2])):
+        return quickest(still + swinging)
+    # The held-out rows flatter a level that stays put, as it was fitted to rows on both sides.
+    safe = quickest(wandering)
+    if blank.drift or safe.cost(share) <= 4:
         return safe
-    return replace(chosen, doubts=["wanders"])
+    if safe.cost(share) <= 2 * (other := quickest(still + swinging)).cost(share) + 2:
+        return safe
+    name = task.columns[blank.column]
+    return replace(other, doubts=[f"the level of {name} may wander further than these rows show"])
 
 
 def _explained(task: Task, column: int) -> tuple[Readings, Floats]:
@@ -76,6 +99,8 @@ def _explained(task: Task, column: int) -> tuple[Readings, Floats]:
     model = Readings(
         column=column, centre=centre, unit=unit * share, drift=float(trend is not None), **keys
     )
+    states = len(task.watched) * (len(task.shifts) + len(task.factors))
+    model = model._for_run_length(USUAL_RUN_LENGTH * states)
     return model, (left if trend is None else left - trend) / share
 
 
@@ -112,22 +137,31 @@ def _spread(task: Task, y: Floats) -> float:
 
 
 def _judged(task: Task, model: Readings, **more: Any) -> Candidate:
+    return judged(task, model, model.column, changes_of(model), **more)
+
+
+def changes_of(model: Readings) -> Change:
+    numbers = packed(model.terms, model.heights)
+
     def change(rows: Rows, k: int) -> Floats:
         x = rows.x[:, model.column]
         if k < len(model.steps):
             return x + model.steps[k] * model.unit
-        usual = np.nanmean(x)
-        return np.asarray(usual + model.factors[k - len(model.steps)] * (x - usual))
+        factor = model.factors[k - len(model.steps)]
+        # A sensor freezes at whatever it read. Otherwise only what is not foreseen is multiplied.
+        if factor < FROZEN:
+            return np.asarray(x[0] + factor * (x - x[0]))
+        due = model.unit * (added(numbers, rows) + model.drift * np.arange(len(x)))
+        due += (x - due)[0] if model.wander else np.nanmean(x - due)
+        return np.asarray(due + factor * (x - due))
 
-    return judged(task, model, model.column, change, **more)
+    return change
 
 
 def _simulated(task: Task, model: Readings, rows: int) -> Floats:
     """The evidence of normal rows, from laws that the fit could have been made to."""
-    rng, knots = np.random.default_rng(model.column), min(len(model.heights), rows // 2)
-    z = rng.standard_normal((LAWS, simulated_rows(task))) + rng.normal(size=(LAWS, 1)) / rows**0.5
-    z *= np.sqrt(model.noise * (rows + knots) / rng.chisquare(rows - knots - 1, (LAWS, 1)))
-    bare = Readings(
-        column=0, centre=0, unit=1, steps=model.steps, factors=model.factors, noise=model.noise
-    )
-    return np.asarray(bare._afresh(Rows.untimed(z.reshape(-1, 1))))
+    z = model.noise**0.5 * normal_rows(task, 1, rows, 1 + len(model.heights))
+    keys: dict[str, Any] = {
+        name: getattr(model, name) for name in ("steps", "factors", "noise", "plain")
+    }
+    return np.asarray(Readings(column=0, centre=0, unit=1, **keys)._afresh(Rows.untimed(z)))

@@ -25,6 +25,15 @@ def simulated_rows(task: Task) -> int:
     return int(np.clip(8000 / len(task.watched), 400, 4000))
 
 
+def normal_rows(task: Task, width: int, rows: int, spent: int) -> Floats:
+    """Standard normal ones, as fits to so many rows that each spent so many numbers would see them."""
+    rng, spent = np.random.default_rng(0), min(spent, rows // 2)
+    z = rng.standard_normal((LAWS, simulated_rows(task), width))
+    z += rng.standard_normal((LAWS, 1, width)) / rows**0.5
+    z *= np.sqrt((rows + spent) / rng.chisquare(rows - spent, (LAWS, 1, width)))
+    return np.asarray(z.reshape(-1, width))
+
+
 def judged(task: Task, model: Evidence, column: int, change: Change, **more: Any) -> Candidate:
     """`model` has been fitted to all the rows, and its fits to the folds search from there."""
     models, regimes = task.fold_models(model, 0), task.alternatives_of(column)

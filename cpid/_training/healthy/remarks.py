@@ -1,0 +1,101 @@
+"""What `train` says of a column's model: its limits as notes, and doubts about the promise."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from cpid._evidence.healthy.readings import Readings
+from cpid._evidence.healthy.terms import TERM_SIZE
+from cpid._evidence.protocol import Rows
+from cpid._evidence.thresholds import log_odds
+from cpid._training.candidate import Candidate
+from cpid._training.recordings import Task
+from cpid._types import Floats
+
+# A cycle shows as a rise and fall of this much in the autocorrelation, twice over.
+_CYCLIC = 0.3
+# The noise grows if each quarter of the rows has more than the last, and this much more in all.
+_GROWTH = 2.0
+# A stretch stands out if it lasts so many rows, and has so many times the evidence of any other.
+_LASTING, _OUTSTANDING = 10, 4.0
+
+
+def sizes(task: Task, unit: float, of: str = "") -> list[str]:
+    """Each shift in the column's own units."""
+    shifts = [f"{shift:g} is {shift * unit:.3g}" for shift in task.shifts]
+    return [f"In its own units{of}, a shift of {' and of '.join(shifts)}."] * bool(shifts)
+
+
+def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
+    """What is too slow to be told from a level that wanders."""
+    if model.drift:
+        yield f"The trend of {model.drift * model.unit:.3g} a row is taken to go on."
+    if not (model.wander and model.steps):
+        return
+    step, slowest = min(model.steps, key=abs), 0
+    blank = {"terms": np.zeros((0, TERM_SIZE)), "heights": np.zeros(0)}
+    bare = replace(
+        model, column=0, centre=0, unit=1, level=0, drift=0, steps=[step], factors=(), **blank
+    )  # type: ignore[arg-type]
+    for rows in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000):
+        ramp = step * (np.arange(-2000, 2 * rows + 200) / rows).clip(0, 1)
+        if log_odds(weight * bare._afresh(Rows.untimed(ramp[:, None]))).max() < log_level:
+            break
+        slowest = rows
+    size = f"A change of {abs(step) * model.unit:.3g}"
+    if slowest:
+        yield f"{size} is too slow to be seen if it takes much over {slowest:,} row(s)."
+    else:
+        yield f"{size} can hardly be told from the wandering, even if it comes at once."
+    if (rows := step**2 / (4 * model.wander)) < 1e6:
+        yield f"If it lasts about {float(f'{rows:.1g}'):,.0f} rows, it becomes the healthy level."
+
+
+def other_cycle(task: Task, left: Floats) -> Iterator[str]:
+    """`left` is what the model's own cycles leave of the column."""
+    y = max(np.split(left, np.cumsum([len(each) for each in task.truth])), key=len)[:100_000]
+    if np.isfinite(y).sum() < 60 or not (spread := np.nanstd(y)):
+        return
+    y = np.nan_to_num((y - np.nanmean(y)) / spread)
+    r = np.fft.irfft(np.abs(np.fft.rfft(y, 2 * len(y))) ** 2) / (y @ y)
+    lag = np.arange(2, len(y) // 6)
+    rises = np.minimum(r[lag] - r[lag // 2], r[2 * lag] - r[lag + lag // 2])
+    rises = np.minimum(rises, 2 * np.minimum(r[lag], r[2 * lag]))
+    if rises.max() > _CYCLIC + 4 / len(y) ** 0.5:
+        why = (
+            "it is not one of the clock or the calendar"
+            if task.spacing
+            else "the rows have no dates"
+        )
+        yield (
+            f"It has a cycle of about {lag[rises.argmax()]:,} rows that cannot be modelled, as "
+            f"{why}. A change within that cycle's range may be missed."
+        )
+
+
+def growing_noise(task: Task, column: int, left: Floats) -> Iterator[str]:
+    if not task.whole and len(changes := np.abs(np.diff(left[np.isfinite(left)]))) >= 200:
+        noise = np.array([np.median(part) for part in np.array_split(changes, 4)])
+        if (np.diff(noise) > 0).all() and noise[-1] > _GROWTH * noise[0]:
+            yield f"the noise of {task.columns[column]} grows through the training rows"
+
+
+def odd_stretch(task: Task, candidate: Candidate) -> Iterator[str]:
+    """One stretch that alone makes the rule slow is most often a fault that was not labelled."""
+    spells = []
+    for k, evidence in enumerate(candidate.evidence):
+        sums = np.nan_to_num(evidence).clip(-1e3, 1e3).cumsum(0)
+        heights = (sums - np.minimum.accumulate(sums.clip(max=0))).max(1, initial=0)
+        for first, stop in np.flatnonzero(np.diff(heights > 0, prepend=0, append=0)).reshape(-1, 2):
+            if stop - first >= 3:
+                spells.append(
+                    (heights[first:stop].max(), k, first, first + heights[first:stop].argmax())
+                )
+    (second, *_), (height, k, first, last) = sorted([(0, 0, 0, 0)] * 2 + spells)[-2:]
+    if last - first >= _LASTING and height > _OUTSTANDING * max(second, 10):
+        place = f" of {task.sources[k]}" * (len(task.sources) > 1)
+        yield (
+            f"Rows {first} to {last}{place} look like a change, and make the rule slow. If they "
+            "were one, leave them out with exclude."
+        )
