@@ -22,13 +22,14 @@ from cpid._types import Floats, Ints
 # DF is 0 for the normal law. Errors above the prediction are SKEW times as wide as their variance
 # says, and those below as much narrower. REPEAT is the surprise of a reading just like the last.
 # LEAST is the smallest step. A step is plain at the odds PLAIN, or after a jump whose square is
-# JUMP variances. The STEPS steps, the factors and the terms follow.
+# JUMP variances. The old state moves FADE of the way to the state in a row, or is not kept if that
+# is 0. The STEPS steps, the factors and the terms follow.
 COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, INTERVAL, DF, SKEW = range(11)
-REPEAT, LEAST, PLAIN, JUMP, STEPS, FIRST = range(11, 17)
+REPEAT, LEAST, PLAIN, JUMP, FADE, STEPS, FIRST = range(11, 18)
 # A stream's memory. The first five are the state and its covariance. HELD is a step, or 0. SINCE
 # counts intervals from the anchor. Each step's odds and the two parts that were learnt follow.
 LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
-HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 13)
+OLD_LEVEL, OLD_AWAY, HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 15)
 
 _FARTHEST, _LONGEST_GAP = 1e9, 1000
 # A jump must be this share of the least step to be held.
@@ -158,6 +159,7 @@ def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
     if gone < (0.5 - _LEAN) * abs(m[HELD]) or gone * gone < 4 * (m[ANCHOR_VAR] + wandered):
         m[LEVEL], m[LEVEL_VAR] = m[ANCHOR], m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
         m[HELD], m[AWAY], m[BOTH_VAR], m[AWAY_VAR] = 0.0, 0.0, 0.0, p[SWING]
+        m[OLD_LEVEL] = np.nan
 
 
 @inline
@@ -206,6 +208,8 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
                 left = p[FIRST + j] - m[at + 1] - m[at + 2]
                 m[at + 1] += to_level * left
                 m[at + 2] = p[PHI] * (m[at + 2] + to_swing * left)
+            if p[FADE]:
+                _hold_if_risen(p, m, passed, variance)
         for s in range(steps, states):
             out[row, s] = _scaled(p, error, change, variance, p[FIRST + s])
             # A sensor that froze far from its usual level has not stepped there.
@@ -225,6 +229,23 @@ def _hold_if_plain(p: Floats, m: Floats, y: float, error: float, variance: float
         step, at = p[FIRST + j], ODDS + 3 * j
         if m[at] > p[PLAIN] and (y - m[LEVEL] + m[at + 1]) / step > 0.5:
             _hold(p, m, math.copysign(p[LEAST], step), m[at + 1], m[at + 2])
+
+
+@inline
+def _hold_if_risen(p: Floats, m: Floats, passed: float, variance: float) -> None:
+    """A quick filter follows a step that takes a few rows, so it is compared with an older self."""
+    unsure = variance > p[NOISE] + p[LEAST] ** 2 / 16
+    if unsure or abs(passed) * p[FADE] >= 1 or m[OLD_LEVEL] != m[OLD_LEVEL]:
+        m[OLD_LEVEL], m[OLD_AWAY] = m[LEVEL], m[AWAY]
+        return
+    kept = 1 - p[FADE] * max(abs(passed), 1.0)
+    level = kept * (m[LEVEL] - m[OLD_LEVEL] - p[DRIFT] * passed)
+    away = kept * (m[AWAY] - m[OLD_AWAY])
+    m[OLD_LEVEL], m[OLD_AWAY] = m[LEVEL] - level, m[AWAY] - away
+    step = math.copysign(p[LEAST], level + away)
+    if (level + away) / step > _JUMP_SHARE and (level + m[AWAY]) / step > 0.5:
+        _hold(p, m, step, level, away)
+        m[LEVEL] = m[ANCHOR] + level + away
 
 
 @leaf

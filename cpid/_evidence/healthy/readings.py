@@ -56,6 +56,8 @@ class Readings(Column, kind="readings"):
     repeat: float = 0.0
     plain: float = 9.0
     """The log odds at which a step is held."""
+    fade: float = 0.0
+    """One over the rows in which the healthy level has never moved far, or 0."""
     tolerant: bool = False
     """Whether steps are taken to be somewhat larger, so that smaller ones count for less."""
     misfit: float = 0.0
@@ -75,14 +77,21 @@ class Readings(Column, kind="readings"):
             *(self.column, self.centre, 1 / self.unit, self.noise, self.swing, phi, self.wander),
             *(self.drift, 1 / self.interval if self.interval and moves else 0, self.df, self.skew),
             *(self.repeat, min(map(abs, steps), default=3.0)),
-            *(math.exp(self.plain), 2 * self.plain + 2, len(self.steps), *steps, *self.factors),
+            *(
+                math.exp(self.plain),
+                2 * self.plain + 2,
+                self.fade,
+                len(self.steps),
+                *steps,
+                *self.factors,
+            ),
         ]
 
     def start(self) -> Floats:
         memory = np.zeros(kalman.ODDS + 3 * len(self.steps))
         memory[: kalman.TIME] = self.level, 0, self.level_variance, 0, self.swing
         time = np.nan if self.time is None else self.time
-        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan
+        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan, np.nan, 0
         return memory
 
     def _for_run_length(self, rows: float) -> Self:
@@ -93,7 +102,7 @@ class Readings(Column, kind="readings"):
         if not memory[kalman.HELD]:
             # The filter has not followed the change, so the next rows must show the level.
             memory[kalman.LEVEL_VAR] += 100
-        memory[kalman.HELD :] = 0
+        memory[kalman.OLD_LEVEL], memory[kalman.HELD :] = np.nan, 0
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
         y = (values_of(recordings, self.column) - self.centre) / self.unit
@@ -127,7 +136,12 @@ class Readings(Column, kind="readings"):
             self.time = time if math.isfinite(time) else None
         if self.wander:
             self.rows = max(map(len, parts))
-            self.level_variance = float(between + min(np.nanvar(steady), self.wander * self.rows))
+            self.level_variance = float(
+                between + min(float(np.nanvar(steady)), self.wander * self.rows)
+            )
+
+        if self.steps and (self.swing or self.wander):
+            self.fade = _least_fade(np.split(steady, stops), min(map(abs, self.steps)) / 3)
 
     def _search(self, y: Floats, seconds: Floats, stops: Ints, least: float) -> None:
         """For the likeliest numbers, on the first rows if there are many."""
@@ -182,6 +196,24 @@ def elapsed(seconds: Floats, interval: float) -> Floats:
         return np.arange(len(seconds), dtype=float)
     low, high = np.nanquantile(seconds, [0.25, 0.75])
     return np.where(np.abs(seconds - low) <= 20 * (high - low), (seconds - low) / interval, np.nan)
+
+
+def _least_fade(parts: Sequence[Floats], most: float) -> float:
+    """The slowest exponential mean that a quick one has never left by more than `most`, or 0."""
+    from scipy.signal import lfilter
+
+    def mean(y: Floats, fade: float) -> Floats:
+        return np.asarray(lfilter([fade], [1, fade - 1], y - y[:4].mean()))
+
+    parts = [own for part in parts if len(own := part[np.isfinite(part)])]
+    quick, found = [mean(y, 0.5) for y in parts], 0.0
+    for fade in 0.5 ** np.arange(2, math.log2(max(map(len, parts)) / 8)):
+        if any(
+            np.abs(mean(y, fade) - own).max() > most for y, own in zip(parts, quick, strict=True)
+        ):
+            break
+        found = float(fade)
+    return found
 
 
 def _trend(y: Floats, seconds: Floats, stops: Ints, interval: float) -> tuple[float, Floats]:

@@ -17,7 +17,9 @@ class Symbols(Evidence, kind="symbols"):
     def tally(self, recordings: Sequence[Recording], regime: int) -> Floats:
         """Half an event keeps what was never seen from being impossible."""
         x = values_of(recordings, 0, regime)
-        return np.bincount(x[x >= 0].astype(int), minlength=len(self.ratios)) + 0.5
+        return np.asarray(
+            np.bincount(x[x >= 0].astype(int), minlength=len(self.ratios)) + 0.5, float
+        )
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
         counts = np.column_stack([self.tally(recordings, j) for j in range(alternatives + 1)])

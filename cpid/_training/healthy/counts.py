@@ -14,6 +14,7 @@ from cpid._evidence.healthy.terms import GIVEN, fit_terms, term
 from cpid._evidence.protocol import Evidence, Recording, Rows
 from cpid._fitting.checks import LEVEL, dependent, misshapen, normal_scores
 from cpid._training.candidate import Candidate
+from cpid._training.faults import trials_of
 from cpid._training.healthy import remarks
 from cpid._training.healthy.cycles import find_terms
 from cpid._training.healthy.trials import LAWS, judged, simulated_rows
@@ -147,8 +148,6 @@ def symbol_candidate(task: Task) -> Candidate:
 
 
 def _labelled(task: Task, model: Evidence, column: int, **more: Any) -> Candidate:
-    from cpid._training.faults import trials_of
-
     evidence = task.held_out(models := task.fold_models(model, task.faults))
     regimes, trials = range(1, task.faults + 1), trials_of(task, models, evidence)
     return Candidate(model, regimes, evidence, task.truth, trials, column, **more)

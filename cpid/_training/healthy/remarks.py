@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -34,10 +35,10 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
     if not (model.wander and model.steps):
         return
     step, slowest = min(model.steps, key=abs), 0
-    blank = {"terms": np.zeros((0, TERM_SIZE)), "heights": np.zeros(0)}
+    blank: dict[str, Any] = {"terms": np.zeros((0, TERM_SIZE)), "heights": np.zeros(0)}
     bare = replace(
         model, column=0, centre=0, unit=1, level=0, drift=0, steps=[step], factors=(), **blank
-    )  # type: ignore[arg-type]
+    )
     for rows in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000):
         ramp = step * (np.arange(-2000, 2 * rows + 200) / rows).clip(0, 1)
         if log_odds(weight * bare._afresh(Rows.untimed(ramp[:, None]))).max() < log_level:
@@ -48,8 +49,8 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
         yield f"{size} is too slow to be seen if it takes much over {slowest:,} row(s)."
     else:
         yield f"{size} can hardly be told from the wandering, even if it comes at once."
-    if (rows := step**2 / (4 * model.wander)) < 1e6:
-        yield f"If it lasts about {float(f'{rows:.1g}'):,.0f} rows, it becomes the healthy level."
+    if (life := step**2 / (4 * model.wander)) < 1e6:
+        yield f"If it lasts about {float(f'{life:.1g}'):,.0f} rows, it becomes the healthy level."
 
 
 def other_cycle(task: Task, left: Floats) -> Iterator[str]:

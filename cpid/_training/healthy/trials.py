@@ -26,7 +26,7 @@ def simulated_rows(task: Task) -> int:
 
 
 def normal_rows(task: Task, width: int, rows: int, spent: int) -> Floats:
-    """Standard normal ones, as fits to so many rows that each spent so many numbers would see them."""
+    """Standard normal rows, as seen by fits of `spent` numbers to so many `rows`."""
     rng, spent = np.random.default_rng(0), min(spent, rows // 2)
     z = rng.standard_normal((LAWS, simulated_rows(task), width))
     z += rng.standard_normal((LAWS, 1, width)) / rows**0.5
