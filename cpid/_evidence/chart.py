@@ -14,7 +14,7 @@ from cpid._archive import insist
 from cpid._evidence.protocol import Evidence, Recording, Rows
 from cpid._evidence.units import healthy_units
 from cpid._jit import leaf
-from cpid._types import Floats
+from cpid._types import Bools, Floats, Ints
 
 # Rows of the settings. A stream starts as if it had seen PRIOR rows at the centre.
 _CENTRE, _UNIT, _PRIOR, _ROUGHNESS, _LEVEL_LIMIT, _NOISY_LIMIT, _QUIET_LIMIT = range(7)
@@ -23,8 +23,8 @@ _COUNT, _MEAN, _VARIANCE, _ROUGH, _LAST, _LEVEL, _NOISE, _RECENT, _BEYOND, _MEMO
 
 # The least limits: in standard deviations, and in logs of the ratio of two variances.
 _LEAST_LIMITS = (5.0, 3.0, 4.0)
-_MARGIN = 1.2
-_PAST, _FEWEST = 500, 30
+_MARGIN = 1.1
+_PAST, _FEWEST, _EARLY = 500, 30, 100
 # In the columns' usual units. A sensor that has hardly moved may still move by so much.
 _LEAST_SD = 0.03
 # One wild value counts as at most this many limits.
@@ -40,21 +40,27 @@ class Chart(Evidence, kind="chart"):
         self.watched = list(watched)
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
-        healthy = [np.where((regime == 0)[:, None], rows.x, np.nan) for rows, regime in recordings]
+        healthy = [
+            np.where(surely_healthy(regime)[:, None], rows.x, np.nan) for rows, regime in recordings
+        ]
         unit = healthy_units(recordings)
         own = [np.ma.masked_invalid(x / unit) for x in healthy if np.isfinite(x).any()]
         means = np.ma.array([x.mean(0) for x in own])
         rough = np.ma.array([(np.ma.diff(x, axis=0) ** 2).mean(0) for x in own])
-        prior = 1 / np.maximum(means.var(0).filled(1e9), 0.01)
+        # A new stream starts at the centre only if there is one recording, or several agree on it.
+        agreed = means.count(0) >= min(len(own), 3)
+        prior = agreed / np.maximum(means.var(0).filled(1e9), 0.01)
         roughness = np.ma.median(rough, axis=0).filled(1)
-        limits = np.full((3, len(unit)), np.inf)
+        limits = np.outer(_LEAST_LIMITS, np.ones(len(unit)))
         self.settings = np.vstack([means.mean(0).filled(0) * unit, unit, prior, roughness, limits])
-        limits[:] = np.reshape(_LEAST_LIMITS, (3, 1)) / _MARGIN
+        limits = self.settings[_LEVEL_LIMIT:]
         for x in healthy:
-            level, noise = self._follow(x, self.start())
-            found = np.stack([np.abs(level), noise, -noise], axis=1)
-            limits = np.fmax(limits, np.fmax.reduce(found, axis=0, initial=0))
-        self.settings[_LEVEL_LIMIT:] = _MARGIN * limits
+            while (near := self._extremes(x) * _MARGIN > limits).any():
+                limits[near] *= _MARGIN
+
+    def _extremes(self, x: Floats) -> Floats:
+        level, noise = self._follow(x, self.start())
+        return np.asarray(np.fmax.reduce([np.abs(level), noise, -noise], axis=1, initial=0))
 
     def start(self) -> Floats:
         memory = np.zeros((self.settings.shape[1], _MEMORY))
@@ -108,6 +114,15 @@ class Chart(Evidence, kind="chart"):
         return "a chart of each column's level and roughness, against the stream's own past"
 
 
+def surely_healthy(regime: Ints) -> Bools:
+    """A fault often shows some rows before its label does, and must not widen the healthy range."""
+    sure = regime == 0
+    for onset in 1 + np.flatnonzero(sure[:-1] & (regime[1:] > 0)):
+        healthy = np.argmax(np.append(regime[:onset][::-1], 1) > 0)
+        sure[onset - min(_EARLY, healthy // 5) : onset] = False
+    return np.asarray(sure)
+
+
 def evidence_of(reach: Floats) -> Floats:
     """A column just beyond its range counts for little, and one well beyond it for 2.5 a row."""
     return np.asarray((10 * (np.fmax.reduce(np.abs(reach), axis=1) - 1)).clip(-1, 2.5))
@@ -139,11 +154,8 @@ def follow(x: Floats, settings: Floats, memory: Floats, out: Floats) -> None:
                 out[0, row, k], out[1, row, k] = own[_LEVEL], noise
                 beyond = abs(own[_LEVEL]) > limit or noise > settings[_NOISY_LIMIT, k]
                 beyond |= -noise > settings[_QUIET_LIMIT, k]
-                # A change must not pass into the past before it is seen.
-                error, step = (
-                    min(max(error, -4 * sd), 4 * sd),
-                    min(step, 16 * own[_ROUGH] + _LEAST_SD**2),
-                )
+                # A jump must not pass into the past before it is seen.
+                beyond |= abs(z) > limit
             own[_BEYOND] = own[_BEYOND] + 1 if beyond else 0.0
             own[_RECENT] += (value - own[_RECENT]) / (min(own[_BEYOND], 50) if beyond else 2.5)
             if not beyond:

@@ -1,6 +1,5 @@
 """Evidence from a classifier that judges each row by its features."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,17 +7,17 @@ import numpy as np
 
 from cpid._archive import insist
 from cpid._errors import InputError
-from cpid._evidence.features import FEATURES, MEMORY, features
+from cpid._evidence.features import FEATURES, MEMORY, find_features
 from cpid._evidence.predictor import Predictor, chances_of
 from cpid._evidence.protocol import Evidence, Recording, Rows
-from cpid._evidence.units import healthy_units
+from cpid._evidence.units import healthy_centre, healthy_units
 from cpid._types import Floats, Ints
 
 # Added to every chance, so that no row counts for more than about 4.
 _LEAST_CHANCE = 0.02
 # Neighbouring rows have nearly the same features, so a sample of them teaches as much.
 _ROWS, _ROWS_OF_A_FAULT = 1500, 100
-_AT_ONCE = 4096
+_TREES, _AT_ONCE = 40, 4096
 
 
 class Classifier(Evidence, kind="classifier"):
@@ -39,31 +38,22 @@ class Classifier(Evidence, kind="classifier"):
         self.name = model if isinstance(model, str) else type(model).__name__
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
-        healthy = np.concatenate([rows.x[regime == 0] for rows, regime in recordings])
-        centre = np.ma.median(np.ma.masked_invalid(healthy), axis=0).filled(0)
-        self.scale, self.alternatives = np.array([centre, healthy_units(recordings)]), alternatives
+        self.scale = np.array([healthy_centre(recordings), healthy_units(recordings)])
+        self.alternatives = alternatives
         x, y = self._sample(recordings)
         self.classes, self.predictor = np.unique(y), None
         if len(self.classes) < 2:
             return
+        if isinstance(self._model, str):
+            self.predictor = _TREES_OR_LINEAR[self._model](x, y)
+            return
         try:
-            with warnings.catch_warnings():
-                if isinstance(self._model, str):
-                    warnings.simplefilter("ignore")
-                fitted = self._unfitted().fit(x, y)
-                self.predictor = Predictor.of(fitted, x) or fitted
+            fitted = self._unfitted().fit(x, y)
+            self.predictor = Predictor.of(fitted, x) or fitted
         except Exception as error:
             raise InputError(f"model: {self.name} could not be fitted: {error}") from error
 
     def _unfitted(self) -> Any:
-        if self._model == "trees":
-            from sklearn.ensemble import ExtraTreesClassifier
-
-            return ExtraTreesClassifier(40, min_samples_leaf=3, random_state=0)
-        if self._model == "linear":
-            from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-
-            return LinearDiscriminantAnalysis(solver="lsqr", shrinkage=0.1)
         from sklearn.base import clone
 
         # A rule is a function of its data and its settings.
@@ -84,16 +74,17 @@ class Classifier(Evidence, kind="classifier"):
             own = np.flatnonzero(every == j)
             count = max(_ROWS_OF_A_FAULT, total * len(own) // int((every >= 0).sum()))
             chosen[own[np.linspace(0, len(own) - 1, count).astype(int)]] = True
-        x = []
         masks = np.split(chosen, np.cumsum([len(own) for own in labels])[:-1])
-        for (rows, _), mask in zip(recordings, masks, strict=True):
-            memory = self.start()
-            for k in range(0, len(mask) * mask.any(), _AT_ONCE):
-                x.append(self._features(rows.x[k : k + _AT_ONCE], memory)[mask[k : k + _AT_ONCE]])
-        return np.concatenate(x or [np.empty((0, 1))]), every[chosen]
+        pairs = zip(recordings, masks, strict=True)
+        x = [
+            self._features(each.rows.x, np.flatnonzero(mask), self.start()) for each, mask in pairs
+        ]
+        return np.concatenate(x), every[chosen]
 
-    def _features(self, x: Floats, memory: Floats) -> Floats:
-        return features(np.ascontiguousarray(x), self.scale, self.warm_up, self.both, memory[1:])
+    def _features(self, x: Floats, wanted: Ints, memory: Floats) -> Floats:
+        out = np.empty((len(wanted), x.shape[1] * FEATURES * (1 + self.both)))
+        find_features(np.ascontiguousarray(x), wanted, self.scale, self.warm_up, memory[1:], out)
+        return out
 
     def _judged(self, x: Floats, steps: Any) -> np.ndarray:
         return np.asarray((steps > self.warm_up) & ~np.isnan(x).all(1))
@@ -105,7 +96,8 @@ class Classifier(Evidence, kind="classifier"):
     def score(self, rows: Rows, memory: Floats) -> Floats:
         chances = np.full((len(rows.x), self.alternatives + 1), _LEAST_CHANCE)
         for k in range(0, len(rows.x), _AT_ONCE):
-            x = self._features(rows.x[k : k + _AT_ONCE], memory)
+            x = rows.x[k : k + _AT_ONCE]
+            x = self._features(x, np.arange(len(x)), memory)
             chances[k : k + _AT_ONCE, self.classes] += self._chances(x)
         evidence = np.log(chances[:, 1:] / chances[:, :1])
         evidence[~self._judged(rows.x, memory[0] + np.arange(1, len(rows.x) + 1))] = np.nan
@@ -127,7 +119,32 @@ class Classifier(Evidence, kind="classifier"):
             self.predictor.check(width * FEATURES * (1 + self.both), len(self.classes))
 
     def describe(self) -> str:
-        name = {"trees": "trees", "linear": "a linear classifier"}.get(self.name, self.name)
-        text = f"{name}, on each column's level, trend, spread and roughness over 4 to 256 rows"
+        text = (
+            f"{self.name}, on each column's level, trend, spread and roughness over 4 to 256 rows"
+        )
         against = ", both as they are and against" if self.both else ", against"
         return text + f"{against} the stream's own baseline" * bool(self.warm_up)
+
+
+def _trees(x: Floats, y: Ints) -> Predictor:
+    """Extremely randomised trees. scikit-learn's forest spends longer on checks than on growing."""
+    from sklearn import config_context
+    from sklearn.tree import ExtraTreeClassifier
+
+    x, rng = np.asfortranarray(x, np.float32), np.random.RandomState(0)
+    with config_context(skip_parameter_validation=True):
+        trees = [ExtraTreeClassifier(min_samples_leaf=3, random_state=rng) for _ in range(_TREES)]
+        return Predictor.of_forest([tree.fit(x, y, check_input=False) for tree in trees])
+
+
+def _linear(x: Floats, y: Ints) -> Predictor:
+    """Linear discriminant analysis, with the covariance shrunk by a tenth towards a sphere."""
+    classes, which, counts = np.unique(y, return_inverse=True, return_counts=True)
+    means = np.array([x[y == j].mean(0) for j in classes])
+    within = (x - means[which]).T @ (x - means[which]) / len(x)
+    sphere = (np.trace(within) / len(within) + 1e-9) * np.eye(len(within))
+    slopes = np.linalg.solve(0.9 * within + 0.1 * sphere, means.T)
+    return Predictor.of_affine(np.vstack([slopes, np.log(counts) - (means.T * slopes).sum(0) / 2]))
+
+
+_TREES_OR_LINEAR = {"trees": _trees, "linear": _linear}

@@ -84,12 +84,14 @@ class Combined(Evidence, kind="combined"):
         if not self.unknown:
             return known
         assert reach is not None
-        beyond = np.stack([reach > 1, reach < -1], axis=1).reshape(len(known), 4 * reach.shape[2])
-        stray = ~self.signatures.reshape(len(self.signatures), beyond.shape[1]).T
-        novel = ((beyond.astype(np.float32) @ stray) > 0).all(1, keepdims=True)
-        # A stated change that is found in each of several columns explains them all.
-        novel &= ~_explained(known[:, labelled:])
-        most = np.where(novel, np.inf, np.where(_explained(known), _EXPLAINED, _SLOW))
+        sides = np.stack([reach > 1, reach < -1], axis=1)
+        stray = (sides & ~self.signatures.any(0)).any((1, 2))
+        # Rows are novel if every known state leaves half of their moves unexplained.
+        moves = sides.reshape(len(known), 4 * reach.shape[2]).astype(np.float32)
+        shared = moves @ self.signatures.reshape(len(self.signatures), moves.shape[1]).T
+        novel = (2 * shared <= moves.sum(1, keepdims=True)).all(1, keepdims=True)
+        novel &= moves.any(1, keepdims=True) & ~_explained(known[:, labelled:])
+        most = np.where(novel, np.inf, np.where(_explained(known) & ~stray, _EXPLAINED, _SLOW))
         known[:, :labelled] = np.minimum(known[:, :labelled], np.where(novel, 0, np.inf))
         return np.hstack([known, np.minimum(evidence_of(reach), most)])
 

@@ -2,10 +2,8 @@
 
 import math
 
-import numpy as np
-
 from cpid._jit import inline, leaf
-from cpid._types import Floats
+from cpid._types import Floats, Ints
 
 FEATURES = 10
 """For each column: three levels, two trends, two spreads, two roughnesses and a pitch."""
@@ -19,18 +17,24 @@ _FARTHEST, _LEAST_VARIANCE = 1e9, 1e-3
 
 
 @leaf
-def find_features(x: Floats, scale: Floats, baseline: int, memory: Floats, out: Floats) -> None:
-    """`scale` has each column's centre and unit. With a `baseline` of so many rows, each feature
-    is less its mean over the last three quarters of those. With a wider `out`, it comes both ways.
+def find_features(
+    x: Floats, wanted: Ints, scale: Floats, baseline: int, memory: Floats, out: Floats
+) -> None:
+    """Take rows up to the last that is `wanted`; `out` gets a row for each of those.
+
+    `scale` has each column's centre and unit. With a `baseline` of so many rows, each feature is
+    less its mean over the last three quarters of those. With a wider `out`, it comes both ways.
     """
-    width, skipped = x.shape[1], baseline // 4
-    for row in range(len(x)):
+    width, skipped, done = x.shape[1], baseline // 4, 0
+    for row in range(wanted[-1] + 1 if len(wanted) else 0):
         for k in range(width):
-            own, found = memory[k * MEMORY :], out[row, k * FEATURES :]
+            own, found = memory[k * MEMORY :], out[done, k * FEATURES :]
             value = (x[row, k] - scale[0, k]) / scale[1, k]
             own[_ABSENT] = 0.0 if value == value else own[_ABSENT] + 1
             if value == value:
                 _remember(own, min(max(value, -_FARTHEST), _FARTHEST))
+            if row < wanted[done] and own[_COUNT] > baseline:
+                continue
             _describe(own, found)
             dead = own[_COUNT] == 0 or own[_ABSENT] > _DEAD
             for f in range(FEATURES):
@@ -41,6 +45,7 @@ def find_features(x: Floats, scale: Floats, baseline: int, memory: Floats, out: 
                 found[f] = 0.0 if dead or own[_COUNT] <= baseline else found[f] - own[_BASE + f]
                 # One large fault must not dwarf the others.
                 found[f] = math.asinh(found[f]) if f < 5 else found[f]
+        done += row == wanted[done]
 
 
 @inline
@@ -65,9 +70,3 @@ def _describe(own: Floats, found: Floats) -> None:
     for k in range(4):
         found[5 + k] = math.log(own[_SPREADS + k] + _LEAST_VARIANCE)
     found[9] = found[7] - found[5]
-
-
-def features(x: Floats, scale: Floats, baseline: int, both: bool, memory: Floats) -> Floats:
-    out = np.empty((len(x), x.shape[1] * FEATURES * (1 + both)))
-    find_features(x, scale, baseline, memory, out)
-    return out

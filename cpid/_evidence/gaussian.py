@@ -13,7 +13,7 @@ import numpy as np
 
 from cpid._archive import insist
 from cpid._evidence.protocol import Evidence, Recording, Rows
-from cpid._evidence.units import healthy_units
+from cpid._evidence.units import healthy_centre, healthy_units, mean_of
 from cpid._types import Floats
 
 FARTHEST = 1e6
@@ -42,8 +42,7 @@ class Gaussian(Evidence, kind="gaussian"):
         self.lags, self.df, self.weight = lags, df, weight
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
-        healthy = np.concatenate([rows.x[regime == 0] for rows, regime in recordings])
-        centre, unit = np.ma.masked_invalid(healthy).mean(0).filled(0), healthy_units(recordings)
+        centre, unit = healthy_centre(recordings), healthy_units(recordings)
         self.scale = np.array([centre, unit, 0 * unit - FARTHEST, 0 * unit + FARTHEST])
         windows = self._samples(recordings, alternatives)
         if len(unit) == 1 and self.df is not None:
@@ -63,7 +62,7 @@ class Gaussian(Evidence, kind="gaussian"):
             own = own[:: 1 + len(own) // _MOST_FITTED]
             if 2 * np.count_nonzero(whole := np.isfinite(own).all(1)) >= len(own):
                 own = own[whole]
-            own = np.where(np.isnan(own), np.ma.masked_invalid(own).mean(0).filled(0), own)
+            own = np.where(np.isnan(own), mean_of(own), own)
             found.append(own if len(own) > 1 else own[:0])
         return found
 
@@ -131,7 +130,7 @@ class Gaussian(Evidence, kind="gaussian"):
 
     def describe(self) -> str:
         law = "a normal law" if self.df is None else f"a t law ({self.df:g} degrees of freedom)"
-        return f"{law} for each regime" + ", of a row with the one before it" * self.lags
+        return f"gaussian, {law} for each regime" + ", of a row with the one before it" * self.lags
 
 
 def capped(evidence: Floats) -> Floats:

@@ -5,7 +5,8 @@ a link to the chances of the classes. Either of the first two may be absent.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from types import SimpleNamespace
 from typing import Any, Self
 
 import numpy as np
@@ -35,15 +36,27 @@ class Predictor(Evidence, kind="predictor"):
     """Whether the trees compare in single precision, as most of scikit-learn's do."""
     link: str
 
+    def __init__(self, trees: Sequence[Tree], link: str = "none") -> None:
+        self._pack(trees)
+        self.affine, self.offset = np.empty((0, 0)), np.zeros(self.values.shape[1])
+        self.single, self.link = True, link
+
+    @classmethod
+    def of_forest(cls, members: Sequence[Any]) -> Self:
+        return cls(list(_trees(SimpleNamespace(estimators_=members, classes_=members[0].classes_))))
+
+    @classmethod
+    def of_affine(cls, affine: Floats) -> Self:
+        (self := cls([], "softmax")).affine = affine
+        return self
+
     @classmethod
     def of(cls, classifier: Any, x: Floats) -> Self | None:
         """None unless it gives the classifier's own chances on some of the rows `x`."""
-        x, self = x[:: 1 + len(x) // 100], cls()
         steps = classifier[:-1] if len(getattr(classifier, "steps", ())) > 1 else None
         last = classifier[-1] if hasattr(classifier, "steps") else classifier
-        self._pack(trees := list(_trees(last)))
-        self.single, self.affine = not hasattr(last, "_predictors"), np.empty((0, 0))
-        self.offset = np.zeros(self.values.shape[1])
+        x, self = x[:: 1 + len(x) // 300], cls(trees := list(_trees(last)))
+        self.single = not hasattr(last, "_predictors")
         if not trees and not hasattr(classifier, "decision_function"):
             return None
         if steps is not None or not trees:
@@ -61,7 +74,7 @@ class Predictor(Evidence, kind="predictor"):
                 return self
         return None
 
-    def _pack(self, trees: list[Tree]) -> None:
+    def _pack(self, trees: Sequence[Tree]) -> None:
         self.roots = np.cumsum([0, *(len(tree[0]) for tree in trees)])[:-1]
         nothing = [
             np.empty(0, int),

@@ -16,8 +16,9 @@ from cpid._solver.solution import Solution
 from cpid._solver.trained import by_thresholds
 from cpid._types import Floats
 
-# A column has moved if it is this far towards the edge of its healthy range.
-_MOVED = 0.6
+# A column has moved if it is this far towards the edge of its healthy range, or this share as far
+# as the one that has moved most.
+_MOVED, _BESIDE = 0.6, 0.5
 
 
 class Plan:
@@ -85,7 +86,8 @@ class Plan:
             return tuple(self.titles[k] for k in alarm.columns)
         moved = np.nan_to_num(self._usual_moves(alarm.regime) if moved is None else moved)
         order = np.argsort(-moved, kind="stable").tolist()
-        kept = [k for k in order if moved[k] >= _MOVED or k in alarm.columns] or order[:1]
+        edge = min(_MOVED, _BESIDE * moved.max()) or 1
+        kept = [k for k in order if moved[k] >= edge or k in alarm.columns] or order[:1]
         if (
             alarm.columns
             and self.detector

@@ -93,6 +93,8 @@ def _run_length(found: Findings) -> Iterator[str]:
             yield f"They are too few to confirm the promise; that takes {needed:,.0f} or more."
         if all(model.simulated for model in found.models):
             yield "It is kept in a simulation of the model, which allows for the error of the fit."
+        elif found.false_alarms:
+            yield "More healthy rows would tell whether it is kept."
         else:
             yield "It rests on the margin by which they stayed clear of an alarm."
     if found.streams:

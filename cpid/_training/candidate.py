@@ -71,6 +71,8 @@ class Candidate:
     """Reasons why the held-out rows may not stand for the future. They are warned of."""
     notes: Sequence[str] = ()
     """Further sentences for `train` to print."""
+    unseen_alarms: int = 0
+    """False alarms on held-out rows that `evidence` does not show."""
     rivals: bool = True
     """False if its states can hold at the same time."""
 

@@ -79,6 +79,9 @@ def fault_candidates(task: Task, model: Any) -> Iterator[Candidate]:
         yield _candidate(task, Classifier(name))
         if baseline := _baseline(task):
             yield _candidate(task, Classifier(name, baseline))
+            # Levels can tell faults apart, but a linear model would follow them too far.
+            if name != "linear":
+                yield _candidate(task, Classifier(name, baseline, both=True))
 
 
 def _baseline(task: Task) -> int:

@@ -23,7 +23,7 @@ from cpid._training.recordings import Task
 from cpid._types import Floats
 
 # Trials may overlap, so errors are judged from this many groups of neighbouring ones.
-_GROUPS = 8
+_GROUPS, _FEWEST_FOR_A_MARGIN = 8, 5
 
 
 class Tried(NamedTuple):
@@ -91,7 +91,9 @@ def tried(candidate: Candidate) -> Tried:
     model, outcomes = candidate.model, candidate.usual_outcomes()
     name = "gaussian" if isinstance(model, Gaussian) else model.kind.removeprefix("user.")
     if isinstance(model, Classifier):
-        name = model.name + ", own baseline" * bool(model.warm_up)
+        name = model.name + (
+            ", both ways" if model.both else ", own baseline" * bool(model.warm_up)
+        )
     delays = outcomes.delay[outcomes.named == outcomes.regime]
     delay = float(np.median(delays)) if len(delays) else None
     return Tried(name, len(delays), len(outcomes.delay), delay, candidate.cost())
@@ -107,9 +109,10 @@ def examine(
 ) -> Findings:
     plan, detector = Plan(rule), rule._detector
     assert detector
-    rows = alarms = 0
-    for own, truth in zip(evidence, task.truth, strict=True):
-        own = own[(truth == 0) & ~np.isnan(own).all(1)]
+    rows, alarms = 0, sum(part.unseen_alarms for part in parts)
+    for k in range(len(evidence)):
+        own = np.hstack([np.where(p.truth[k][:, None] == 0, p.evidence[k], np.nan) for p in parts])
+        own = own[~np.isnan(own).all(1)]
         rows += len(own)
         alarms += sum(
             1 for _ in plan.blank.copy().follow(plan.inputs(own), restart=True, hold=False)
@@ -205,8 +208,8 @@ def _alternative(task: Task, j: int, outcomes: Outcomes) -> Alternative:
 
 
 def _mean_and_margin(values: Floats) -> tuple[float | None, float | None]:
-    if len(values) < 2:
-        return float(values[0]) if len(values) else None, None
+    if len(values) < _FEWEST_FOR_A_MARGIN:
+        return float(values.mean()) if len(values) else None, None
     groups = [part.mean() for part in np.array_split(values, min(_GROUPS, len(values)))]
     reach = special.stdtrit(len(groups) - 1, (1 + CONFIDENCE) / 2)
     return float(values.mean()), float(reach * np.std(groups, ddof=1) / len(groups) ** 0.5)

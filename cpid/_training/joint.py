@@ -6,17 +6,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpid._evidence.chart import Chart
+from cpid._evidence.chart import Chart, surely_healthy
 from cpid._evidence.combined import Combined
 from cpid._evidence.protocol import Evidence, Recording
-from cpid._training.candidate import Candidate
+from cpid._evidence.thresholds import log_odds
+from cpid._training.candidate import USUAL_RUN_LENGTH, Candidate
 from cpid._training.recordings import Task
-from cpid._types import Bools, Floats
+from cpid._types import Bools, Floats, Ints
 
 # A fault can move what it takes this far towards the edge of the healthy range, in some rows.
 _SOME_ROWS, _CAN_MOVE = 0.02, 0.8
 # It is like a stated change if it moves that column so far in most rows.
 _USUALLY_MOVES = 0.25
+_AN_ALARM = np.log(USUAL_RUN_LENGTH)
 
 
 def join(
@@ -37,12 +39,15 @@ def join(
     def combined(recordings: Sequence[Recording]) -> Combined:
         can, usually = _moves(task, reach, recordings)
         own = _stated_moves(task)
+        # What moves a column's level or roughness can leave it rougher or smoother.
+        signatures = np.concatenate([can, own])
+        signatures[:, :, 1] |= signatures.any((1, 2))[:, None]
         return Combined(
             faults.model if faults else None,
             [each.model for each in stated],
             chart,
             unknown=unknown,
-            signatures=np.concatenate([can, own | own.any((1, 2), keepdims=True) & _ROUGH]),
+            signatures=signatures,
             overlaps=np.asarray((own & usually.any(0)).any((1, 2, 3))),
         )
 
@@ -58,7 +63,12 @@ def join(
             evidence[k][own == fold] = folds[fold].joined(known[own == fold], rows[own == fold])
     if unknown:
         regimes = [len(task.names) - 1] * len(task.watched)
-        parts.append(Candidate(chart, regimes, (), task.truth, (), rivals=False))
+        truth = [np.where(own > 0, own, surely_healthy(own) - 1) for own in task.truth]
+        parts.append(
+            Candidate(
+                chart, regimes, (), truth, (), rivals=False, unseen_alarms=_excursions(task, truth)
+            )
+        )
     ends = np.cumsum([0, *(len(each.regimes) for each in parts)])
     return model, [
         replace(each, evidence=[np.ascontiguousarray(own[:, first:stop]) for own in evidence])
@@ -66,7 +76,17 @@ def join(
     ]
 
 
-_ROUGH = np.array([False, True])[:, None]
+def _excursions(task: Task, truth: Sequence[Ints]) -> int:
+    """How often healthy rows leave the range that the other folds show.
+
+    The finished chart's range holds them all, so its own evidence would show no false alarm.
+    """
+    count = 0
+    for fold, chart in task.fold_models(Chart(task.watched), 0).items():
+        for (rows, _), own, folds in zip(task.recordings, truth, task.folds, strict=True):
+            if (judged := (folds == fold) & (own == 0)).any():
+                count += bool(log_odds(chart._afresh(rows)[judged]).max() > _AN_ALARM)
+    return count
 
 
 def _moves(

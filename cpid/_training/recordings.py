@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cpid._evidence.protocol import UNLABELLED, Evidence, Recording
-from cpid._evidence.units import healthy_units
+from cpid._evidence.units import healthy_centre, healthy_units
 from cpid._types import Floats, Ints
 
 FOLDS = 4
@@ -61,7 +61,7 @@ class Task:
 
     @cached_property
     def centre(self) -> Floats:
-        return np.asarray(np.ma.masked_invalid(np.concatenate(self.healthy)).mean(0).filled(0))
+        return healthy_centre(self.recordings)
 
     @cached_property
     def unit(self) -> Floats:
@@ -83,7 +83,7 @@ class Task:
         seen = np.bincount([j for each in shown for j in each], minlength=self.faults + 1)
         cut = seen == 1
         if self.whole and seen[1:][~cut[1:]].sum() >= cut[1:].sum():
-            cut[1:] &= [[j] in shown for j in range(1, len(cut))]
+            cut[1:] &= np.array([[j] in shown for j in range(1, len(cut))], bool)
         turns = np.argsort(sorted(range(len(shown)), key=lambda k: shown[k][::-1])) % FOLDS
         found = []
         for (rows, regime), own, turn in zip(self.recordings, shown, turns, strict=True):
