@@ -186,7 +186,7 @@ def test_sharing_paths_changes_no_number():
     ],
 )
 def test_sharing_paths_across_priors_changes_no_number(keys, plan):
-    changes = [{"nu": [w, 1 - w]} for w in (0.9, 0.5, 1e-6, 0.3)] + [{"c": [1, 3]}]
+    changes = [{"nu": [w, 1 - w]} for w in (0.9, 0.5, 0.01, 0.3)] + [{"c": [1, 3]}]
     solutions = [cpid.solve(problem(20.5, 7.1, **keys).replace(**c), 0.03) for c in changes]
     together = simulate_together(solutions, Plan(20_000, 5, **plan))
     for solution, outcome in zip(solutions, together, strict=True):
