@@ -160,6 +160,17 @@ def test_a_store_of_format_1_resumes(sweep, cluster, old_store, capsys):
     assert "finished rows are kept" in capsys.readouterr().err
 
 
+def test_a_store_of_format_2_opens_whole_and_is_reused(sweep, cluster, capsys):
+    archive = ROOT / "tests" / "data" / "store_v2.zip"
+    old = cpid.open_store(archive).load()
+    assert old.attrs["format_version"] == 2 and len(old.cpid.table()) == 4
+    assert "intact" in invoke("status", archive, "--verify").stdout
+    new = sweep(json.loads(old.attrs["spec"]), reuse=archive)
+    assert cluster.faults.solved() == [] and "tune the usual rules" in capsys.readouterr().err
+    xr.testing.assert_equal(new[list(old)], old)
+    assert new.delay_quantiles.isnull().all() and cpid.compare(old, new).differences.empty
+
+
 def test_a_newer_format_is_refused(stores, tmp_path):
     root = shutil.copytree(stores / "right", tmp_path / "store") / "zarr.json"
     older, newer = (f'"format_version": {FORMAT_VERSION + k}' for k in (0, 1))

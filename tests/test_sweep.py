@@ -11,7 +11,7 @@ from scipy import stats
 
 import cpid
 from tests.cases import FLAT, HIGH, LOW, normal, table
-from tests.helpers import assert_quiet, files_in, invoke, run, saved, small_spec
+from tests.helpers import assert_quiet, files_in, invoke, overlap, run, saved, small_spec
 
 
 def test_plain_xarray_opens_it_and_finds_what_was_typed(tmp_path):
@@ -244,3 +244,66 @@ def test_axes_of_the_simulation_share_a_solve_and_give_what_simulate_gives(sweep
     again = sweep(narrow, "again", reuse=results.encoding["source"])
     assert cluster.faults.solved() == []
     xr.testing.assert_equal(again, results.sel(horizon=[60]))
+
+
+EWMA = """
+import pathlib
+import numpy as np
+
+with pathlib.Path(__file__).with_name("imports").open("a") as log:
+    log.write("x")
+
+class Ewma:
+    def __init__(self, limit=0.7):
+        self.limit = limit
+
+    def start(self, paths):
+        return np.zeros(paths)
+
+    def step(self, state, x):
+        state = 0.9 * state + 0.1 * x
+        return state, np.select([state > self.limit, state < -self.limit], [1, 2])
+"""
+
+
+def test_a_rule_of_ones_own_is_imported_only_to_run_it(sweep, tmp_path):
+    (tmp_path / "my_rules.py").write_text(EWMA)
+    rules = {"ewma": {"import": "my_rules:Ewma", "limit": 0.7}}
+    spec = small_spec(
+        problem=table(regimes=map(normal, (0, 1, -1))),
+        grid={"ewma_limit": [0.2, 0.4]},
+        simulate={"paths": 200, "rules": rules},
+    )
+    results = sweep(path := saved(tmp_path / "spec.toml", spec)).load()
+    solution, made = results.cpid.solution(ewma_limit=0.4), sys.modules.pop("my_rules").Ewma(0.4)
+    expected = cpid.compare_rules(solution, {"ewma": made}, 200).risk
+    np.testing.assert_array_equal(results.rule_risk.sel(ewma_limit=0.4), expected)
+    invoke("solve", path)
+    invoke("status", tmp_path / "store", "--verify")
+    assert cpid.compare(results, tmp_path / "store").shared == 2
+    assert (tmp_path / "imports").read_text() == "x"
+
+    (tmp_path / "my_rules.py").write_text(EWMA.replace("0.9", "0.85"))
+    with pytest.raises(cpid.InputError, match=r"my_rules:Ewma \(changed\)"):
+        sweep(path)
+    for source, message in (("my_rules:Emwa", "cannot be imported"), ("argparse:Namespace", "start")):
+        spec |= {"grid": {}, "simulate": {"paths": 200, "rules": {"ewma": source}}}
+        with pytest.raises(cpid.InputError, match=message):
+            sweep(saved(path, spec), "never")
+    spec["simulate"]["rules"] = {"ewma": made}
+    np.testing.assert_array_equal(sweep(spec, "object").rule_risk, expected)
+
+
+def test_a_scipy_law_of_ones_own(sweep):
+    class Mix(stats.rv_continuous):
+        def _pdf(self, x, m):
+            return 0.9 * stats.norm.pdf(x, m) + 0.1 * stats.norm.pdf(x, m, 3)
+
+        def _cdf(self, x, m):
+            return 0.9 * stats.norm.cdf(x, m) + 0.1 * stats.norm.cdf(x, m, 3)
+
+    problem = {"regimes": [Mix()(1), Mix()(2)], "p": 0.05, "c": 1, "false_alarm": 20}
+    results = sweep(small_spec(problem=problem, grid={}))
+    direct = cpid.solve(cpid.Problem(**problem), 0.02)
+    assert overlap(results, direct) and results.cpid.solution().risk == results.risk
+    assert abs(results.empirical_risk - direct.risk) < 4 * results.empirical_risk_se

@@ -71,7 +71,7 @@ def check_inputs(spec: Spec) -> None:
 
 def make_ticket(spec: Spec, store: Store, old: Store | None, token: str) -> Ticket:
     reuse = old.location.url if old else None
-    packed = own.pack(spec.own_code) if spec.own_code else b""
+    packed = own.pack(spec.own_code, spec.folder) if spec.own_code else b""
     return Ticket(
         store.location.url,
         store.attrs["created"],

@@ -7,6 +7,7 @@ import hashlib
 import inspect
 import re
 import sys
+import sysconfig
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import reduce
@@ -17,6 +18,7 @@ from typing import Any
 from cpid._errors import InputError
 
 IMPORT_PATH = re.compile(r"([\w.]+):([\w.<>]+)(#[0-9a-f]+)?")
+_LIBRARY = sysconfig.get_path("stdlib")
 _FOUND: dict[str, Any] = {}
 
 
@@ -67,15 +69,17 @@ def make(name: str, arguments: dict[str, Any]) -> Any:
         raise InputError(f"{name}: cannot be made: {type(error).__name__}: {error}") from None
 
 
-def pack(names: Iterable[str]) -> bytes:
-    """Loaded objects, with the code of those that are not installed, which workers may lack."""
+def pack(names: Iterable[str], folder: str) -> bytes:
+    """Loaded objects, with the code that is not installed, which workers may lack."""
     import cloudpickle
 
-    found = {name: _FOUND[name] for name in names}
-    modules = filter(None, (sys.modules.get(name.partition(":")[0]) for name in found))
-    local = {
-        m for m in modules if not re.search(r"(site|dist)-packages", str(vars(m).get("__file__")))
-    }
+    found, local = {name: _FOUND[name] for name in names}, []
+    named = {name.partition(":")[0] for name in found}
+    for name, module in list(sys.modules.items()):
+        if inspect.ismodule(module) and (file := vars(module).get("__file__")):
+            installed = file.startswith(_LIBRARY) or re.search(r"(site|dist)-packages", file)
+            if Path(file).parent == Path(folder) or (name in named and not installed):
+                local.append(module)
     try:
         for module in local:
             cloudpickle.register_pickle_by_value(module)

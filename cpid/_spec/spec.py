@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field, StrictStr
 
 from cpid._errors import InputError
-from cpid._model.families import OwnLaw, to_regime
+from cpid._model.families import is_scipy_law, to_regime
 from cpid._model.lattice import default_resolution, lattice_size
 from cpid._model.problem import Problem
 from cpid._model.validation import Table, Whole, validate
@@ -356,9 +356,11 @@ def _plain(value: Any, place: str) -> Any:
     if is_scipy_law(value) or (
         isinstance(value, Mapping) and is_scipy_law(value.get("law")) and "p" not in value
     ):
-        if isinstance(regime := to_regime(value, place), OwnLaw):
-            raise InputError(f"{place}: a sweep can record only the laws that scipy.stats names")
-        return regime.to_dict()
+        law = to_regime(value, place)
+        try:
+            return law.recorded().to_dict()
+        except InputError as error:
+            raise InputError(f"{place}: {error}") from None
     if _OWN_CODE.fullmatch(place) and _is_code(value):
         return own.name_of(value)
     if hasattr(value, "to_dict") and not hasattr(value, "tolist"):
@@ -370,10 +372,6 @@ def _plain(value: Any, place: str) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def is_scipy_law(value: Any) -> bool:
-    return hasattr(value, "logpdf") or hasattr(value, "logpmf")
 
 
 def _is_code(value: Any) -> bool:
