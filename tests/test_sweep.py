@@ -286,7 +286,10 @@ def test_a_rule_of_ones_own_is_imported_only_to_run_it(sweep, tmp_path):
     (tmp_path / "my_rules.py").write_text(EWMA.replace("0.9", "0.85"))
     with pytest.raises(cpid.InputError, match=r"my_rules:Ewma \(changed\)"):
         sweep(path)
-    for source, message in (("my_rules:Emwa", "cannot be imported"), ("argparse:Namespace", "start")):
+    for source, message in (
+        ("my_rules:Emwa", "cannot be imported"),
+        ("argparse:Namespace", "start"),
+    ):
         spec |= {"grid": {}, "simulate": {"paths": 200, "rules": {"ewma": source}}}
         with pytest.raises(cpid.InputError, match=message):
             sweep(saved(path, spec), "never")

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from cpid._simulation.simulate import Outcome
     from cpid._solver.solution import Solution
 
+_NO_PROOF = "a trained rule has no proof; cpid backtest measures it on recorded rows"
+_OF_SCORES = "the risks and rates are those of idealised scores, and not of your rows"
+
 force_option = click.option("--force", is_flag=True, help="Replace the file if it exists.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 
@@ -77,7 +80,7 @@ def solve(
     verify: bool,
     as_json: bool,
 ) -> int:
-    """Solve one problem of a spec or a store, and print the answer. Or show a rule file's."""
+    """Solve one problem of a spec or a store, and print the answer. Or show a saved rule."""
     collect_rarely()
     if output and not force:
         refuse_existing(output)
@@ -92,14 +95,21 @@ def solve(
         plan = (chosen.stated.plan or Plan())._asdict() | {"truth": chosen.stated.truth}
         del plan["run_length"], plan["false_alarm_rate"]  # These set only the usual rules.
         outcome = simulate(solution, **plan)
-    flaw = solution._flaw() if verify else None
+    trained = solution.problem._scoring is not None
+    flaw = None if not verify else _NO_PROOF if trained else solution._flaw()
     verdict = f"NOT verified: {flaw}" if flaw else "both bounds are verified"
     if as_json:
         checked = {"verified": not flaw, "verification": verdict} if verify else {}
-        say_json(_fields(solution, outcome) | checked)
+        about = {"training": solution.training, "note": _OF_SCORES} if trained else {}
+        say_json(_fields(solution, outcome) | checked | about)
     else:
-        rows = _answer(solution) + ([["second check", verdict]] if verify else [])
-        say_table(rows + (_rates(outcome) if outcome else []))
+        if trained:
+            say(repr(solution))
+        rows = ([] if trained else _answer(solution)) + [["second check", verdict]] * verify
+        if outcome:
+            rows += _rates(outcome) + [["note", _OF_SCORES]] * trained
+        if rows:
+            say_table(rows)
         if output:
             say(f"Wrote {output}. Next: cpid monitor {shlex.quote(output)} DATA")
     return 1 if flaw else 0

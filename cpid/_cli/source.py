@@ -86,7 +86,7 @@ class Chosen:
         saved: "Solution | None" = None,
         stored_risk: float | None = None,
     ) -> None:
-        """For a rule file, `spec` is just its name."""
+        """For a rule file or a trained rule, `spec` is just a name."""
         self._spec, self._settings, self._stored_risk = spec, settings or {}, stored_risk
         self.saved = saved
 
@@ -103,8 +103,6 @@ class Chosen:
 
     @cached_property
     def stated(self) -> "Stated":
-        if self.saved and self.saved.training:
-            raise InputError("this is a trained rule, which has no stated problem")
         return self.spec.stated(self._settings)
 
     @property
@@ -140,7 +138,9 @@ def choose(source: str, select: Iterable[str]) -> Chosen:
         with reading_store(source):
             one = results.single(selected(source, select))
             spec = results.spec_of(one)
-            risk = float(one.risk) if "risk" in one and one.status == DONE else None
+            if spec.trained:
+                return Chosen(spec.name, saved=results.saved_solution(one))
+            risk = float(one.risk) if one.status == DONE else None
             return Chosen(spec, results.settings_of(one, spec), results.saved_solution(one), risk)
     spec = _stated_spec(source)
     settings, left = _settings(spec, pairs(select, "--select"))

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from cpid._errors import SweepError
 from cpid._model.lattice import lattice
+from cpid._model.problem import Problem
 from cpid._progress import Ticker
 from cpid._simulation.compare import compare_on_paths
 from cpid._simulation.screen import MOST_RULES
@@ -39,6 +40,7 @@ class _Ready(NamedTuple):
     place: Index
     configuration: Any
     rule: Solution
+    costs: Problem | None
 
 
 def solve_configuration(configuration: Stated) -> Solution:
@@ -87,7 +89,7 @@ class _Block:
             found = Found(solution, *solution._value_and_gamma(beliefs))
         row = to_row(spec, found, "", "solution", "lattice", "slices")
         self.rows |= {index: dict(row) for index, _ in group}
-        self._waiting += [_Ready(*pair, solution) for pair in group]
+        self._waiting += [_Ready(*pair, solution, solution.problem) for pair in group]
         solutions = _rules(self._waiting)
         if len(solutions) == MOST_RULES or sum(s._memory for s in solutions) > _MOST_WAITING:
             self.measure()
@@ -98,13 +100,14 @@ class _Block:
         spec, fitted = self._spec, training.fit_configuration(self._spec, group[0][1])
         for index, configuration in group:
             with self.failing([index]):
-                found = Found(rule := training.decide(fitted, configuration))
-                self.rows[index] = to_row(spec, found, "", "training")
+                found = training.decide(fitted, configuration)
+                rule, self.rows[index] = found.solution, to_row(spec, found, "", "training")
+                costs = training.stated_costs(configuration, rule)
                 if spec.held_out:
-                    found = Found(rule, recorded=training.held_out(fitted, rule))
+                    found = Found(rule, recorded=training.held_out(fitted, rule, costs))
                     self.rows[index] |= to_row(spec, found, "recorded")
                 else:
-                    self._waiting.append(_Ready(index, configuration, rule))
+                    self._waiting.append(_Ready(index, configuration, rule, costs))
         self.measure()
 
     def measure(self) -> None:
@@ -127,19 +130,25 @@ class _Block:
             for group in _grouped(waiting, lambda ready: ready.configuration.plan):
                 self._simulate(group, memos)
         if self._spec.data:
-            from cpid._recorded.replay import observed_by, replay_rules
+            from cpid._recorded.replay import observed_by
 
             for group in _grouped(waiting, lambda ready: observed_by(ready.rule)):
-                rules = _rules(group)
-                recorded = dict(zip(map(id, rules), replay_rules(self._spec, rules), strict=True))
-                for index, _, rule in group:
-                    found = Found(rule, recorded=recorded[id(rule)])
-                    self.rows[index] |= to_row(self._spec, found, "recorded")
+                self._replay(group)
+
+    def _replay(self, group: list[_Ready]) -> None:
+        from cpid._recorded.replay import replay_rules
+
+        alike = _grouped(group, lambda ready: id(ready.rule))
+        rules, costs = [own[0].rule for own in alike], [own[0].costs for own in alike]
+        for own, recorded in zip(alike, replay_rules(self._spec, rules, costs), strict=True):
+            row = to_row(self._spec, Found(own[0].rule, recorded=recorded), "recorded")
+            for ready in own:
+                self.rows[ready.place] |= row
 
     def _simulate(self, group: list[_Ready], memos: dict[int, dict[Any, Any]]) -> None:
         plan, solutions = group[0].configuration.plan, _rules(group)
         outcomes = dict(zip(map(id, solutions), simulate_together(solutions, plan), strict=True))
-        for index, configuration, rule in group:
+        for index, configuration, rule, _ in group:
             found = Found(rule, outcome=outcomes[id(rule)])
             if rivals := configuration.made_rules():
                 memo = memos.setdefault(id(rule), {})

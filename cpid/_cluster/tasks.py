@@ -17,6 +17,7 @@ from cpid._store.claim import Staged, stage
 from cpid._store.location import Location
 from cpid._store.reuse import Finder
 from cpid._store.store import Damaged, Store
+from cpid._text import note
 from cpid._threads import serial
 from cpid._version import __version__, numerics
 
@@ -62,6 +63,11 @@ def check_inputs(spec: Spec) -> None:
     if spec.own_code and not spec.trained:
         spec.grid.check(
             lambda index: spec.stated(spec.grid.settings(index)).made_rules(), "problem"
+        )
+    if not spec.trained and spec.grid.first._scoring:
+        note(
+            "warning: this spec's risks and rates are those of a trained model's idealised scores, "
+            "and not of your rows; to judge rules on those, begin with cpid init --data"
         )
     if spec.data:
         from cpid._recorded.check import check_recordings

@@ -12,8 +12,8 @@ from cpid._backtest.replay import Replay
 from cpid._model.problem import Problem
 from cpid._types import Floats
 
-MOST_ALARMS = 1000
-"""Of one recording, so many are listed. All are counted."""
+MOST_EVENTS = 1000
+"""Of one recording, so many alarms and changes are listed. All are counted."""
 _TAIL = 0.025
 
 
@@ -33,7 +33,8 @@ class Counts(NamedTuple):
     events: str
 
     @classmethod
-    def of(cls, replay: Replay, costs: Problem | None) -> "Counts":
+    def of(cls, replay: Replay, m: int, costs: Problem | None) -> "Counts":
+        """The rule has m alternatives."""
         delays = replay.change_delays[replay.change_named > 0]
         return cls(
             len(replay.truth),
@@ -46,7 +47,7 @@ class Counts(NamedTuple):
             float(delays.sum()),
             float(delays @ delays),
             math.nan if costs is None else first_alarm_cost(replay, costs),
-            _events(replay),
+            _events(replay, m),
         )
 
 
@@ -73,23 +74,24 @@ def _cost(costs: Floats, named: int) -> float:
     return float(costs[named - 1] if 0 < named <= len(costs) else costs.max())
 
 
-def _events(replay: Replay) -> str:
-    names, rows = replay.names, replay.alarm_rows[:MOST_ALARMS]
+def _events(replay: Replay, m: int) -> str:
+    names, changes, verdicts = replay.names, [], {}
     spans = replay.change_rows, replay.change_stops, replay.change_regimes, replay.change_named
-    changes = [
-        [first, stop, names[true], names[named] if named else None, int(delay) if named else None]
-        for first, stop, true, named, delay in zip(
-            *(each[:MOST_ALARMS].tolist() for each in (*spans, replay.change_delays)), strict=True
-        )
-    ]
-    verdicts = replay.verdicts()
+    for first, stop, true, named, delay in zip(
+        *(each.tolist() for each in (*spans, replay.change_delays)), strict=True
+    ):
+        found = [names[named], int(delay)] if named else [None, None]
+        changes.append([first, stop, names[true], *found])
+        verdicts[first + delay] = "found" if true > m else "right" if named == true else "wrong"
+    rows = replay.alarm_rows[:MOST_EVENTS]
+    others = np.array(["unknown", "false", "repeat"])[replay.truth[rows].clip(max=1) + 1].tolist()
     alarms = [
-        [row, names[named], verdict]
-        for row, named, verdict in zip(
-            rows.tolist(), replay.alarm_regimes.tolist(), verdicts, strict=False
+        [row, names[named], verdicts.get(row, other)]
+        for row, named, other in zip(
+            rows.tolist(), replay.alarm_regimes.tolist(), others, strict=False
         )
     ]
-    return json.dumps({"alarms": alarms, "changes": changes}, separators=(",", ":"))
+    return json.dumps({"alarms": alarms, "changes": changes[:MOST_EVENTS]}, separators=(",", ":"))
 
 
 def measures(counts: Sequence[Counts]) -> dict[str, Any]:

@@ -4,49 +4,73 @@ from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
-from cpid._backtest.replay import Replay, read_for, replay_table
-from cpid._fitting.tables import Labelled, read_table
+from cpid._backtest.replay import replay_table
+from cpid._data.observations import Observations
+from cpid._data.options import Wanted
+from cpid._data.reader import Reader
+from cpid._data.table import read_frame
+from cpid._fitting.samples import as_fitted
+from cpid._fitting.tables import Labelled, labelled
+from cpid._model.problem import Problem
 from cpid._recorded.measures import Counts, measures
 from cpid._solver.solution import Solution
 from cpid._spec.data import fetched
 from cpid._spec.spec import Spec
 
 
-def read_recording(spec: Spec, name: str, rule: Solution | None = None, **more: Any) -> Labelled:
-    """As `backtest` would read it for this rule; or else as `train` would."""
-    assert spec.data is not None
-    data, digest = spec.data, spec.digests["test"].get(name) or spec.digests["train"][name]
-    read: Callable[..., Labelled] = partial(read_for, rule) if rule else read_table
+def _read(spec: Spec, name: str, opener: Callable[..., Reader]) -> tuple[Any, Any]:
+    """The reader, and all that it read."""
+    assert spec.data
+    digest = spec.digests["test"].get(name) or spec.digests["train"][name]
     with fetched(name, spec.folder, digest) as path:
-        return read(
-            path, name=name, label=data.label, columns=data.columns, options=data.options, **more
-        )
+        reader = opener(path, options=spec.data.options)
+        reader.place = name
+        return reader, read_frame(reader)
+
+
+def read_recording(spec: Spec, name: str, wanted: Wanted | None = None) -> Labelled:
+    """As `train` reads it."""
+    assert spec.data
+    wanted = wanted or Wanted(spec.data.columns, label=spec.data.label, by=spec.data.by)
+    _, frame = _read(spec, name, partial(Reader, wanted=wanted))
+    return labelled(name, as_fitted(frame, wanted, spec.data.options), wanted)
+
+
+def read_observed(spec: Spec, name: str, problem: Problem) -> Labelled:
+    """As `backtest` reads it, for a rule that has this problem."""
+    assert spec.data
+    # A trained rule knows its columns, among them any that only explain the chosen ones.
+    columns = () if problem._scoring and problem.columns else spec.data.columns
+    more: Any = {"columns": columns, "label": spec.data.label, "by": spec.data.by}
+    reader, frame = _read(spec, name, partial(Observations, problem, **more))
+    return Labelled(name, *reader.split(frame))
 
 
 def observed_by(rule: Solution) -> Hashable:
-    """Equal for rules that read a file in the same way."""
-    if detector := getattr(rule, "_detector", None):
-        return tuple(detector.columns or ())
-    return rule.problem.columns, rule.problem._space
+    """Equal for rules that can be replayed together."""
+    problem, detector = rule.problem, rule._detector
+    observed = (
+        id(detector.model) if detector else (problem._space.symbols, problem._observed.dimension)
+    )
+    return problem.names, problem.columns, observed
 
 
-def replay_rules(spec: Spec, rules: Sequence[Solution]) -> list[dict[str, Any]]:
-    """Each rule's recorded variables. The rules must observe the same columns."""
-    assert spec.data is not None
-    counts: list[list[Counts]] = [[] for _ in rules]
+def replay_rules(
+    spec: Spec, rules: Sequence[Solution], costs: Sequence[Problem | None]
+) -> list[dict[str, Any]]:
+    """Each rule's recorded variables. `costs` has for each the problem that states them."""
+    assert spec.data
+    data, counts = spec.data, [list[Counts]() for _ in rules]
     for name in spec.recordings:
-        table = read_recording(spec, name, rules[0])
-        replays = replay_table(rules, table, before=spec.data.before, hold=spec.data.hold)
-        for own, rule, replay in zip(counts, rules, replays, strict=True):
-            own.append(counted(replay, rule))
+        table = read_observed(spec, name, rules[0].problem)
+        replays = replay_table(rules, table, before=data.before, hold=data.hold, by=data.by)
+        for own, rule, replay, stated in zip(counts, rules, replays, costs, strict=True):
+            own.append(Counts.of(replay, rule.problem.M, None if data.by else stated))
     return [measures(own) for own in counts]
 
 
 def replay_rule(spec: Spec, rule: Solution) -> dict[str, float]:
     """The `recorded_` variables of any rule, on the recordings that judge the spec's own."""
-    (found,) = replay_rules(spec, [rule])
+    solved = rule.method != "thresholds" and (rule._detector or not rule.problem._scoring)
+    (found,) = replay_rules(spec, [rule], [rule.problem if solved else None])
     return {name: value for name, value in found.items() if name.startswith("recorded_")}
-
-
-def counted(replay: Replay, rule: Solution) -> Counts:
-    return Counts.of(replay, None if rule.method == "thresholds" else rule.problem)

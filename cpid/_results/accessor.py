@@ -17,6 +17,7 @@ from cpid._model.lattice import enclosing
 from cpid._model.problem import Problem
 from cpid._model.validation import number
 from cpid._results import dataset as results
+from cpid._results.ranking import ranking
 from cpid._results.shape import RegionShape
 from cpid._results.table import table
 from cpid._text import write_text
@@ -48,8 +49,9 @@ class SweepAccessor:
         """Find the finished configuration with the least of one variable, within limits on others.
 
         Args:
-            minimize: The variable to make least. Default: "delay", or on recordings
-                "recorded_delay" among those that miss the fewest changes.
+            minimize: The variable to make least. Default: "delay". On recordings the default, and
+                what settles ties, is the fewest changes missed, then the fewest misnamed, the least
+                delay and the fewest false alarms; or with no change to find, the most alarms.
             **limits: The most allowed of each other variable or axis, by its name.
 
         Returns:
@@ -60,22 +62,24 @@ class SweepAccessor:
             >>> float(best.c), float(best.false_alarm)
             (1.0, 40.0)
         """
-        by_misses = minimize is None and self._recorded
-        minimize = minimize or ("recorded_delay" if self._recorded else "delay")
-        values = results.scalar(self._dataset, minimize).compute()
+        dataset, minimize = self._dataset, minimize or (None if self._recorded else "delay")
+        allowed = results.scalar(dataset, minimize or "status").notnull().compute()
         for name, limit in limits.items():
-            values = values.where(
-                results.scalar(self._dataset, name).compute() <= number(limit, name)
-            )
-        if values.isnull().all():
+            allowed = allowed & (results.scalar(dataset, name).compute() <= number(limit, name))
+        if not allowed.any():
             wanted = "".join(f" with {name} <= {limit}" for name, limit in limits.items())
-            raise InputError(f"no finished configuration has a {minimize}{wanted}")
-        if by_misses:
-            # A rule that finds only the plainest changes has a short mean delay.
-            missed = self._dataset.recorded_missed.compute().where(values.notnull())
-            values = values.where(missed == missed.min())
-        place = np.unravel_index(np.nanargmin(values.values), values.shape)
-        return self._dataset.isel(dict(zip(values.dims, map(int, place), strict=True)))
+            raise InputError(f"no finished configuration has a {minimize or 'result'}{wanted}")
+        places = np.flatnonzero(allowed)
+
+        def values(name: str) -> np.ndarray:
+            return results.scalar(dataset, name).values.ravel()[places]
+
+        changes = self._recorded and values("recorded_changes").max()
+        keys = [values(name) for name in ranking(minimize, changes)]
+        if self._recorded:
+            keys.append(-values("recorded_false_alarms"))  # Then the most sensitive is the best.
+        place = np.unravel_index(places[np.lexsort(keys[::-1])[0]], allowed.shape)
+        return dataset.isel(dict(zip(allowed.dims, map(int, place), strict=True)))
 
     def pareto(self, *names: str) -> xr.Dataset:
         """Find the frontier: the configurations that no other beats in all these variables.

@@ -32,7 +32,8 @@ class Data(Table):
     train: Annotated[tuple[StrictStr, ...], _listed] = ()
     test: Annotated[tuple[StrictStr, ...], _listed] = ()
     label: _Column | None = None
-    before: _Column | None = None
+    before: Annotated[str, BeforeValidator(str)] | None = None
+    by: StrictStr | None = None
     columns: Annotated[tuple[_Column, ...], _listed] = ()
     hold: StrictBool = True
     reading: dict[str, Any] = Field(default_factory=dict)

@@ -304,11 +304,13 @@ def _base_and_data(tables: _Tables) -> tuple[dict[str, Any], Data | None]:
         raise InputError(f"{min(unused)}: needs a [problem], and has no meaning for a trained rule")
     # As arguments of `train`, these may also stand in its table.
     train = dict(tables.train or {})
-    moved = {key: train.pop(key) for key in ("label", "before", "columns") if key in train}
+    moved = {key: train.pop(key) for key in ("label", "before", "columns", "by") if key in train}
     if twice := set(moved) & set(tables.data or ()):
         raise InputError(f"train.{twice.pop()}: is also set in data")
     if not (data := read_data_table(moved | (tables.data or {}))).train:
         raise InputError("data.train: is required, unless there is a [problem]")
+    if not (data.hold or data.test):
+        raise InputError("data.hold: can be false only with a data.test")
     return train, data
 
 

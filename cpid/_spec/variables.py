@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
+from cpid._errors import InputError
 from cpid._simulation.slices import stop_boundary, value_slices
 from cpid._types import Floats, Ints
 
@@ -29,6 +30,8 @@ class Found(NamedTuple):
     outcome: "Outcome | None" = None
     rules: Mapping[str, np.ndarray] = {}
     recorded: Mapping[str, Any] = {}
+    findings: Any = None
+    """Of a trained rule."""
 
 
 Part = Literal["", "solution", "lattice", "slices", "training", "outcome", "rules", "recorded"]
@@ -90,8 +93,16 @@ def _paired(key: str) -> dict[str, Variable]:
 
 def _saved_rule(found: Found) -> str:
     """A mesh is large and quickly made again. A network is neither, and nor is a trained rule."""
-    rule = found.solution
-    return base64.b64encode(rule._to_bytes()).decode() if rule.training or rule.tuned else ""
+    if not (found.findings or found.solution.tuned):
+        return ""
+    try:
+        return base64.b64encode(found.solution._to_bytes()).decode()
+    except InputError:  # No file can hold this model of the user's, but its figures still count.
+        return ""
+
+
+def _chosen_model(found: Found) -> str:
+    return "; ".join(dict.fromkeys(model.description for model in found.findings.models))
 
 
 _FLAG: dict[str, Any] = {"dtype": np.bool_, "fill": False}
@@ -117,8 +128,12 @@ VARIABLES: dict[str, Variable] = {
     "saved_rule": Variable(
         "a sampled or trained rule's file, in base64", _saved_rule, "", optional=True, **_TEXT
     ),
-    "chosen_model": Variable(
-        "the model of the evidence", attrgetter("solution.training.model"), "training", **_TEXT
+    "chosen_model": Variable("the model of the evidence", _chosen_model, "training", **_TEXT),
+    "training_problems": Variable(
+        "faults that training cannot find, and limits that it does not meet",
+        lambda found: "; ".join(found.findings.problems),
+        "training",
+        **_TEXT,
     ),
     "threshold": _solved(
         "thresholds", "posterior from which the decision is certain", dims=("decision",)
