@@ -154,7 +154,9 @@ def test_regimes_forty_sigma_apart():
 def test_work_does_not_grow_as_the_change_gets_rarer():
     def work(p):
         budget = Budget()
-        assert Refinement(problem(1e6, 1e6, p0=0, p=p), 1e-3, None, budget).run().width <= 1e-3
+        assert (
+            Refinement(problem(1e6, 1e6, p0=0, p=p)._model, 1e-3, None, budget).run().width <= 1e-3
+        )
         return budget.work
 
     assert work(1e-6) < 10 * work(1e-2)

@@ -1,6 +1,7 @@
 """The solver's kernels against obvious versions, and its bounds when linear algebra fails."""
 
 import time
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -10,21 +11,22 @@ from cpid._jit import kernel
 from cpid._model.kernels.belief import ONE, predict
 from cpid._model.lattice import lattice
 from cpid._solver import constants
-from cpid._solver.bellman import linear, stationary
+from cpid._solver.bellman import stationary
 from cpid._solver.bellman.chain import Chain
 from cpid._solver.bellman.groups import Groups
-from cpid._solver.bellman.linear import solve_system
 from cpid._solver.budget import Budget
+from cpid._solver.kernels import linear
 from cpid._solver.kernels.envelope import line_starts
 from cpid._solver.kernels.krylov import VECTORS, WORK, advance, krylov
+from cpid._solver.kernels.linear import System, solve_system
 from cpid._solver.mesh.error import ErrorEstimate
-from cpid._solver.mesh.refine import Refinement
+from cpid._solver.mesh.refine import Refinement, _first_rounds
 from cpid._solver.mesh.signals import Quantiser
 from cpid._solver.planes.envelope import lowest, which_lowest
 from cpid._solver.planes.facets import facets
 from cpid._threads import run_all, serial
 from tests import naive
-from tests.cases import REFERENCE, normal, problem
+from tests.cases import REFERENCE, coin, normal, problem
 from tests.helpers import beliefs, solved
 
 
@@ -38,7 +40,7 @@ def small(request):
     given = REFERENCE[request.param][0]
     # Symmetry would put successors on the faces between cells, where either cell is right.
     given = given.replace(nu=np.random.default_rng(0).dirichlet(np.full(given.M, 9)))
-    mesh = Refinement(given, 0.5, None, Budget()).run().mesh
+    mesh = Refinement(given._model, 0.5, None, Budget()).run().mesh
     chain = _chain(given, mesh)
     dense = np.zeros((given.M + 2, len(mesh), len(mesh)))
     for n, pi in enumerate(chain.nodes):
@@ -162,7 +164,7 @@ def test_bounds_hold_however_badly_the_equations_are_solved(monkeypatch, name, e
     monkeypatch.setattr(linear, "solve_system", sloppy)
     monkeypatch.setattr(constants, "POLICY_ROUNDS", 4)
     given, lower, upper = REFERENCE[name]
-    bracket = Refinement(given, 1e-3, None, Budget(max_work=0.1)).run()
+    bracket = Refinement(given._model, 1e-3, None, Budget(max_work=0.1)).run()
     assert 0 <= bracket.lower <= upper
     assert lower <= bracket.upper <= given.h(given.start)
 
@@ -212,62 +214,96 @@ def test_following_a_lattice_finds_the_lowest_plane(name, resolution):
     np.testing.assert_allclose(lowest(planes, points), (points @ planes.T).min(1), rtol=1e-13)
 
 
-@pytest.mark.parametrize("groups", [0, 5, 10**6])
-def test_sweeping_in_blocks_and_over_groups_solves_the_same_equations(monkeypatch, small, groups):
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"GROUPS_WORK": -1, "GROUPS": 0, "FEWEST_GROUPS": 5, "BLOCK_ROWS": 7},
+        {"GROUPS_WORK": -1},
+        {"THIN_ENTRIES": 0, "THIN_SIGNALS": 0},
+        {"THIN_ENTRIES": 0, "THIN_SIGNALS": 0, "THIN_HALVINGS": 0, "THIN_TRIES": 3},
+    ],
+    ids=["few groups", "many groups", "thin", "too thin"],
+)
+def test_groups_and_thin_chains_solve_the_same_equations(small, settings):
     mesh, chain, _ = small
 
-    def results(group):
+    def results():
         guess, accuracy = np.zeros_like(chain.stay), stationary.Accuracy(1e-9, 1.0)
-        found = stationary.Stationary(chain, guess, accuracy, Budget(), group)
+        found = stationary.Stationary(chain, guess, accuracy, Budget())
         found.prove()
         ((visits, _),) = found.visits(np.ones(len(mesh)))
         return found.values[:, chain.model.size], visits
 
-    values, visits = results(None)
-    monkeypatch.setattr(constants, "LARGE", 0)
-    monkeypatch.setattr(constants, "LONG_ROW", 0)
-    again, visits_again = results(mesh.ancestors(groups)[chain.order] if groups else None)
+    values, visits = results()
+    with patch.multiple(constants, **settings):
+        again, visits_again = results()
     np.testing.assert_allclose(again, values, rtol=1e-7, atol=1e-9)
     assert np.abs(visits_again - visits).sum() < 0.03 * visits.sum()
 
 
-def test_the_groups_equations_are_the_dense_ones_summed_and_inverted(small):
+def test_the_groups_equations_are_the_dense_ones_summed(small):
     mesh, chain, dense = small
     group, going = mesh.ancestors(6)[chain.order], np.arange(len(mesh)) % 3 > 0
-    scale, rows = going[:, None] * np.ones_like(chain.stay), np.flatnonzero(going).astype(np.uint32)
-    change = np.random.default_rng(0).random(scale.shape)
-    groups, member = Groups(chain.moves, scale, rows, group), np.eye(6)[group] * going[:, None]
+    scale, rows = going[:, None] * np.ones_like(chain.stay), np.flatnonzero(going)
+    groups = Groups(chain.model, chain.moves, System(scale, scale, rows), group)
+    member, steps = (
+        np.eye(6)[group] * going[:, None],
+        np.random.default_rng(0).random((6, scale.shape[1])),
+    )
+    steps[:, len(dense) :] = 0
+    steps[~member.any(0)] = 0
+    sums = np.zeros_like(steps)
     for lane, T in enumerate(dense * np.outer(going, going)):
-        inverse = np.linalg.pinv(member.T @ (np.eye(len(T)) - T) @ member)
-        step = member @ inverse @ member.T * np.triu(T, 1).sum(1)
-        np.testing.assert_allclose(
-            going * groups._still_wrong(change)[:, lane], step @ change[:, lane], 1e-7, 1e-9
-        )
-    np.testing.assert_allclose(groups._still_to_come(1.0 * going, lane), going @ step, 1e-7, 1e-9)
+        sums[:, lane] = member.T @ (np.eye(len(T)) - T) @ member @ steps[:, lane]
+        np.testing.assert_allclose(groups._stale[:, lane], np.triu(T, 1).sum(1), atol=1e-13)
+    sums[:, 0] -= member.sum(0) * (steps[:, 1 : len(dense) - 1] @ chain.model.transitions[0, 1:])
+    np.testing.assert_allclose(groups._solve(sums), steps, atol=1e-7)
 
 
-def test_groups_save_most_of_the_work_where_signals_are_weak(monkeypatch):
-    monkeypatch.setattr(constants, "LARGE", 100_000)
-    monkeypatch.setattr(constants, "GROUPS", 200)
-    given = problem(1000, 100, map(normal, (0, 0.25, -0.25)), p0=0, p=1e-3)
+@pytest.mark.parametrize(
+    ("laws", "p", "rtol", "off"),
+    [
+        (map(normal, (0, 0.25, -0.25)), 1e-3, 0.02, "THIN_ENTRIES"),
+        (map(coin, (0.5, 0.505)), 1e-5, 5e-3, "GROUPS_WORK"),
+    ],
+)
+def test_they_save_much_of_the_work_where_signals_are_weak(monkeypatch, laws, p, rtol, off):
+    monkeypatch.setattr(constants, "ANCHOR_NODES", 0)
+    given = problem(1 / p, 100, laws, p0=0, p=p)
 
     def work():
-        bracket = Refinement(given, 0.02, None, budget := Budget()).run()
-        assert bracket.width <= 0.02
+        bracket = Refinement(given._model, rtol, None, budget := Budget()).run()
+        assert bracket.width <= rtol
         return budget.work
 
-    grouped = work()
-    monkeypatch.setattr(constants, "SLOW_SWEEPS", np.inf)
-    assert grouped < 0.6 * work()
+    quick = work()
+    monkeypatch.setattr(constants, off, np.inf)
+    assert quick < 0.6 * work()
+
+
+def test_neighbours_share_an_anchor_and_no_result_depends_on_that():
+    def tilted(x):
+        return [coin(0.5), coin(x), coin(0.2)]
+
+    first = problem(41, 7, tilted(0.8))
+    neighbours = [first, problem(90, 15, tilted(0.8), c=2), problem(41, 7, tilted(0.801), p=0.052)]
+    _first_rounds.cache_clear()
+    together = [cpid.solve(given)._to_bytes() for given in neighbours]
+    assert _first_rounds.cache_info().misses == 1
+    for given, expected in zip(neighbours, together, strict=True):
+        _first_rounds.cache_clear()
+        assert cpid.solve(given)._to_bytes() == expected
 
 
 def test_a_near_miss_is_made_good_with_the_last_of_the_budget(monkeypatch):
-    given, rtol = REFERENCE["fig2b"][0], 7e-4
-    Refinement(given, rtol, None, ample := Budget()).run()
+    monkeypatch.setattr(constants, "ANCHOR_NODES", 0)
+    monkeypatch.setattr(constants, "AIM", (1.05, 1.05))
+    model, rtol = REFERENCE["fig2b"][0]._model, 1e-3
+    Refinement(model, rtol, None, ample := Budget()).run()
 
     def converged():
         budgets = (Budget(max_work=share * ample.work) for share in np.linspace(0.8, 1.2, 9))
-        return np.array([Refinement(given, rtol, None, b).run().width <= rtol for b in budgets])
+        return np.array([Refinement(model, rtol, None, b).run().width <= rtol for b in budgets])
 
     trying = converged()
     monkeypatch.setattr(constants, "NEAR_MISS", 1)
@@ -304,8 +340,7 @@ def test_a_failure_on_any_thread_is_raised(monkeypatch):
 
 def test_threads_change_no_result(monkeypatch):
     monkeypatch.setenv("NUMBA_NUM_THREADS", "3")
-    monkeypatch.setattr(constants, "LARGE", 200_000)
-    monkeypatch.setattr(constants, "LONG_ROW", 30)
+    monkeypatch.setattr(constants, "GROUPS_WORK", -1)
     given = problem(regimes=map(normal, (0, 1, -1)))
 
     def results():

@@ -8,10 +8,16 @@ Modules read these when they run, and pass them to kernels, so an edit here comp
 
 MOST_ROUNDS = 80
 """A guard: the budget ends a solve long before this."""
-SLACK = 0.006
-"""The share of `rtol` that each bound gives up so that its inequality can be checked outright."""
-AIM, AIM_WITH_SIGNALS = 0.95, 0.85
-"""Aim at this share of `rtol`, as a near miss costs a round. Two meshes are less predictable."""
+SLACK = 0.006, 0.018
+"""The share of `rtol` that each bound gives up so that its inequality can be checked outright.
+
+The second is for slow chains, where more nodes cost less than more sweeps.
+"""
+AIM = 0.95, 0.85
+"""Aim at this share of `rtol`, as a near miss costs a round.
+
+The second is for slow chains and for signals that are refined too, which are less predictable.
+"""
 LEAST_STEP = 1.12
 """A round that narrows the gap by a smaller factor is not worth building."""
 GAIN, GAIN_RANGE = 1.2, (0.9, 2.0)
@@ -20,16 +26,21 @@ HEADROOM = 1.3
 """A round may cost this factor more than foreseen, and is made only if the mesh can grow by it."""
 NEAR_MISS = 1.1
 """A bracket within this factor of `rtol` needs only a little growth, so it gets no HEADROOM."""
-FEW_STATES = 4
-"""Up to this many states the rounds' time counts most, and beyond it the cells' memory."""
-GROWTH = 4.7, 2.3
-"""The factor by which nodes grow in a round, with few states and with more."""
+GROWTH = 4.7
+"""The factor by which nodes grow in a round."""
 MOST_GROWTH, MOST_SIGNAL_GROWTH = 2.5, 3
 """Nodes may overshoot GROWTH by the first factor, and signals grow by at most the second."""
-TINY_MESH, TINY_GROWTH = 40, 3
-"""With fewer nodes a round costs the same whatever its size, so they grow this much faster."""
-SEED_NODES = 30
+SEED_NODES = 80
 """A mesh starts with about this many, placed for a typical V, which saves the first rounds."""
+
+# The anchor
+
+ANCHOR_STEPS, ANCHOR_LAW_STEPS = 2, 8
+"""Its lattice's steps from one power of two to the next, and between the two most alike laws."""
+ANCHOR_NODES, ANCHOR_ROUNDS = 600, 10
+"""It stops beyond either. On a larger mesh, changing its actions costs what its rounds save."""
+ANCHOR_WORK, ANCHOR_MEMORY = 0.5, 0.05
+"""A solve with a smaller budget has no anchor, as an anchor cannot know of that budget."""
 
 # Rough rounds only steer, and skip the proof that would be most of their work.
 
@@ -38,19 +49,17 @@ FEW_STEPS, FEW_SWEEPS = 200, 18
 """Where the chain takes more steps or sweeps, a small residual still leaves a large error."""
 ROUGH_WORK = 0.02
 """After this share of the budget every round is proven, in case the next is cut short."""
-ROUGH_RESIDUAL = 0.01
+ROUGH_RESIDUAL = 0.03
 """A rough solve shrinks the residual by this factor."""
 SMALL_MESH, SMALL_ROUNDS, SETTLED = 500, 3, 0.01
 """A small mesh has a poor guess, so its policy is improved until only this share changes."""
 
 # Which cells to halve
 
-PRIOR_COUNT = 4.0, 1.0
-"""A cell's neighbours count as this many of its own points, with few states and with more."""
-CLOSING = 0.3, 0.5
+PRIOR_COUNT = 4.0
+"""A cell's neighbours count as this many of its own points."""
+CLOSING = 0.3
 """Cells are halved at an existing node down to this share of the error that earns a new one."""
-REUSE = 1.3
-"""An edge that already has a node costs nothing to split, so it counts as this much longer."""
 
 # V away from the start
 
@@ -88,7 +97,7 @@ SIGNAL_FLOOR, SIGNAL_CLOSING = 0.03, 0.15
 
 # Solving one chain
 
-POLICY_ROUNDS, MOST_SWEEPS = 100, 1000
+POLICY_ROUNDS, MOST_SWEEPS = 1000, 1000
 """Guards. If either is reached, the bounds are moved out by what is left unsolved."""
 OVERRUN = 0.25
 """A round may overrun the budget by this share, since giving up wastes all of it."""
@@ -99,15 +108,24 @@ A change of action upsets the planes far more than it gains.
 """
 FITS_CACHE = 20_000
 """With more rows, they are ordered for locality as well as for quick convergence."""
-LARGE, LONG_ROW = 8_000_000, 150
-"""In entries: where sweeps are shared among cores. That takes more sweeps, so it must repay."""
-BLOCKS, PIECES = 24, 8
-"""A shared sweep goes a block at a time. Fewer blocks use staler values, and more wait longer."""
-SLOW_SWEEPS, GROUPS = 20, 500
-"""Once a round has needed more sweeps, large chains with long rows are also solved over groups.
-
-With short rows, that would cost as much as the sweeps that it saves.
-"""
+BANDS = 1024, 16
+"""To a unit of log-odds, in the order of rows: up to FITS_CACHE, and beyond."""
+THIN_SIGNALS, THIN_ENTRIES = 48, 100_000
+"""With more of both, corrections come from a *thin* chain, whose signals are merged."""
+THIN_HALVINGS, THIN_RESIDUAL = 4, 0.05
+"""It has 2 to this power of signals. Shrinking its residual further would not help the true one."""
+THIN_TRIES = 20
+"""If so many of its corrections do not solve the true chain, it is too unlike that."""
+SLOW_SWEEPS, GROUPS_WORK = 70, 2e7
+"""A chain is slow if it needs more sweeps. It gets groups if the excess would cost this work."""
+GROUPS, FEWEST_GROUPS = 40, 500
+"""Times the root of the rows, over the signals. Beyond three states, factoring more is too slow."""
+GROUPED_RESIDUAL = 0.01
+"""Actions are improved again once the residual has shrunk by this factor, as that upsets it."""
+BLOCK_ROWS = 12_000
+"""Those sweeps follow each other a block apart, so that its rows are still in the cache."""
+SWEEPS_A_CORRECTION = 3
+"""Sweeps are cheap beside the groups' equations and the Krylov method's own passes."""
 LONG_HORIZON = 256
 """Beyond this many steps V^N may be V for all that `rtol` can tell, so V is solved too."""
 BYTES_A_STAGE, WORK_A_STAGE = 8_000, 100_000

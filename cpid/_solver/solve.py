@@ -102,27 +102,27 @@ def solve_quietly(
         return sampled()
     if horizon is not None and is_short(model, horizon):
         # Here the mesh serves only `value_lower` and the control variate.
-        refinement = Refinement(problem, rtol, horizon, budget)
-        return to_solution(refinement, refinement.run(work=0.3), listed=True)
+        refinement = Refinement(model, rtol, horizon, budget, problem.is_hypothesis_test)
+        return to_solution(problem, refinement, refinement.run(work=0.3), listed=True)
     few = model.size <= constants.MOST_FOR_HULLS
     if not (few or forced or _mesh_may_reach(problem, rtol, horizon, budget)):
         return sampled()
     kept = constants.KEPT_FOR_SAMPLING * budget.max_work
     kept *= not forced and kept >= constants.FIRST_STAGE
-    refinement = Refinement(problem, rtol, horizon, budget)
+    refinement = Refinement(model, rtol, horizon, budget, problem.is_hypothesis_test)
     bracket = refinement.run(kept=kept)
     if kept and not bracket.meets(max(rtol, constants.WORTH_SAMPLING), model):
         other = sampled()
         if other.risk_upper - other.risk_lower < bracket.upper - bracket.lower:
             return other
-    return to_solution(refinement, bracket, listed=False)
+    return to_solution(problem, refinement, bracket, listed=False)
 
 
 def _mesh_may_reach(problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> bool:
     """Refine a little, and see how much work `rtol` would take if the gap fell as it should."""
     model = problem._model
     trial = Budget(budget.max_memory, min(constants.TRIAL_MESH_WORK, 0.1 * budget.max_work))
-    bracket = Refinement(problem, rtol, horizon, trial).run()
+    bracket = Refinement(model, rtol, horizon, trial).run()
     budget.spend(1e9 * trial.work)
     if bracket.meets(rtol, model):
         return True

@@ -13,14 +13,13 @@ import numpy as np
 
 from cpid._jit.simd import aligned
 from cpid._solver import constants
-from cpid._solver.bellman import linear
 from cpid._solver.bellman.chain import Chain
-from cpid._solver.bellman.groups import Groups
+from cpid._solver.bellman.linear import Equations
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.bellman import Iterate, Terms, review, take_step
-from cpid._solver.kernels.krylov import VECTORS, WORK, krylov
+from cpid._solver.kernels.krylov import VECTORS, WORK
 from cpid._solver.kernels.linear import System
-from cpid._types import Floats, Ints
+from cpid._types import Bools, Floats
 
 
 class Accuracy(NamedTuple):
@@ -39,9 +38,13 @@ class Stationary:
         guess: Floats,
         accuracy: Accuracy,
         budget: Budget,
-        group: Ints | None = None,
+        sweeps: int = 0,
+        continues: Bools | None = None,
     ) -> None:
-        """Give each row a `group` of nearby ones if sweeps alone would be slow."""
+        """`sweeps` are as many as a correction took on a coarser mesh.
+
+        The first actions are the best for the guess, unless `continues` gives them.
+        """
         model, (count, lanes) = chain.model, guess.shape
         self._chain, self._budget, self._risk = chain, budget, accuracy.risk
         given, by_state = (
@@ -70,17 +73,17 @@ class Stationary:
         )
         self.values, self.continues, self.proven = state.values, state.continues, False
         shrink = np.full(lanes, constants.ROUGH_RESIDUAL)
-        self._review(improve=True, first=True)
-        self._groups: Groups | None = None
-        if group is not None:
-            self._groups = Groups(chain.moves, state.scale, self._rows, group)
-            budget.spend(4 * chain.sweep_cost + constants.GROUPS**3 * lanes / 4)
-        self.first_sweeps = self._correct(shrink)
-        for _ in range(constants.SMALL_ROUNDS):
-            if (
-                count >= constants.SMALL_MESH
-                or self._review(improve=True) <= constants.SETTLED * count
-            ):
+        if continues is not None:
+            moves = chain.stay[:, model.size] < 1 - chain.rounding
+            state.continues[:] = state.lower_continues[:] = continues & moves
+        self._review(improve=continues is None, first=True)
+        self._equations = Equations(chain, budget, sweeps)
+        self.sweeps = 0
+        """The most that a correction took."""
+        self._correct(shrink)
+        poor_guess = count < constants.SMALL_MESH or continues is not None
+        for _ in range(constants.SMALL_ROUNDS * poor_guess):
+            if self._review(improve=True) <= constants.SETTLED * count:
                 break
             self._correct(shrink)
 
@@ -96,7 +99,7 @@ class Stationary:
             # The lanes of regime 0 inherit what is wrong with those of the changed states.
             inherited = excess[before:size].max() * min(1, chain.model.running.max() / self._risk)
             excess[:before] = np.maximum(excess[:before], inherited)
-            self._correct(np.maximum(0.5 / excess, 1e-8))
+            self._correct(0.5 / excess)
         if changes or not state.excess.max() <= 1:
             self._repair()
         self.values[:, size] = np.maximum(self.values[:, size] * (1 - chain.rounding), 0)
@@ -109,16 +112,12 @@ class Stationary:
         self._rows = self._state.rows[:listed]
         return changes
 
-    def _correct(self, shrink: Floats) -> int:
-        """Shrink each lane's residual by its factor, and return the sweeps that took."""
-        chain, state, cost = self._chain, self._state, self._chain.sweep_cost
-        most = int(min(max(self._spare_work() * 1e9 / cost, 20), constants.MOST_SWEEPS))
-        solver = krylov(self._vectors, shrink, chain.model.size, most)
-        system = System(state.residual, state.scale, self._rows)
-        (self._groups or linear).solve_system(chain.moves, system, solver)
-        take_step(state, self._terms)
-        self._budget.spend((int(solver.sweeps[0]) + 4) * cost)
-        return int(solver.sweeps[0])
+    def _correct(self, shrink: Floats) -> None:
+        """Shrink each lane's residual by its factor."""
+        system = System(self._state.residual, self._state.scale, self._rows)
+        sweeps = self._equations.solve(system, self._vectors, shrink, self._spare_work())
+        take_step(self._state, self._terms)
+        self.sweeps = max(self.sweeps, sweeps)
 
     def _spare_work(self) -> float:
         return self._budget.left + constants.OVERRUN * self._budget.max_work
@@ -150,12 +149,4 @@ class Stationary:
 
     def visits(self, arrivals: Floats) -> Iterator[tuple[Floats, Floats]]:
         """The expected number of steps taken from each row, with the values that follow them."""
-        chain, count = self._chain, len(arrivals)
-        # What has spread over many rows is small in the solver's norm, but not in its sum.
-        shrink = np.array([min(0.02, 0.2 / count**0.5)])
-        solver = krylov(np.empty((VECTORS, count, 1)), shrink, 0, constants.MOST_SWEEPS)
-        scale = self._state.scale[:, chain.model.size].copy()
-        system = System(arrivals, scale, self._rows)
-        visits = (self._groups or linear).count_visits(chain.moves, system, solver)
-        self._budget.spend(int(solver.sweeps[0]) * chain.sweep_cost)
-        yield np.where(np.isfinite(visits), np.abs(visits), 0), self.values
+        yield self._equations.visits(System(arrivals, self._state.scale, self._rows)), self.values

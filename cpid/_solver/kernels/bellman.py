@@ -127,9 +127,7 @@ def _review_upper(state: Iterate, terms: Terms) -> None:
         alpha, stopping = load(state.values, n, lanes), load(costs.stopping, n, lanes)
         residual, scale = stopping - alpha, zero
         if state.continues[n]:
-            # Where regime 0 is unlikely, its slack is seldom paid.
-            paid = costs.step[n, np.uint64(terms.size)]
-            allowed = fma(paid / (costs.unchanged[n] + 0.01), unchanged, worth)
+            allowed = worth + load(costs.leeway, n, lanes)
             error = terms.rounding * absolute(alpha)
             slack = terms.slack * allowed + 4.0 * error
             need = load(state.onward, n, lanes) - alpha

@@ -34,8 +34,7 @@ class Marking(NamedTuple):
     floor: float
     """The smallest probability that is worth telling from 0."""
     closing: float
-    reuse: float
-    """The last two are as in `constants`."""
+    """As in `constants`."""
 
 
 class Errors(NamedTuple):
@@ -176,7 +175,7 @@ def halve_all(tree: Tree, errors: Errors, bar: float, closing: bool, marking: Ma
             continue
         if tree.counts[1] + 2 > len(errors.error):
             return False
-        low, high = _longest_edge(tree, errors, cell, marking.reuse)
+        low, high = _longest_edge(tree, errors, cell)
         u, v = tree.corners[cell, low], tree.corners[cell, high]
         node = node_between(tree, u, v) if may_be_split(tree, u, v) else 0
         if not node:
@@ -202,9 +201,7 @@ def _has_split_edge(tree: Tree, cell: Unsigned) -> bool:
 
 
 @inline
-def _longest_edge(
-    tree: Tree, errors: Errors, cell: Unsigned, reuse: float
-) -> tuple[Unsigned, Unsigned]:
+def _longest_edge(tree: Tree, errors: Errors, cell: Unsigned) -> tuple[Unsigned, Unsigned]:
     """Its slots, the older node's first; they are the same if no edge has any length."""
     best = np.uint64(0)
     for a in range(1, len(tree.size)):
@@ -212,7 +209,6 @@ def _longest_edge(
             u, v = tree.corners[cell, a], tree.corners[cell, b]
             step, fall = _edge(errors, u, v)
             score = abs(total(step * fall))
-            score *= 1 + (reuse - 1) * may_be_split(tree, u, v)
             # The slots ride in the score's last bits, so that choosing needs no branch.
             marked = np.float64(score).view(np.uint64) & ~np.uint64(1023) | np.uint64(a << 5 | b)
             best = max(best, marked)

@@ -22,12 +22,14 @@ _SPREAD = np.sum([(np.arange(64) >> k & 1) << k * np.arange(5)[:, None] for k in
 
 
 class Costs(NamedTuple):
-    """By row. The first two are rows of values."""
+    """By row. The first three are rows of values."""
 
     step: Floats
     """Of going on for one step."""
     stopping: Floats
     """Of stopping with the best decision; the lower bound's lane holds h."""
+    leeway: Floats
+    """What a plane's slack may be in proportion to: in an unlikely state it is seldom paid."""
     decision: Ints
     quitting: Floats
     """The chance that the controller stops where it would go on."""
@@ -43,7 +45,6 @@ class Rows(NamedTuple):
     """Each node's row."""
     nodes: Floats
     costs: Costs
-    stay: Floats
 
 
 class ModelArrays(NamedTuple):
@@ -54,15 +55,15 @@ class ModelArrays(NamedTuple):
     stopping: Floats
 
 
-def sweep_order(nodes: Floats, fits_cache: int) -> Ints:
+def sweep_order(nodes: Floats, bands: int) -> Ints:
     keys = np.empty(len(nodes), np.int64)
-    _sweep_keys(nodes, fits_cache, keys)
+    _sweep_keys(nodes, bands, keys)
     keys.sort()
     return keys & (1 << _NODE_BITS) - 1
 
 
 @leaf
-def _sweep_keys(nodes: Floats, fits_cache: int, keys: Ints) -> None:
+def _sweep_keys(nodes: Floats, bands: int, keys: Ints) -> None:
     """Sort keys: a band of the odds of no change, a Z-order curve within it, and the node.
 
     Beliefs drift away from e_0, so a sweep starts with those that have drifted furthest. The curve
@@ -70,7 +71,6 @@ def _sweep_keys(nodes: Floats, fits_cache: int, keys: Ints) -> None:
     """
     count, size = nodes.shape
     axes = min(size - 2, 4)
-    bands = 4 if count > fits_cache and size > 2 else 2**16 // 64
     for n in range(count):
         changed = 1e-12
         for i in range(1, size):
@@ -79,13 +79,15 @@ def _sweep_keys(nodes: Floats, fits_cache: int, keys: Ints) -> None:
         curve = 0
         for axis in range(axes):
             curve |= _SPREAD[axes, int(63.9 * nodes[n, 1 + axis] / changed)] << axis
+        if axes == 1:
+            curve = int((2**18 - 1) * nodes[n, 1] / changed)
         keys[n] = (band << 18 | curve >> max(0, 6 * axes - 18)) << _NODE_BITS | n
 
 
 @leaf
 def arrange(model: ModelArrays, order: Ints, rows: Rows) -> None:
     """Write nodes' rows, and rows' beliefs and costs."""
-    (tree, rank, nodes, costs, _), size = rows, len(rows.tree.size)
+    (tree, rank, nodes, costs), size = rows, len(rows.tree.size)
     for n in range(len(order)):
         node = np.uint64(order[n])
         rank[node], running, unchanged = n, 0.0, 0.0
@@ -102,6 +104,7 @@ def arrange(model: ModelArrays, order: Ints, rows: Rows) -> None:
         quits = costs.quitting[n] = costs.quitting[n] * rules_out
         for i in range(size):
             costs.stopping[n, i] = stopping = model.stopping[i, decision]
+            costs.leeway[n, i] = 1.5 * running / (size * (nodes[n, i] + 0.003))
             costs.step[n, i] = (1 - quits) * model.running[i] + quits * stopping
         costs.step[n, size], costs.stopping[n, size] = running, h
         costs.decision[n], costs.unchanged[n] = decision, unchanged
@@ -114,6 +117,7 @@ def fill_moves(
     signals: tuple[Floats, Floats],
     successors: Places,
     moves: Moves,
+    stays: Floats,
     start: int,
     stop: int,
 ) -> None:
@@ -128,7 +132,7 @@ def fill_moves(
         descend(rows.tree, successors, first * count, end * count)
         for move in range(first * count, end * count):
             prefetch(rows.tree.corners, successors.cell[move] * size)
-        _connect(rows, successors.cell, moves, first, end)
+        _connect(rows, successors.cell, moves, stays, first, end)
 
 
 @inline
@@ -150,7 +154,7 @@ def _successors(predicted: Floats, direction: Floats, mass: Floats, moves: Moves
 
 
 @inline
-def _connect(rows: Rows, cell: Ints, moves: Moves, start: int, stop: int) -> None:
+def _connect(rows: Rows, cell: Ints, moves: Moves, stays: Floats, start: int, stop: int) -> None:
     """Given their cells, find the rows that a range of rows move to, and the chances of staying."""
     count, size, corners = np.uint64(len(moves.laws)), len(moves.size), rows.tree.corners
     for n in range(np.uint64(start), np.uint64(stop)):
@@ -172,4 +176,4 @@ def _connect(rows: Rows, cell: Ints, moves: Moves, start: int, stop: int) -> Non
                     stay = fma(
                         moves.weight[entry], staying * chances(moves, move, move - first), stay
                     )
-        store(rows.stay, n, stay)
+        store(stays, n, stay)

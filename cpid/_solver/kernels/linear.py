@@ -1,4 +1,4 @@
-"""Gauss-Seidel sweeps of a chain's equations under the Krylov method, on one core."""
+"""Gauss-Seidel sweeps of a chain's equations under the Krylov method."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,13 @@ class System(NamedTuple):
 
 
 @leaf
-def solve_on_one_core(moves: Moves, system: System, solver: Krylov) -> None:
+def solve_system(moves: Moves, system: System, solver: Krylov) -> None:
+    """The solver's work vector holds x where it has no equation, and ends up with the rest of x."""
     x, (b, scale, rows) = solver.vectors[WORK], system
-    sweep(moves, x, scale, b, rows, x)
+    sweep(moves, x, scale, b, rows)
     drop_known(moves, scale, x)
     while advance(solver):
-        sweep(moves, x, scale, b[:0], rows, x)
+        sweep(moves, x, scale, b[:0], rows)
 
 
 @leaf
@@ -35,15 +36,10 @@ def drop_known(moves: Moves, scale: Floats, x: Floats) -> None:
 
 
 @leaf
-def copy_rows(moves: Moves, source: Floats, rows: Ints, out: Floats) -> None:
-    for n in rows:
-        store(out, n, load(source, n, moves.lanes))
-
-
-@leaf
-def count_on_one_core(
+def count_visits(
     moves: Moves, system: System, solver: Krylov, work: Floats, visits: Floats
 ) -> None:
+    """Solve x = b + x T in the lower bound's lane: each row's visits, from arrivals in `work`."""
     going = True
     while going:
         going = next_push(system.scale, solver, work, visits)

@@ -89,14 +89,14 @@ def go_on(moves: Moves, step: Floats, values: Floats, out: Floats, start: int, s
 
 
 @leaf
-def sweep(moves: Moves, x: Floats, scale: Floats, b: Floats, rows: Ints, out: Floats) -> None:
-    """Gauss-Seidel, if `out` is x. An empty b stands for 0."""
+def sweep(moves: Moves, x: Floats, scale: Floats, b: Floats, rows: Ints) -> None:
+    """Gauss-Seidel. An empty b stands for 0."""
     for n in rows:
         old = load(x, n, moves.lanes)
         change = _expected(moves, n, x) - old
         if len(b):
             change = change + load(b, n, moves.lanes)
-        store(out, n, fma(load(scale, n, moves.lanes), change, old))
+        store(x, n, fma(load(scale, n, moves.lanes), change, old))
 
 
 @leaf

@@ -76,7 +76,12 @@ class Mesh:
 
     def copy(self) -> "Mesh":
         mesh = Mesh.__new__(Mesh)
-        arrays = {key: getattr(self.tree, key).copy() for key in ("counts", *_OF_NODES, *_OF_CELLS)}
+        used = (
+            {"counts": 2}
+            | dict.fromkeys(_OF_NODES, len(self))
+            | dict.fromkeys(_OF_CELLS, self.cells)
+        )
+        arrays = {key: getattr(self.tree, key)[:rows].copy() for key, rows in used.items()}
         mesh.tree = self.tree._replace(**arrays)
         return mesh
 

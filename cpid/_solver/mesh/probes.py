@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from cpid._model.problem import Problem
+from cpid._model.model import Model
 from cpid._solver import constants
 from cpid._solver.kernels.bisection import (
     read_probes,
@@ -20,10 +20,9 @@ from cpid._types import Floats
 class Probes:
     """On one mesh. After `read`, `low` and `high` hold the bounds."""
 
-    def __init__(self, problem: Problem, mesh: Mesh) -> None:
-        model = problem._model
+    def __init__(self, model: Model, changed: bool, mesh: Mesh) -> None:
         count = constants.PROBES_A_DIMENSION * (model.size - 2) + 32 + len(mesh) // 4
-        rest = others(model.size, problem.is_hypothesis_test)[:count]
+        rest = others(model.size, changed)[:count]
         self._mesh, self._allowed = mesh, constants.GAP_ELSEWHERE.get(model.size, 0.0)
         self._points = np.concatenate([model.start[None], rest])
         self.places = mesh.locate(self._points)

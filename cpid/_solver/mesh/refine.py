@@ -2,21 +2,21 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from cpid._model.model import Outcomes
-from cpid._model.problem import Problem
+from cpid._model.model import Model, Outcomes
 from cpid._solver import constants
 from cpid._solver.bellman.chain import Chain, width
-from cpid._solver.bellman.linear import is_long
 from cpid._solver.bellman.stationary import Accuracy, Stationary
 from cpid._solver.bellman.truncated import Truncated
 from cpid._solver.bracket import Bracket, better, negligible
 from cpid._solver.budget import Budget
 from cpid._solver.kernels.bisection import Marking
 from cpid._solver.kernels.tree import MOST_CELLS
+from cpid._solver.mesh.anchor import Anchor
 from cpid._solver.mesh.cells import Mesh
 from cpid._solver.mesh.error import ErrorEstimate
 from cpid._solver.mesh.probes import Probes
@@ -24,7 +24,7 @@ from cpid._solver.mesh.seed import seed
 from cpid._solver.mesh.signals import Quantiser
 from cpid._solver.proof import MeshProof, is_free
 from cpid._text import percent
-from cpid._types import Floats
+from cpid._types import Bools, Floats
 
 
 class _Round(NamedTuple):
@@ -43,28 +43,32 @@ class _Excess(NamedTuple):
 class Refinement:
     """One problem's meshes, and what the last round learnt."""
 
-    def __init__(self, problem: Problem, rtol: float, horizon: int | None, budget: Budget) -> None:
-        self.problem, self.rtol, self.horizon, self.budget = problem, rtol, horizon, budget
-        self.model = model = problem._model
+    def __init__(
+        self, model: Model, rtol: float, horizon: int | None, budget: Budget, changed: bool = False
+    ) -> None:
+        """With `changed`, V matters only on the face pi_0 = 0, as in a hypothesis test."""
+        self.changed = changed
+        self.model, self.rtol, self.horizon, self.budget = model, rtol, horizon, budget
         self.quantiser = Quantiser(model.space, rtol, budget)
         self.stop_at_once, self.c = float(model.h(model.start)), model.least_c
         self.negligible, self.largest_cost = negligible(model), float(model.stopping.max())
         self.risk = 0.5 * self.stop_at_once or self.c
         self.expected = 1.0
         """The width that the next round should reach."""
-        self.asked, self.excess = 1.0, math.inf
+        self.asked, self.excess, self.gain = 1.0, math.inf, constants.GAIN
         self.sampling_error = 0.0
         """What the last round's bounds allowed for the sampling of the laws."""
         self.sweeps = 0
-        """The most that any round's rough values took."""
+        """The most that any correction took."""
         floor = max(1e-12, min(model.hidden.hazard, self.c / max(self.largest_cost, self.c)))
-        many = model.size > constants.FEW_STATES
-        self.growth = constants.GROWTH[many]
-        choices = constants.CLOSING[many], constants.REUSE
-        self.marking = Marking(constants.PRIOR_COUNT[many], floor, *choices)
-        self.mesh = Mesh(model.size) if many or self.quantiser.refinable else seed(problem, floor)
+        self.marking = Marking(constants.PRIOR_COUNT, floor, constants.CLOSING)
+        self.mesh = (
+            Mesh(model.size) if self.quantiser.refinable else seed(model.size, changed, floor)
+        )
         self.values = np.zeros((len(self.mesh), width(model.size)))
         """At the mesh's nodes."""
+        self.continues: Bools | None = None
+        """By node: the actions to try first, if they are a better guess than the values."""
 
     def run(
         self, *, work: float = math.inf, best: Bracket | None = None, kept: float = 0.0
@@ -74,6 +78,7 @@ class Refinement:
         So much work is `kept` for the sampled method while that would do better.
         """
         budget, current = self.budget, None
+        self._follow_anchor()
         until = min(budget.work + work, budget.max_work)
         for count in range(constants.MOST_ROUNDS):
             if current is None:
@@ -118,6 +123,39 @@ class Refinement:
             best = replace(best, lower=0.0, upper=0.0)
         return replace(best, values=self.mesh.extend(best.values))
 
+    def lead(self) -> Self:
+        """As an anchor: refine until the mesh is large, or one more round should reach `rtol`."""
+        for left in range(constants.ANCHOR_ROUNDS, -1, -1):
+            current = self._solve(rough=self._may_be_rough())
+            excess = self._excess(current, None)
+            near = self._way_to_go(max(excess))[1] == 1
+            if near or not left or len(self.mesh) > constants.ANCHOR_NODES:
+                self._learn(max(excess), excess.start * self.rtol)
+                break
+            if not self._refine(current, excess, math.inf):
+                break
+        self.mesh, self.continues = self.mesh.copy(), current.solved.continues[current.chain.rank]
+        return self
+
+    def _follow_anchor(self) -> None:
+        """Where early rounds are much of the work, and no budget could cut them short."""
+        budget, model = self.budget, self.model
+        if self.horizon is not None or self.quantiser.refinable or not constants.ANCHOR_NODES:
+            return
+        roomy = budget.left > constants.ANCHOR_WORK and budget.max_memory > constants.ANCHOR_MEMORY
+        if roomy and model.size <= constants.MOST_FOR_HULLS and self.largest_cost < 1e100 * self.c:
+            anchor = _first_rounds(
+                Anchor.of(model, self.quantiser.signals), self.rtol, self.changed
+            )
+            self.mesh, self.continues = anchor.mesh.copy(), anchor.continues
+            self.values, self.risk = self.c * anchor.values, self.c * anchor.risk
+            self.expected, self.gain, self.sweeps = anchor.expected, anchor.gain, anchor.sweeps
+            budget.spend(1e9 * anchor.budget.work)
+
+    @property
+    def _is_slow(self) -> bool:
+        return self.sweeps > constants.SLOW_SWEEPS
+
     def _may_be_rough(self) -> bool:
         """Whether to skip the next round's proof, which would be most of its work."""
         return (
@@ -129,8 +167,10 @@ class Refinement:
         )
 
     def _solve(self, *, rough: bool) -> _Round:
-        problem, mesh = self.problem, self.mesh
-        accuracy = Accuracy(constants.SLACK * max(self.rtol, self.expected), self.risk)
+        mesh = self.mesh
+        accuracy = Accuracy(
+            constants.SLACK[self._is_slow] * max(self.rtol, self.expected), self.risk
+        )
         largest = max(self.largest_cost, self.risk)
         quitting = accuracy.slack * min(1, self.c / largest) * self.risk / largest
         chain = Chain(self.model, mesh, self.quantiser.signals, max(quitting, 1e-10))
@@ -138,19 +178,20 @@ class Refinement:
         guess = mesh.extend(self.values).take(chain.order, axis=0)
         solved: Stationary | Truncated
         if self.horizon is None:
-            slow = self.sweeps > constants.SLOW_SWEEPS and is_long(chain.moves)
-            group = mesh.ancestors(constants.GROUPS)[chain.order] if slow else None
-            solved = Stationary(chain, guess, accuracy, self.budget, group)
-            self.sweeps = max(self.sweeps, solved.first_sweeps)
+            first = None if self.continues is None else self.continues[chain.order]
+            solved = Stationary(chain, guess, accuracy, self.budget, self.sweeps, first)
+            self.continues = None
+            self.sweeps = max(self.sweeps, solved.sweeps)
         else:
             solved = Truncated(chain, self.horizon, guess, accuracy, self.budget)
-        current = _Round(chain, solved, Probes(problem, mesh))
+        current = _Round(chain, solved, Probes(self.model, self.changed, mesh))
         self._finish(current, prove=not rough or self.sweeps > constants.FEW_SWEEPS)
         return current
 
     def _finish(self, current: _Round, *, prove: bool) -> None:
         if prove and isinstance(current.solved, Stationary):
             current.solved.prove()
+            self.sweeps = max(self.sweeps, current.solved.sweeps)
         self.values = current.solved.values.take(current.chain.rank, axis=0)
         current.probes.read(self.values)
 
@@ -200,7 +241,7 @@ class Refinement:
     def _excess(self, current: _Round, best: Bracket | None) -> _Excess:
         """Also update the guess at the risk."""
         lower, upper = (best.lower, best.upper) if best else (0.0, self.stop_at_once)
-        if not current.solved.proven:
+        if best is None or not current.solved.proven:
             # A rough value may be NaN. `max` and `min` then return their first argument.
             lower = max(lower, float(current.probes.low[0]))
             upper = min(upper, float(current.probes.high[0]))
@@ -250,7 +291,7 @@ class Refinement:
             # Rough values keep some of the last round's gap, but the error estimate does not.
             gap = float((weights * (probes.high - probes.low)).sum())
             explained = (beliefs.total + by_signals) / gap if gap > 0 else 0.0
-            worst *= min(explained / (1 - 4 * constants.SLACK), 1)
+            worst *= min(explained / (1 - 4 * constants.SLACK[self._is_slow]), 1)
             if not (worst > 1 and explained > 0.1):
                 return False
 
@@ -268,29 +309,35 @@ class Refinement:
         if (beliefs.total > goal or not changed) and room > 1:
             wanted = goal / beliefs.total if 0 < goal < beliefs.total else factor
             changed |= beliefs.halve_worst(
-                wanted, min(room, constants.MOST_GROWTH * self._growth()), self.marking
+                wanted, min(room, constants.MOST_GROWTH * constants.GROWTH), self.marking
             )
         return changed
 
-    def _growth(self) -> float:
-        """While the mesh is tiny, a round costs the same whatever its size."""
-        tiny = (
-            len(self.mesh) < constants.TINY_MESH
-            and self.model.size <= 3
-            and not self.quantiser.refinable
-        )
-        return self.growth * (constants.TINY_GROWTH if tiny else 1)
-
     def _next_factor(self, excess: float, width: float) -> float:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
-        step = math.log(self._growth()) * 2 / max(self.model.size - 1, 2)
-        aim = constants.AIM_WITH_SIGNALS if self.quantiser.refinable else constants.AIM
-        distance = math.log(max(excess / aim, constants.LEAST_STEP))
-        wanted = distance / max(1, math.ceil(distance / step - 0.4))
-        # Halving does somewhat better than its model says: learn by how much from the last round.
-        gain, (least, most) = constants.GAIN, constants.GAIN_RANGE
-        if self.asked < 0.6 and width < 0.1:
-            gain = min(max(math.log(excess / self.excess) / math.log(self.asked), least), most)
-        self.asked, self.excess = math.exp(-wanted / gain), excess
+        distance, rounds = self._way_to_go(excess)
+        wanted = distance / rounds
+        self._learn(excess, width)
+        self.asked, self.excess = math.exp(-wanted / self.gain), excess
         self.expected = min(1, excess * self.rtol * math.exp(-wanted))
         return self.asked
+
+    def _way_to_go(self, excess: float) -> tuple[float, int]:
+        """The log of the factor by which the gap must narrow, and the rounds that should take."""
+        step = math.log(constants.GROWTH) * 2 / max(self.model.size - 1, 2)
+        aim = constants.AIM[self.quantiser.refinable or self._is_slow]
+        distance = math.log(max(excess / aim, constants.LEAST_STEP))
+        return distance, max(1, math.ceil(distance / step - 0.4))
+
+    def _learn(self, excess: float, width: float) -> None:
+        """Halving does somewhat better than its model says: the last round shows by how much."""
+        self.gain = constants.GAIN if self.asked < 1 else self.gain
+        if self.asked < 0.6 and width < 0.1 and excess > 0:
+            least, most = constants.GAIN_RANGE
+            gain = math.log(excess / self.excess) / math.log(self.asked)
+            self.gain = min(max(gain, least), most)
+
+
+@lru_cache(maxsize=128)
+def _first_rounds(anchor: Anchor, rtol: float, changed: bool) -> Refinement:
+    return Refinement(anchor.model(), rtol, None, Budget(), changed).lead()

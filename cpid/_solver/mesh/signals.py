@@ -114,7 +114,7 @@ class Quantiser:
             finer |= self._lengthen(min(math.sqrt(by_helix / for_helix), growth))
         wanted = 0.9 * goal / estimate.total if estimate.total > 0 else 1
         floor, closing = constants.SIGNAL_FLOOR, constants.SIGNAL_CLOSING
-        marking = Marking(0.0, floor, closing, constants.REUSE)
+        marking = Marking(0.0, floor, closing)
         halved = wanted < 1 and estimate.halve_worst(wanted, growth, marking)
         self._budget.spend(self._passing_work)
         if finer or halved:

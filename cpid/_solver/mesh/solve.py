@@ -7,6 +7,7 @@ import numpy as np
 
 from cpid._model.kernels.rule import Rules
 from cpid._model.model import Model
+from cpid._model.problem import Problem
 from cpid._model.rule import make_rule, make_shared_rule
 from cpid._solver import constants
 from cpid._solver.bracket import Bracket
@@ -18,7 +19,9 @@ from cpid._solver.planes.facets import facets
 from cpid._types import Floats
 
 
-def to_solution(refinement: Refinement, bracket: Bracket, *, listed: bool) -> MeshSolution:
+def to_solution(
+    problem: Problem, refinement: Refinement, bracket: Bracket, *, listed: bool
+) -> MeshSolution:
     """With `listed`, R* and the rule come from listing every history, and not from the mesh."""
     model, horizon, budget = refinement.model, refinement.horizon, refinement.budget
     stages = bracket.stages() if bracket.stages and not listed else [bracket.planes]
@@ -29,7 +32,7 @@ def to_solution(refinement: Refinement, bracket: Bracket, *, listed: bool) -> Me
     build = _by_decision if model.size <= constants.MOST_FOR_HULLS or listed else _shared
     rule, kept = build(model, stages, horizon, budget)
     return MeshSolution(
-        problem=refinement.problem,
+        problem=problem,
         rtol=refinement.rtol,
         horizon=horizon,
         risk_lower=float(bracket.lower),
