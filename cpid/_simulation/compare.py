@@ -149,7 +149,8 @@ def compare_on_paths(
             row |= {rate: found[rate], f"{rate}_se": found[f"{rate}_se"]}
         for rate, total in zip(RATES, paired, strict=True):
             row[f"{rate}_paired_se"] = mean_and_error(tally.paths, *total)[1]
-        lengths = [study.run_length(rival, i, plan.truth) for i in range(solution.problem.M + 1)]
+        regimes, was_set = range(solution.problem.M + 1), rules.get(name, 0) is None
+        lengths = [study.run_length(rival, i, plan.truth, was_set) for i in regimes]
         row["run_length"], row["run_length_se"] = np.transpose(lengths)
         row["delay_quantiles"] = found["delay_quantiles"]
         rows[name] = row | (tally.per_path(sampler) if plan.per_path else {})

@@ -50,7 +50,7 @@ class Study:
 
     @property
     def _fewer(self) -> int:
-        """A rival's paths for this work, so few that it takes less time than the optimal rule."""
+        """The paths for setting a threshold: so few that a rival is no slower than the optimum."""
         return max(self.plan.most_paths // 5, min(self.plan.most_paths, 4_000))
 
     def _sampler(self, stream: int, truth: Any = None, regime: int | None = None) -> Sampler:
@@ -95,15 +95,21 @@ class Study:
         aim = None if rate is None else float(rate)
         return rule.tuned(aim, self.solution.risk_upper, sampler, paths, self.ticker).level
 
-    def run_length(self, rival: Rival | None, regime: int, truth: Any) -> tuple[float, float]:
-        """The mean time to the alarm and its standard error; NaN if it is too long to measure."""
+    def run_length(
+        self, rival: Rival | None, regime: int, truth: Any, was_set: bool = False
+    ) -> tuple[float, float]:
+        """The mean time to the alarm and its standard error; NaN if it is too long to measure.
+
+        A threshold that `was_set` is known no better than its paths allow, so it gets no more.
+        """
         if regime == 0 and self.solution.problem.is_hypothesis_test:
             return math.nan, math.nan
         aim = self.plan.run_length if rival and self.plan.run_length != OPTIMAL else 0
         fewest = max(_FEWEST_STEPS, _STEPS_A_PATH * int(aim or 0))
         each, most = max(1, _STEPS_A_PATH // getattr(rival, "slowness", 1)), self.plan.most_paths
-        paths = most if rival is None else self._fewer
-        limits = paths, max(each * paths, fewest), max(each * most, fewest) // _PILOT
+        paths = self._fewer if was_set else most
+        steps = each * min(paths, most // 2 if rival else most)
+        limits = paths, max(steps, fewest), max(each * most, fewest) // _PILOT
         work = partial(self._measure, rival, self._sampler(_RUN_LENGTHS, truth, regime), *limits)
         if isinstance(rival, OwnRule):
             with serial():
