@@ -60,7 +60,7 @@ _ALARM_IS_ON = 3
 @reading_options
 def monitor(
     source: str, data: str, select: tuple[str, ...], exit_status: bool, **given: Any
-) -> int:
+) -> None:
     """Run the rule of a rule file, a spec or a store on DATA: a file, or - for a live pipe."""
     from cpid._watch.watcher import Watcher
 
@@ -81,5 +81,6 @@ def monitor(
     elif not running.alarms.total():
         (note if settings.as_json else say)(f"no alarm in {running.rows:,} rows")
     if exit_status and (on or (running.alarms.total() and not settings.hold)):
-        return _ALARM_IS_ON
-    return int(bool(watcher.outbox.unsent) and not settings.state)
+        raise click.exceptions.Exit(_ALARM_IS_ON)
+    if watcher.outbox.unsent and not settings.state:
+        raise click.exceptions.Exit(1)

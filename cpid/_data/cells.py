@@ -28,6 +28,9 @@ _NUMBER = re.compile(
     rf"(?:(?:e|d(?=[+-]))(?P<power>[+-]?\d+))?(?: ?(?P<after>[%‰{_MONEY}]|(?-i:{UNIT})))?",
     re.IGNORECASE,
 )
+_PLAIN = re.compile(r"-?\d{1,20}(?:\.\d{1,20})?")
+_LABEL = re.compile(r"\d+[A-Za-z]|\(\d\d?\)")
+"""On their own, "1A" and "(2)" are more likely labels than numbers."""
 _GROUPED = {
     ".": re.compile(r"[1-9]\d{0,2}(?:\.\d{3})+"),
     ",": re.compile(r"[1-9]\d{0,2}(?:,\d{3})+|[1-9]\d?(?:,\d\d)+,\d{3}"),
@@ -131,16 +134,16 @@ def is_number(cell: str) -> bool:
     >>> [is_number(cell) for cell in ("1,5", "$1 200.5", "3 ms", "12O", "-", "1.2.2020", "1A")]
     [True, True, True, False, False, False, False]
     """
-    # On their own, "1A" and "(2)" are more likely labels.
-    return parse_number(cell) is not None and not re.fullmatch(r"\d+[A-Za-z]|\(\d\d?\)", cell)
+    return bool(_PLAIN.fullmatch(cell) or (parse_number(cell) and not _LABEL.fullmatch(cell)))
 
 
 def has_unit(cell: str) -> bool:
-    return bool((number := parse_number(cell)) and re.fullmatch(UNIT, number.sign))
+    number = None if _PLAIN.fullmatch(cell) else parse_number(cell)
+    return bool(number and re.fullmatch(UNIT, number.sign))
 
 
 def is_time(cell: str) -> bool:
-    return len(cell) < 60 and bool(_TIME.fullmatch(cell))
+    return len(cell) < 60 and not _PLAIN.fullmatch(cell) and bool(_TIME.fullmatch(cell))
 
 
 def is_typed(cell: str) -> bool:

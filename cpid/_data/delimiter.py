@@ -59,7 +59,7 @@ def find_delimiter(
     if len(plain) > 1 or lines[-1:] == plain[-1:]:  # or else the rows themselves begin with #
         lines = plain
     fits, found = {}, set()
-    for mark in (*_MARKS, ONE_COLUMN, WHITESPACE):
+    for mark in (*filter("".join(lines).__contains__, _MARKS), ONE_COLUMN, WHITESPACE):
         rows = [split_line(line, mark, options.quote_mark) for line in lines[:120]]
         if fit := _fit(rows, mark):
             fits[mark] = fit

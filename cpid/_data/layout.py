@@ -91,11 +91,12 @@ class _Table:
         self.rows, self._clues, self._options = rows, clues, options
         self._codes = set(map(fold, options.missing))
         body = [row.cells for row in rows if any(map(self._is_value, row.cells))]
-        body = [cells for cells in body if not self._is_named(cells)] or [r.cells for r in rows]
+        body = [c for k, c in enumerate(body) if k > 20 or not self._is_named(c)]
+        body = body or [row.cells for row in rows]
         self._indented = not any(cells[0] for cells in body[-3:])
         body = body[min(len(body) // 2, 50) :]
         self.width = width = max(Counter(map(len, body)).items(), key=lambda pair: pair[::-1])[0]
-        body = [cells for cells in body if len(cells) == width][: max(10, 3000 // width)]
+        body = [cells for cells in body if len(cells) == width][: max(10, 400 // width)]
         self.used = max((k + 1 for k in range(width) if any(c[k] for c in body)), default=1)
         """The width without the empty columns at the end."""
         columns = [[c[k] for c in body if not self._is_absent(c[k])] for k in range(width)]
@@ -112,7 +113,11 @@ class _Table:
             self.start -= 1
 
     def _is_absent(self, cell: str) -> bool:
-        return is_absent(cell) or is_sheet_error(cell) or fold(cell) in self._codes
+        return (
+            is_absent(cell)
+            or is_sheet_error(cell)
+            or (bool(self._codes) and fold(cell) in self._codes)
+        )
 
     def _is_value(self, cell: str) -> bool:
         return is_typed(cell) or fold(cell) in self._clues.symbols
@@ -155,9 +160,10 @@ class _Table:
         if not 0 <= k < len(self.rows) or len(cells := self.rows[k].cells) != self.width:
             return False
         words = [j for j in range(self.used) if j not in self.typed and cells[j]]
-        later = [row.cells for row in self.rows[k + 1 :] if len(row.cells) == self.width]
-        later = [row for row in later if not self.typed or self.is_data(Row(0, row))] * bool(words)
-        return any(row[j] == cells[j] and not is_half_day(row[j]) for row in later for j in words)
+        words = [j for j in words if not is_half_day(cells[j])]
+        later = (row for row in self.rows[k + 1 :] if len(row.cells) == self.width)
+        alike = (row for row in later if any(row.cells[j] == cells[j] for j in words))
+        return any(not self.typed or self.is_data(row) for row in alike)
 
     def candidates(self, filled: list[Row]) -> Iterator[Row]:
         """The rows at the top, and the last comments above the data, as NumPy writes its header."""
@@ -268,6 +274,7 @@ class _Table:
     def header(self, heading: Row, below: list[Row]) -> tuple[Header, str]:
         """The names, each over its own column, and a remark if that took a guess."""
         names, remark, row_names = heading.cells, "", self._options.row_names
+        below = below[: 1 if len(names) >= self.used and names[0] else None]
         data = [row for row in below if len(row.cells) == self.width and self.is_data(row)] or below
         if self._is_dated(heading):
             names = ["time" if is_time(n) else "AM/PM" if is_half_day(n) else n for n in names]

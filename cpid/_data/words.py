@@ -2,13 +2,14 @@
 
 import unicodedata
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from cpid._columns import fold
-from cpid._data.cells import distinct, is_absent, is_missing, is_number, is_numeric, is_sheet_error
+from cpid._data.cells import distinct, is_absent, is_missing, is_number, is_sheet_error
 from cpid._data.options import ReadOptions
 from cpid._types import Ints
 
@@ -20,7 +21,8 @@ def is_text(cells: pa.Array, options: ReadOptions, *, mixed: bool = False) -> bo
 
     With `mixed`, so is a column of few values of which many are words, such as "warm-up", 1, 2.
     """
-    if is_numeric(cells):
+    with suppress(pa.ArrowException):
+        cells[:_ENOUGH].cast(pa.float64(), safe=False)
         return False
     different, which = distinct(cells[:_ENOUGH])
     codes, counts = set(map(fold, options.missing)), np.bincount(which)

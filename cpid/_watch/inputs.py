@@ -81,12 +81,9 @@ class Input:
         may_grow, self._earlier_faults = not (self.piped or batch), self.faults - self._passed_over
 
         def whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
-            # The end of a pipe with no clock ends its last line, which could never be known again.
+            dated = bool(seen.clock)
             return self.seam.through(
-                chunks,
-                lambda: bool(not self.piped or self.reader.clock or self._signals.stop),
-                may_grow=may_grow or bool(seen.clock),
-                may_overlap=bool(seen.clock),
+                chunks, self._may_wait, may_grow=may_grow or dated, may_overlap=dated
             )
 
         with ExitStack() as stack:
@@ -97,15 +94,24 @@ class Input:
             for block in stack.enter_context(closing(self._blocks(isinstance(file, live.Pipe)))):
                 if not since:
                     since, self.seam.head = time.monotonic(), reader.account.head.decode("latin-1")
-                    seen.begin(reader.names, settings, may_grow=may_grow)
+                    seen.begin(
+                        reader.names, settings, may_grow=may_grow, follows=self.seam.continues
+                    )
                 seen.hold(block)
                 late = seen.is_ahead or time.monotonic() - since > _LONGEST_HOLD
                 if (seen.is_sure or (self.piped and reader.live and late)) and not self.release():
                     break
             else:
                 self.release()
+        self.seam.ended &= not self._signals.stop
         if since:
             self._sum_up()
+
+    def _may_wait(self) -> bool:
+        """The end of a pipe with no clock ends its last line, which could never be known again."""
+        return bool(
+            not self.piped or self._signals.stop or self.reader.clock or self.seam.names_clock
+        )
 
     def release(self) -> bool:
         """Hand on the rows that are held. False if no more are wanted."""

@@ -3,8 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 from cpid._errors import InputError
 from cpid._text import note
@@ -23,25 +22,31 @@ Samples = dict[str, dict[tuple[Any, ...], float]]
 """By metric, and then by the values of its labels."""
 
 
-@contextmanager
-def served(address: str, samples: Callable[[], Samples]) -> Iterator[None]:
-    try:
-        from prometheus_client import CollectorRegistry, core, start_http_server
-    except ImportError:
-        raise InputError("--metrics needs prometheus-client: pip install 'cpid[monitor]'") from None
-    if not (found := re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", address)) or int(found[2]) > 65535:
-        raise InputError(f"--metrics: must be PORT or HOST:PORT, not {address!r}")
+class _Collector(NamedTuple):
+    samples: Callable[[], Samples]
 
-    def collect() -> Iterator[Any]:
-        for name, values in samples().items():
+    def collect(self) -> Iterator[Any]:
+        from prometheus_client import core
+
+        for name, values in self.samples().items():
             kind = core.CounterMetricFamily if name.endswith("_total") else core.GaugeMetricFamily
             family = kind(f"cpid_{name}", METRICS[name][0], labels=METRICS[name][1])
             for labels, value in values.items():
                 family.add_metric(["" if each is None else str(each) for each in labels], value)
             yield family
 
+
+@contextmanager
+def served(address: str, samples: Callable[[], Samples]) -> Iterator[None]:
+    try:
+        from prometheus_client import CollectorRegistry, start_http_server
+    except ImportError:
+        raise InputError("--metrics needs prometheus-client: pip install 'cpid[monitor]'") from None
+    if not (found := re.fullmatch(r"(?:\[?(.+?)\]?:)?(\d{1,5})", address)) or int(found[2]) > 65535:
+        raise InputError(f"--metrics: must be PORT or HOST:PORT, not {address!r}")
+
     registry, host = CollectorRegistry(), found[1] or "127.0.0.1"
-    registry.register(SimpleNamespace(collect=collect))
+    registry.register(_Collector(samples))
     try:
         server, _ = start_http_server(int(found[2]), host, registry)
     except OSError as error:

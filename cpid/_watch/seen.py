@@ -53,13 +53,18 @@ class Seen:
         place = {"count": self.count, "digest": self._digest, "first": self._first}
         return {"kind": self.clock, "columns": self._columns, "rows": rows} | place
 
-    def begin(self, columns: list[str], settings: Settings, *, may_grow: bool) -> None:
-        """An input starts. With no clock, it can only be the last one again if it `may_grow`."""
+    def begin(
+        self, columns: list[str], settings: Settings, *, may_grow: bool, follows: bool = False
+    ) -> None:
+        """An input starts. With no clock, it can only be the last one again if it `may_grow`.
+
+        One that `follows` the last repeats none of its rows.
+        """
         self._own_columns, self._may_grow = list(map(fold, columns)), may_grow
         self._fleet, self._remembers = bool(settings.by), settings.resumes
         self._held, self._read, self._sum, self._tick = Spool(), 0, np.uint64(0), np.nan
         self._before = self.count, self._digest, self._first
-        self._known = self._remembered()
+        self._known = self._remembered()[: 0 if follows else None]
         self._found: list[tuple[int, int, int]] = []
         self._anchors: dict[int, float] = {}
         self._grown = self._decided = self._alike = False

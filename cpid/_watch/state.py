@@ -55,6 +55,7 @@ def understood(path: str | None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+        advice = "; give --adopt to carry on with this rule" * ("another problem" in str(error))
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}{advice}") from None
     except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
         raise InputError(f"{path}: state: it is damaged ({error})") from None
