@@ -81,7 +81,7 @@ class Input:
         may_grow, self._earlier_faults = not (self.piped or batch), self.faults - self._passed_over
 
         def whole_lines(chunks: Iterable[bytes]) -> Iterator[bytes]:
-            dated = bool(seen.clock)
+            dated = bool(seen.clock) or self.seam.names_clock
             return self.seam.through(
                 chunks, self._may_wait, may_grow=may_grow or dated, may_overlap=dated
             )
