@@ -200,19 +200,21 @@ def test_bad_input_is_refused_before_any_work(pumps, tmp_path, change, message):
     assert not (tmp_path / "store").exists()
 
 
+@pytest.mark.acceptance
 def test_the_recorded_risk_of_recordings_from_the_model_is_the_bayes_risk(tmp_path):
     rng = np.random.default_rng(0)
-    for k in range(250):
+    for k in range(1000):
         healthy, true = rng.geometric(PROBLEM["p"]) - 1, rng.integers(1, 3)
         states = np.repeat([0, true], [healthy, 30])
         means, names = (np.array([law[key] for law in LAWS])[states] for key in ("mean", "name"))
         write(tmp_path / f"{k}.csv", rng.normal(means), names)
     row = evaluate(Spec.load(saved(tmp_path / "spec.toml", STATED)), [()], pytest.fail)[()]
     assert (
-        abs(row["recorded_risk"] - row["risk"]) < 3 * row["recorded_risk_se"] < 0.25 * row["risk"]
+        abs(row["recorded_risk"] - row["risk"]) < 3 * row["recorded_risk_se"] < 0.12 * row["risk"]
     )
 
 
+@pytest.mark.filterwarnings("ignore:the rule has no regime named leak")
 def test_what_each_kind_of_recording_costs(tmp_path, sweep):
     folder = tmp_path / "served"
     folder.mkdir()
@@ -259,3 +261,53 @@ def test_init_writes_a_spec_for_the_files(pumps, tmp_path, monkeypatch):
     invoke("init", "--data", "pumps/old_00.csv", "--column", "flow", "--where", "state=ok")
     for spec in ("specs/a.toml", "sweep.toml", ROOT / "sweeps" / "recorded.toml"):
         assert "Configurations" in invoke("run", spec, "--store", "store", "--dry-run").stdout
+
+
+@pytest.mark.acceptance
+def test_recordings_in_s3(trained, monkeypatch):
+    from moto.server import ThreadedMotoServer
+    from s3fs import S3FileSystem
+
+    (moto := ThreadedMotoServer("127.0.0.1", 0, verbose=False)).start()
+    monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{moto.get_host_and_port()[1]}")
+    S3FileSystem.clear_instance_cache()
+    try:
+        (s3 := S3FileSystem()).mkdir("plant")
+        for path in trained.glob("*.csv"):
+            s3.pipe(f"plant/{path.name}", path.read_bytes())
+        urls = {key: f"s3://plant/{DATA[key][0]}" for key in ("train", "test")}
+        spec = Spec.load(TRAINED | {"data": DATA | urls})
+        row = evaluate(spec, [(0,)], pytest.fail)[0,]
+        stored = cpid.open_store(trained / "store").isel(run_length=0)
+        assert list(row["recording_events"]) == stored.recording_events.values.tolist()
+        s3.rm("plant/new_09.csv")
+        with pytest.raises(cpid.SweepError, match=r"s3://plant/new_09\.csv: does not exist"):
+            evaluate(spec, [(0,)], pytest.fail)
+        with pytest.raises(cpid.InputError, match="matches no file"):
+            _ = Spec.load({"data": {"train": "s3://plant/none*"}}).digests
+    finally:
+        moto.stop()
+        S3FileSystem.clear_instance_cache()
+
+
+@pytest.mark.acceptance
+def test_a_classifier_of_ones_own_a_fleet_and_run_lengths_in_time(pumps, sweep):
+    from sklearn.linear_model import LogisticRegression
+
+    for age in ("old", "new"):
+        tables = [
+            pd.read_csv(path).assign(
+                pump=path.stem, time=pd.date_range("2026", periods=700, freq="h")
+            )
+            for path in sorted(pumps.glob(f"{age}_*.csv"))
+        ]
+        pd.concat(tables).sort_values("time", kind="stable").to_csv(pumps / age, index=False)
+    data = DATA | {"train": pumps / "old", "test": pumps / "new", "by": "pump"}
+    grid = {"model": ["gaussian", LogisticRegression()], "run_length": ["2d", "30d"]}
+    results = sweep({"data": data, "grid": grid})
+    assert (results.status == 1).all() and (results.recorded_changes == 4).all()
+    assert results.cpid.table().run_length.tolist() == ["2d", "30d"] * 2
+    one = results.isel(model=1).sel(run_length="2d").load()
+    expected = cpid.backtest(one.cpid.solution(), pumps / "new", label="state", by="pump")
+    assert one.recorded_false_alarms == expected.false_alarms
+    assert one.recorded_delay == expected.delays.mean()

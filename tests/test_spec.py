@@ -146,6 +146,7 @@ def test_blocks_are_longer_where_that_spares_drawing_slow_paths_again():
         return len(plan_blocks(Spec.load({"problem": slow, "grid": grid} | more)))
 
     values = {"start": 0.1, "stop": 0.9, "num": 16}
+    assert count({"cusum_threshold": [1, 2, 3], "p": [0.01, 0.02]}) == 2
     assert count({"c": values}) == count({"nu_1": values}) == 3
     assert (
         count({"p": values | {"start": 0.01, "stop": 0.02}})

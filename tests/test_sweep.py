@@ -297,6 +297,7 @@ def test_a_rule_of_ones_own_is_imported_only_to_run_it(sweep, tmp_path):
     np.testing.assert_array_equal(sweep(spec, "object").rule_risk, expected)
 
 
+@pytest.mark.acceptance
 def test_a_scipy_law_of_ones_own(sweep):
     class Mix(stats.rv_continuous):
         def _pdf(self, x, m):

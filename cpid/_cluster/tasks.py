@@ -9,6 +9,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
+from cpid._errors import InputError
 from cpid._spec import own
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
@@ -59,7 +60,10 @@ def code_version() -> str:
 
 def check_inputs(spec: Spec) -> None:
     """Before any work: the user's own rules can be made, and the recordings can be read."""
-    _ = spec.digests
+    for name, digest in spec.digests.get("code", {}).items():
+        # Finding a user's spec's digests has imported its code, but nothing has a stored spec's.
+        if spec.stored_digests and own.load(name, spec.folder) != digest:
+            raise InputError(f"{name}: has changed since the sweep began")
     if spec.own_code and not spec.trained:
         spec.grid.check(
             lambda index: spec.stated(spec.grid.settings(index)).made_rules(), "problem"

@@ -1,48 +1,72 @@
 """What can be found wrong with a spec's [train] and its recordings before any work starts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import pandas as pd
 
 from cpid._backtest.labels import check_labels
+from cpid._columns import plain_label
+from cpid._data.frames import with_numbers
+from cpid._data.reader import Reader
 from cpid._errors import InputError
 from cpid._fitting.samples import column_names
 from cpid._fitting.tables import Labelled
-from cpid._recorded.replay import read_observed, read_recording
+from cpid._recorded.replay import observing, opened
 from cpid._recorded.training import deciding, modelling
 from cpid._spec.configuration import Trained
 from cpid._spec.grid import Index
 from cpid._spec.spec import Spec
 
+_MOST_LABELS = 1000
+
+
+def spelt(labels: Any) -> list[str]:
+    """The different ones, as regimes are named: 1 and 1.0 are the same."""
+    different = with_numbers(pd.Series(pd.unique(labels)), each=False).dropna()
+    return list(dict.fromkeys(str(plain_label(label)) for label in different))
+
 
 def check_recordings(spec: Spec) -> None:
-    """Each file is read whole, and only its different labels are kept."""
+    """Each file is read to its end, a block at a time, and only its different labels are kept."""
     assert spec.data
-    labels: dict[frozenset[object], Labelled] = {}
-    for table in _trained_tables(spec) if spec.trained else _stated_tables(spec):
-        if table.labels is not None:
-            different = table.labels.drop_duplicates().reset_index(drop=True)
-            labels.setdefault(frozenset(different.dropna()), Labelled(table.name, None, different))
-    # Whatever labels the training rows have become a trained rule's regimes.
-    names = [str(x) for each in labels for x in each] if spec.trained else spec.grid.first.names
-    try:
-        check_labels(names, list(labels.values()), spec.data.before)
-    except InputError as error:
-        raise InputError(f"data.{error}") from None
+    labels: dict[str, None] = {}
+    labelled = spec.data.label is not None
 
+    def scan(kind: str, opener: Callable[..., Reader]) -> list[str]:
+        """The last file's columns."""
+        for name in spec.digests[kind]:
+            with opened(spec, name, opener) as reader:
+                for block in reader.blocks():
+                    labels.update(dict.fromkeys(spelt(block.columns[0]) if labelled else ()))
+                    if len(labels) > _MOST_LABELS:
+                        raise InputError(
+                            f"{name}: has more than {_MOST_LABELS:,} labels; see data.label"
+                        )
+        return reader.names[labelled:]
 
-def _stated_tables(spec: Spec) -> Iterator[Labelled]:
-    return (read_observed(spec, name, spec.grid.first) for name in spec.recordings)
-
-
-def _trained_tables(spec: Spec) -> Iterator[Labelled]:
     def check(index: Index) -> None:
         configuration = Trained.of(spec.grid.base, spec.grid.settings(index))
         modelling(spec, configuration), deciding(configuration)
 
-    spec.grid.check(check, "train")
-    _, wanted = modelling(spec, Trained.of(spec.grid.base, spec.grid.settings(spec.grid.origin)))
-    first, *others = spec.digests["train"]
-    yield (table := read_recording(spec, first, wanted))
-    yield from (read_recording(spec, name, wanted) for name in others)
-    observed = table.observed.iloc[:, : -1 if wanted.by else None]
-    wanted = wanted._replace(width=observed.shape[1], names=column_names(observed))
-    yield from (read_recording(spec, name, wanted) for name in spec.digests["test"])
+    if spec.trained:
+        spec.grid.check(check, "train")
+        _, wanted = modelling(
+            spec, Trained.of(spec.grid.base, spec.grid.settings(spec.grid.origin))
+        )
+        columns = scan("train", partial(Reader, wanted=wanted))[: -1 if wanted.by else None]
+        # Whatever labels the training rows have become the rule's regimes.
+        regimes = list(labels) or ["before"]
+        if spec.data.test:
+            names = column_names(pd.DataFrame(columns=columns))
+            scan("test", partial(Reader, wanted=wanted._replace(width=len(columns), names=names)))
+    else:
+        regimes = list(spec.grid.first.names)
+        scan("test", observing(spec, spec.grid.first))
+    try:
+        check_labels(
+            regimes, [Labelled("", None, pd.Series([*labels], dtype=object))], spec.data.before
+        )
+    except InputError as error:
+        raise InputError(f"data.{error}") from None

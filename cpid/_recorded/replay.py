@@ -1,6 +1,7 @@
 """Reading a spec's recordings, one at a time, and replaying rules on them."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -18,32 +19,31 @@ from cpid._spec.data import fetched
 from cpid._spec.spec import Spec
 
 
-def _read(spec: Spec, name: str, opener: Callable[..., Reader]) -> tuple[Any, Any]:
-    """The reader, and all that it read."""
+@contextmanager
+def opened(spec: Spec, name: str, opener: Callable[..., Any]) -> Iterator[Any]:
+    """A reader of one recording."""
     assert spec.data
     digest = spec.digests["test"].get(name) or spec.digests["train"][name]
     with fetched(name, spec.folder, digest) as path:
         reader = opener(path, options=spec.data.options)
         reader.place = name
-        return reader, read_frame(reader)
+        yield reader
 
 
 def read_recording(spec: Spec, name: str, wanted: Wanted | None = None) -> Labelled:
     """As `train` reads it."""
     assert spec.data
     wanted = wanted or Wanted(spec.data.columns, label=spec.data.label, by=spec.data.by)
-    _, frame = _read(spec, name, partial(Reader, wanted=wanted))
-    return labelled(name, as_fitted(frame, wanted, spec.data.options), wanted)
+    with opened(spec, name, partial(Reader, wanted=wanted)) as reader:
+        return labelled(name, as_fitted(read_frame(reader), wanted, spec.data.options), wanted)
 
 
-def read_observed(spec: Spec, name: str, problem: Problem) -> Labelled:
-    """As `backtest` reads it, for a rule that has this problem."""
+def observing(spec: Spec, problem: Problem) -> Callable[..., Observations]:
+    """Opens a file as `backtest` does, for a rule that has this problem."""
     assert spec.data
     # A trained rule knows its columns, among them any that only explain the chosen ones.
     columns = () if problem._scoring and problem.columns else spec.data.columns
-    more: Any = {"columns": columns, "label": spec.data.label, "by": spec.data.by}
-    reader, frame = _read(spec, name, partial(Observations, problem, **more))
-    return Labelled(name, *reader.split(frame))
+    return partial(Observations, problem, columns=columns, label=spec.data.label, by=spec.data.by)
 
 
 def observed_by(rule: Solution) -> Hashable:
@@ -62,7 +62,8 @@ def replay_rules(
     assert spec.data
     data, counts = spec.data, [list[Counts]() for _ in rules]
     for name in spec.recordings:
-        table = read_observed(spec, name, rules[0].problem)
+        with opened(spec, name, observing(spec, rules[0].problem)) as reader:
+            table = Labelled(name, *reader.split(read_frame(reader)))
         replays = replay_table(rules, table, before=data.before, hold=data.hold, by=data.by)
         for own, rule, replay, stated in zip(counts, rules, replays, costs, strict=True):
             own.append(Counts.of(replay, rule.problem.M, None if data.by else stated))

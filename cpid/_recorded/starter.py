@@ -12,11 +12,12 @@ from cpid._data.options import ReadOptions, Wanted
 from cpid._data.reader import Reader
 from cpid._data.table import read_frame
 from cpid._errors import InputError
+from cpid._recorded.check import spelt
 from cpid._spec.data import fetched, find_recordings, read_data_table
 from cpid._spec.file import to_toml
 
 _LABELS = ("label", "state", "status", "regime", "fault", "class", "anomaly", "condition")
-_HEALTHY = ("ok", "healthy", "normal", "good", "none", "no", "false", "0", "0.0", "before")
+_HEALTHY = ("ok", "healthy", "normal", "good", "none", "no", "false", "0", "before")
 _TEXT = """\
 # A cpid spec. `cpid run` trains a rule for each point of its [grid], and replays it on recordings.
 
@@ -45,8 +46,7 @@ def starter(patterns: Sequence[str], folder: Path, given: dict[str, Any]) -> str
         label = data.label or _label(_read(path, name, Wanted(), data.options))
         if label is not None:
             frame = _read(path, name, Wanted(data.columns, label=label), data.options)
-            labels = [str(each) for each in frame.iloc[:, 0].dropna().unique()]
-            if not labels:
+            if not (labels := spelt(frame.iloc[:, 0])):
                 raise InputError(f"{name}: no row has a label in the column {label}")
             healthy = next((each for each in labels if each.lower() in _HEALTHY), labels[0])
             table |= {"label": label, "before": given.get("before", healthy)}

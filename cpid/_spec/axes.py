@@ -70,6 +70,10 @@ class Axes(NamedTuple):
         raise InputError(f"unknown key{suggestion(key, known)}")
 
 
+def changes_laws(key: str) -> bool:
+    return key in ("regimes", "hypotheses") or bool(_PARAMETER.fullmatch(key))
+
+
 def _is_part(key: str) -> bool:
     return any(form.fullmatch(key) for form in (_COST, _DELAY_COST, _WEIGHT))
 

@@ -118,6 +118,8 @@ def _matches(pattern: str, folder: str, place: str) -> list[str]:
     if not names:
         where = "" if _is_url(pattern) or Path(pattern).is_absolute() else f" in {folder}"
         raise InputError(f"{place}: {pattern!r} matches no file{where}")
+    if odd := [name for name in names if re.search("[\ud800-\udfff]", name)]:
+        raise InputError(f"{place}: the name {odd[0]!r} is not UTF-8; rename the file")
     return sorted(names)
 
 

@@ -14,7 +14,15 @@ from pydantic import Field, model_validator
 from cpid._errors import InputError
 from cpid._model.problem import Problem
 from cpid._model.validation import Number, Positive, Table, Whole, number, validate, whole_number
-from cpid._spec.axes import TRUTH, WHOLE_NUMBER_AXES, Axes, Shares, configure, is_weight
+from cpid._spec.axes import (
+    TRUTH,
+    WHOLE_NUMBER_AXES,
+    Axes,
+    Shares,
+    changes_laws,
+    configure,
+    is_weight,
+)
 from cpid._types import Floats
 
 MOST_CONFIGURATIONS = 10**7
@@ -131,6 +139,13 @@ class Grid:
     @cached_property
     def first(self) -> Problem:
         return self.problem(self.origin)
+
+    @cached_property
+    def parsed_base(self) -> Mapping[str, Any]:
+        """With its laws read once for all the configurations, if none of them changes any."""
+        if "regimes" not in self.base or any(map(changes_laws, self.keys)):
+            return self.base
+        return {**self.base, "regimes": self.first.regimes}
 
     def settings(self, index: Index) -> dict[str, Any]:
         pairs = zip(self.dimensions, index, strict=True)

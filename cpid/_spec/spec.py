@@ -199,16 +199,16 @@ class Spec:
         return bool(self.plan) and not swept and given == (None, None)
 
     def configuration(self, index: Index) -> Configuration:
-        return self.at(self.grid.settings(index))
+        settings = self.grid.settings(index)
+        if self.trained:
+            return Trained.of(self.grid.base, settings)
+        return self.stated(settings, self.grid.parsed_base)
 
-    def at(self, settings: Mapping[str, Any]) -> Configuration:
-        return Trained.of(self.grid.base, settings) if self.trained else self.stated(settings)
-
-    def stated(self, settings: Mapping[str, Any]) -> Stated:
+    def stated(self, settings: Mapping[str, Any], base: Mapping[str, Any] | None = None) -> Stated:
         if self.trained:
             raise InputError(f"{self.name}: trains its rules on recordings, and has no [problem]")
-        truth = self.simulate.truth
-        return Stated.of(self.grid.base, self.solve, self.plan, truth, self.rules, settings)
+        base, truth = base or self.grid.base, self.simulate.truth
+        return Stated.of(base, self.solve, self.plan, truth, self.rules, settings)
 
     @cached_property
     def own_code(self) -> list[str]:

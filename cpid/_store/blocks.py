@@ -19,6 +19,8 @@ from cpid._spec.spec import Spec
 from cpid._store.layout import bytes_each
 
 _SECONDS_A_BLOCK = 4.0
+# The guess at a solve may be far too low, so a block grows this long before a solve is repeated.
+_SECONDS_A_BASIS = 60.0
 _BYTES_A_BLOCK = 32 * 10**6
 _LARGEST = 1024
 # Each holds its evidence, which may be some megabytes.
@@ -84,7 +86,7 @@ def plan_blocks(spec: Spec) -> Blocks:
     longest = (
         most
         if spec.trained
-        else max(_SECONDS_A_BLOCK, seconds.basis / _REDOING) / (seconds.own + seconds.paths)
+        else max(_SECONDS_A_BASIS, seconds.basis / _REDOING) / (seconds.own + seconds.paths)
     )
     chunk = [1] * len(order)
 

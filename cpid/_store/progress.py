@@ -25,6 +25,8 @@ class Progress:
     """Those with a simulated risk far outside its bracket."""
     failures: list[tuple[str, str]]
     """The first few, with their reasons."""
+    doubtful: int = 0
+    """Trained rules with a fault that they cannot find, or a limit that they do not meet."""
 
     @property
     def total(self) -> int:
@@ -55,6 +57,11 @@ class Progress:
             f"{self.pending:,} pending",
             *self.cautions(),
         ]
+        if self.doubtful:
+            lines.append(
+                f"warning: {self.doubtful:,} missed a fault or a limit in training; see the "
+                "variable `training_problems`"
+            )
         lines += [f"failed: {where}: {reason}" for where, reason in self.failures]
         if self.failed > len(self.failures):
             lines.append(f"and {self.failed - len(self.failures):,} more; see the variable `error`")
@@ -95,6 +102,7 @@ def count_progress(
         capped=int(capped.sum()),
         implausible=int((done & ~capped & outside).sum()),
         failures=failures,
+        doubtful=int((done & (read("training_problems") != "")).sum()) if spec.trained else 0,
     )
 
 
