@@ -59,7 +59,7 @@ class OptimalRules:
         work.waiting[:], ledger = waiting, Ledger.of(self._prices, count, columns)
         with sampler.feeding(paths) as source:
             run_rules(source, paths, self._rule_set, work, ledger)
-        return Tally.of(ledger, len(self._rule_set.caps))
+        return Tally.of(ledger)
 
     def _begin(self, sampler: Sampler, first: int, count: int) -> tuple[Paths, Ints | int]:
         """A batch, and for each of its paths a bit for each rule that follows it."""

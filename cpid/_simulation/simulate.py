@@ -249,7 +249,7 @@ def _outcome(
     problem, found = solution.problem, tally.estimates()
     del found["run_length"], found["run_length_se"]
     aim = plan.reduced_standard_error or found["risk_se"] / 11
-    void = is_weighted(solution) and bool(np.ptp(problem.nu) or np.ptp(problem._c))
+    void = is_weighted(solution) and any(len(set(a.tolist())) > 1 for a in (problem.nu, problem._c))
     if not plan.as_assumed:
         found |= {name: math.nan for name in found if name.startswith("reduced")}
     elif void or (has_control(solution) and found["reduced_risk_se"] > aim):

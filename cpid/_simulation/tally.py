@@ -16,7 +16,6 @@ from cpid._simulation.kernels.sums import (
     CONFUSION,
     COST,
     DECISION,
-    DELAYS,
     MEASURES,
     SQUARES,
     STEP,
@@ -46,20 +45,26 @@ class Tally:
     """Sums over paths, for one rule or, along the first axis, for several."""
 
     sums: Floats
+    delays: Floats
+    """By bin, as far as any is used, and then by rule."""
     m: int
     kept: tuple[Floats, ...] = ()
     """A ledger's, for each batch."""
 
     @classmethod
-    def of(cls, ledger: Ledger, rules: int = 1) -> "Tally":
-        sums = ledger.sums[:, :, :rules].transpose(0, 2, 1).reshape(-1, ledger.sums.shape[1])
-        return cls(sums, ledger.prices.a.shape[1], (ledger.kept,) * bool(ledger.kept.size))
+    def of(cls, ledger: Ledger) -> "Tally":
+        sums = ledger.sums.transpose(0, 2, 1).reshape(-1, ledger.sums.shape[1])
+        delays = ledger.delays[: ledger.bins[0]].reshape(-1, len(sums)).copy()
+        return cls(sums, delays, ledger.prices.a.shape[1], (ledger.kept,) * bool(ledger.kept.size))
 
     def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.sums + other.sums, self.m, self.kept + other.kept)
+        fewer, more = sorted((self.delays, other.delays), key=len)
+        delays = more.copy()
+        delays[: len(fewer)] += fewer
+        return Tally(self.sums + other.sums, delays, self.m, self.kept + other.kept)
 
     def __getitem__(self, rule: int) -> "Tally":
-        return Tally(self.sums[rule], self.m, self.kept)
+        return Tally(self.sums[rule], self.delays[:, rule], self.m, self.kept)
 
     # The rest is for a single rule.
 
@@ -78,7 +83,7 @@ class Tally:
     def estimates(self) -> dict[str, Any]:
         """Each measure's mean and its standard error, and the quantiles of the delay."""
         n, confusion = self.paths, self.confusion
-        early, delays = float(confusion[0].sum()), self.sums[DELAYS:CONFUSION].cumsum()
+        early, delays = float(confusion[0].sum()), self.delays.cumsum()
         wrong, sums = n - early - float(confusion[1:].trace()), self.sums[:CAPPED].tolist()
         totals = {name: (n, sums[k], sums[SQUARES + k]) for k, name in enumerate(MEASURES)}
         totals["false_alarm_rate"] = n, early, early
@@ -91,8 +96,9 @@ class Tally:
             # Where the change is too rare to have been drawn, all paths cost nearly the same.
             unseen = found["reduced_risk"] / n
             found["reduced_risk_se"] = math.hypot(found["reduced_risk_se"], unseen)
-        bins = delays.searchsorted(np.multiply(QUANTILES, delays[-1] or 1))
-        return found | {"delay_quantiles": binned_delay(bins)}
+        bins = delays.searchsorted([level * (n - early) for level in QUANTILES])
+        quantiles = [binned_delay(which) if n > early else math.nan for which in bins.tolist()]
+        return found | {"delay_quantiles": np.array(quantiles)}
 
     def per_path(self, sampler: Sampler) -> dict[str, np.ndarray]:
         """The columns of `Outcome.per_path`, if the sampler's paths were kept from the first."""

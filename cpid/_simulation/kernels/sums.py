@@ -33,8 +33,7 @@ SQUARES = len(MEASURES)
 # Delays are counted in bins: one for each up to 128, and then 64 to each doubling.
 _BITS, _DOUBLINGS = 6, 18
 DELAY_BINS = (1 + _DOUBLINGS) << _BITS
-CAPPED, DELAYS = 2 * SQUARES, 2 * SQUARES + 1
-CONFUSION = DELAYS + DELAY_BINS
+CAPPED, CONFUSION = 2 * SQUARES, 2 * SQUARES + 1
 # What can be kept of a path's end. REGIME is the one in force, and BELIEF begins the belief.
 STEP, DECISION, REGIME, DELAY, COST, BELIEF = range(6)
 _RULES = REGISTER
@@ -59,6 +58,10 @@ class Ledger(NamedTuple):
     prices: Prices
     sums: Floats
     """By group, quantity and lane."""
+    delays: Floats
+    """By bin, group and lane: the paths with no false alarm. Only `bins` rows are filled in."""
+    bins: Ints
+    """One number, which grows with the longest delay."""
     kept: Floats
     """Of a single rule: a row for each path, with no columns, up to COST, or all."""
 
@@ -67,14 +70,15 @@ class Ledger(NamedTuple):
         groups, m = prices.a.shape[:2]
         sums = aligned(groups, CONFUSION + (m + 1) * m, len(_RULES))
         sums[:] = 0
-        return cls(prices, sums, np.zeros((count, columns)))
+        delays, bins = aligned(DELAY_BINS, groups, len(_RULES)), np.zeros(1, np.int64)
+        return cls(prices, sums, delays, bins, np.zeros((count, columns)))
 
 
-def binned_delay(bins: Ints) -> Floats:
-    """The delay in the middle of each bin. The last bin has no end."""
-    width = 2.0 ** np.maximum((bins >> _BITS) - 1, 0)
-    least = np.minimum(bins, bins % 2**_BITS + 2**_BITS) * width
-    return np.where(bins < DELAY_BINS - 1, least + (width - 1) / 2, np.nan)
+def binned_delay(which: int) -> float:
+    """The delay in the middle of a bin. The last bin has no end."""
+    width = 2 ** max((which >> _BITS) - 1, 0)
+    least = min(which, which % 2**_BITS + 2**_BITS) * width
+    return least + (width - 1) / 2 if which < DELAY_BINS - 1 else np.nan
 
 
 @inline
@@ -90,7 +94,7 @@ def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision
 
     A negative decision is one that the length cap forced.
     """
-    prices, sums, kept = ledger
+    prices, sums, delays, bins, kept = ledger
     pi, j, m = head(paths.belief, len(paths.size)), abs(decision) - 1, prices.a.shape[1]
     regime, delay = paths.regime[state_at(paths, n, step)], float(max(step - paths.theta[n], 0))
     if kept.shape[1] and rules:
@@ -99,6 +103,11 @@ def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision
         mine[COST] = delay * prices.c[0, regime, 0] + prices.a[0, j, regime, 0]
         for i in range(len(mine) - BELIEF):
             mine[BELIEF + i] = pi[i]
+    which, groups = _bin_of(delay), len(sums)
+    while bins[0] <= which:
+        for group in range(groups):
+            store(delays, bins[0] * groups + group, full(0.0, _RULES))
+        bins[0] += 1
     while rules:
         group = np.int64(trailing_zeros(rules)) // len(_RULES)
         bits = rules >> np.uint64(group * len(_RULES))
@@ -124,7 +133,7 @@ def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision
         _add_with_square(sums, row + 5, ones * delay)
         _add(sums, row + CONFUSION + regime * m + j, ones)
         if regime:
-            _add(sums, row + DELAYS + _bin_of(delay), ones)
+            _add(delays, which * groups + group, ones)
         if decision < 0:
             _add(sums, row + CAPPED, ones)
 
