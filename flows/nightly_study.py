@@ -30,7 +30,7 @@ def nightly_study(
 ) -> list[dict[str, object]]:
     """Return, for each run, the least delay among the rules that keep to the false-alarm rate."""
     if recurring(spec or str(STUDY), folder) is None:
-        return []  # it was skipped, as the run before is still going
+        return []  # the run before is still going, or no recording has changed
     history = cpid.open_history(folder)
     delays = history.delay.where(history.false_alarm_rate <= false_alarm_rate)
     rows: list[dict[str, object]] = [

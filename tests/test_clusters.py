@@ -101,7 +101,7 @@ def test_a_scheduler_that_dies_or_freezes_leaves_a_store_that_resumes(
         wait_for(lambda: (tmp_path / "s/status/c/0").exists() or running.done())
         if blow == signal.SIGSTOP:
             monkeypatch.setattr(roster, "_LOST_SECONDS", 1)
-            monkeypatch.setattr("cpid._cluster.connect._CLOSE_SECONDS", 0.5)
+        monkeypatch.setattr("cpid._cluster.connect._CLOSE_SECONDS", 0.5)
         empty_cluster.scheduler.send_signal(blow)
         with pytest.raises(cpid.SweepError, match=r"^the Dask scheduler .{0,30}was lost.{0,20}$"):
             running.result(120)

@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+from functools import partial
 from inspect import signature
 
 import httpx
@@ -18,6 +19,7 @@ from cpid._cluster.display import Display
 from cpid._results.history import runs_in
 from cpid._store.location import Location
 from tests.helpers import ROOT, assert_quiet, invoke, run, saved, small_spec, wait_for
+from tests.retraining import SPEC, spec_in, three_runs
 from tests.servers import NEVER, PASSWORD, free_port, scheduled
 
 NIGHTLY = small_spec(name="Every <night>", grid={"c": [1, 2]})
@@ -156,6 +158,23 @@ def test_the_flow_takes_all_that_run_sweep_takes(flows, served, cluster, small_s
     assert (xr.open_zarr(store).status == 1).all() and cluster.faults.solved() == []
     (found,) = served.runs("mapped-s")
     assert found["state_type"] == "COMPLETED" and "hunter2" not in str(found)
+
+
+def test_recurring_runs_take_new_recordings_and_publish(flows, served, cluster, tmp_path):
+    spec, runs, rule = spec_in(tmp_path), tmp_path / "runs", tmp_path / "rules" / "pump.cpid"
+    start = partial(flows.recurring, spec, runs, scheduler=cluster.address)
+    three_runs(start, served, tmp_path)
+
+    # A rule that the user has put back stays, until there is news.
+    rule.write_bytes(first := next(tmp_path.glob("rules/pump-earlier/*")).read_bytes())
+    assert start() is None and rule.read_bytes() == first
+    cluster.faults.order()
+    saved(spec, SPEC | {"publish": SPEC["publish"] | {"recorded_missed": 0}})
+    last = max(runs.glob("*.zarr"))
+    assert start() == str(last) and rule.read_bytes() != first
+    assert cluster.faults.solved() == []
+    (last / "status/c/0").unlink()
+    assert start() == str(last) and (xr.open_zarr(last).status == 1).all()
 
 
 def test_a_server_that_is_not_there_ends_nothing(cluster, tmp_path, monkeypatch, capsys):

@@ -1,12 +1,13 @@
 """Commands about sweeps: run, status, compare and schedule."""
 
+import shlex
 from typing import Any
 
 import click
 
 from cpid._cli.output import say, say_table
 from cpid._process import collect_rarely
-from cpid._text import note
+from cpid._text import note, table_lines
 
 workers_option = click.option(
     "--workers", type=click.IntRange(1), help="How many to start. Default: one for each core."
@@ -35,16 +36,22 @@ timeout_option = click.option(
 @click.option("--reuse", metavar="OLD_STORE", help="Copy the configurations that this store has.")
 @click.option("--retry-failed", is_flag=True, help="Compute again the configurations that failed.")
 @click.option("--fail-fast", is_flag=True, help="Stop at the first failure.")
-def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) -> int:
-    """Solve and simulate every configuration of SPEC. Run it again to resume."""
+@click.option("--publish", is_flag=True, help="Then act on the spec's [publish] table.")
+def run(
+    spec: str, store: str, no_prefect: bool, dry_run: bool, publish: bool, **options: Any
+) -> int:
+    """Compute every configuration of SPEC. Run it again to resume."""
     collect_rarely()
     from cpid._cluster.job import Job
     from cpid._cluster.options import Options
+    from cpid._cluster.publish import publish_best, read_policy
     from cpid._run import execute
     from cpid._spec.spec import Spec
     from cpid._store.summary import first_rows
 
     job = Job(Spec.load(spec), store, Options(**options))
+    if publish:
+        read_policy(job.spec)
     if dry_run:
         say(*job.forecast())
         return 0
@@ -57,6 +64,12 @@ def run(spec: str, store: str, no_prefect: bool, dry_run: bool, **options: Any) 
         say(f"{job.reused:,} were copied from {options['reuse']}")
     if progress.failed:
         say("Add --retry-failed to try those again")
+    if publish:
+        done = publish_best(job.spec, job.location)
+        say("", *done.lines, *table_lines(done.table), "")
+    elif job.spec.publish:
+        say("No rule was published; add --publish, or use cpid schedule")
+    say(f"See the report: cpid report {shlex.quote(str(job.location))}")
     say(f"Open the results: import xarray; results = xarray.open_zarr({str(job.location)!r})")
     return int(progress.failed > 0)
 

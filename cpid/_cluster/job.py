@@ -12,6 +12,7 @@ from cpid._cluster import tasks
 from cpid._cluster.display import Display, Log
 from cpid._cluster.managers import manager_class
 from cpid._cluster.options import Options
+from cpid._cluster.publish import read_policy
 from cpid._errors import InputError, SweepError
 from cpid._interrupts import stop_if_interrupted
 from cpid._spec.spec import Spec
@@ -44,6 +45,8 @@ class Job:
         """More attributes for the store, if this job creates it."""
         if spec.cluster and not options.scheduler:
             manager_class(spec.cluster)
+        if spec.publish is not None:
+            read_policy(spec)
         self._numerics = numerics(spec.data is not None)
         self._old = None if options.reuse is None else Store(Location.of(options.reuse))
         if self._old:

@@ -1,5 +1,6 @@
 """The flows that `cpid.flows` offers."""
 
+import json
 import secrets
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
@@ -19,7 +20,7 @@ from cpid._cluster.options import Options
 from cpid._errors import InputError
 from cpid._interrupts import shielded
 from cpid._prefect.runs import Attempt, marked_running, outermost_run, scheduled_time, this_attempt
-from cpid._prefect.tasks import compare, run_steps, verdict
+from cpid._prefect.tasks import compare, publish, run_steps, verdict
 from cpid._prefect.text import run_name
 from cpid._results.history import RUN_FORMAT, last_finished, runs_in
 from cpid._spec.file import read_spec
@@ -29,9 +30,12 @@ from cpid._store.location import Location
 from cpid._store.locks import Busy
 from cpid._store.store import Store, holds_store
 from cpid._text import printable, to_stderr
+from cpid._version import numerics
 
 # The attribute by which a retry knows its own store.
 _RUN_KEY = "flow_run"
+# The attribute that holds the [publish] table, once a run has acted on it.
+_PUBLISHED = "published"
 # Prefect's UI offers a box for text. From Python it may be a Path, a mapping or a Client.
 _Text = Annotated[Any, WithJsonSchema({"type": "string"})]
 _MaybeText = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "null"}]})]
@@ -122,7 +126,9 @@ def recurring(
     scheduler: _MaybeText = None,
     worker_timeout: float | None = None,
 ) -> Any:
-    """Sweep with a fresh seed into a dated store, and compare it with the run before.
+    """Sweep into a dated store, compare it with the run before, and act on any [publish] table.
+
+    A spec with [data] takes the recordings that match now. Any other gets a fresh seed.
 
     Args:
         spec: The path of a TOML file, which each run reads again.
@@ -132,7 +138,8 @@ def recurring(
         worker_timeout: Fail after this many seconds without any worker.
 
     Returns:
-        The store's path; or None, in the state Skipped, if the run before is still going.
+        The store's path. Or None, in the state Skipped if the run before is still going, and
+        Unchanged if the spec and its recordings are as they were.
 
     Examples:
         >>> paths = {"spec": "study.toml", "folder": "runs"}
@@ -148,34 +155,66 @@ def recurring(
         try:
             held = stack.enter_context(claim(history))
         except Busy:
-            to_stderr(f"{history}: a run was skipped, as the one before it is still going")
-            return Completed(name="Skipped", message="The run before is still going")
+            return _idle(
+                history, "Skipped", "a run was skipped, as the one before it is still going"
+            )
         try:
-            job = _dated_job(spec, history, attempt, options)
             with marked_running(held):
-                progress = shielded(run_steps)(job)
-                if before := last_finished(history, job.location):
-                    # The sweep has succeeded, even if the two cannot be compared.
-                    compare(before.url, job.location.url, return_state=True)
+                if job := _next_job(spec, history, attempt, options):
+                    return _run_dated(job, history)
         except Exception as error:
             to_stderr(f"{history}: a run failed: {error}")
             raise
+    return _idle(history, "Unchanged", "nothing has changed since the last run")
+
+
+def _idle(history: Location, state: str, reason: str) -> Any:
+    to_stderr(f"{history}: {reason}")
+    get_run_logger().info(reason.capitalize())
+    return Completed(name=state, message=reason.capitalize())
+
+
+def _run_dated(job: Job, history: Location) -> Any:
+    progress, url = shielded(run_steps)(job), job.location.url
     to_stderr(f"{job.location}: " + "; ".join([progress.lines()[0], *progress.cautions()]))
-    return verdict(progress, job.location.url)
+    if before := last_finished(history, job.location):
+        compare(before.url, url, return_state=True)  # its failure is not the sweep's
+    if job.spec.publish:
+        to_stderr(publish(job, url).lines[0])
+        with claim(job.location) as held:
+            job.store.set_attrs(held, **{_PUBLISHED: json.dumps(job.spec.publish, sort_keys=True)})
+    return verdict(progress, url)
 
 
-def _dated_job(spec: SpecLike, history: Location, attempt: Attempt, options: Options) -> Job:
+def _next_job(spec: SpecLike, history: Location, attempt: Attempt, options: Options) -> Job | None:
+    """None if there is nothing to do."""
     runs, when = runs_in(history), attempt.scheduled
     for name in reversed(runs) if attempt.retried else ():
         # A store of format 1 does not say which run made it.
         key = _key_of(history / name)
         if key == attempt.key or (key is None and name == when.strftime(RUN_FORMAT)):
             return _retry(spec, history / name, options)
+    if not (now := Spec.load(spec)).data:
+        now = Spec.load(spec, seed=secrets.randbits(48))
+    elif runs and (last := _if_current(history / runs[-1], now)):
+        job = Job(now, last.location.url, replace(options, retry_failed=True))
+        acted_on = json.loads(last.attrs.get(_PUBLISHED, "null"))
+        published = not now.publish or (now.publish == acted_on and Path(acted_on["rule"]).exists())
+        return job if job.wanted or "finished" not in last.attrs or not published else None
     while (name := when.strftime(RUN_FORMAT)) in runs:
         when += timedelta(seconds=1)
-    job = Job(Spec.load(spec, seed=secrets.randbits(48)), (history / name).url, options)
+    job = Job(now, (history / name).url, options)
     job.attrs[_RUN_KEY] = attempt.key
     return job
+
+
+def _if_current(location: Location, spec: Spec) -> Store | None:
+    """The store, if a sweep of this spec on today's recordings would only repeat it."""
+    with suppress(InputError):
+        store = Store(location)
+        if store.attrs["numerics"] == numerics(True) and not spec.differences(store.spec):
+            return store
+    return None
 
 
 def _key_of(store: Location) -> str | None:
@@ -186,11 +225,13 @@ def _key_of(store: Location) -> str | None:
 
 
 def _retry(spec: SpecLike, store: Location, options: Options) -> Job:
-    """The store has the spec that the run began with, except for [cluster], which is not stored."""
+    """The store has the spec that the run began with, less [cluster] and [publish]."""
+    stored = Store(store).spec
     try:
-        cluster = Spec.load(spec).cluster
+        stored = replace(stored, cluster=(now := Spec.load(spec)).cluster)
+        # A run that the spec or the recordings have left behind must not choose the rule in use.
+        if now.publish and not now.differences(stored):
+            stored = replace(stored, publish=now.publish)
     except InputError as error:
-        cluster = None
-        get_run_logger().warning("%s", printable(f"Going on without any [cluster]: {error}"))
-    stored = replace(Store(store).spec, cluster=cluster)
+        get_run_logger().warning("%s", printable(f"Going on with the stored spec alone: {error}"))
     return Job(stored, store.url, replace(options, retry_failed=True))

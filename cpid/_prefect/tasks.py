@@ -9,6 +9,7 @@ from prefect.states import Failed
 from cpid._cluster.display import Log
 from cpid._cluster.job import Job
 from cpid._cluster.options import Options
+from cpid._cluster.publish import Publication, publish_best
 from cpid._interrupts import shielded
 from cpid._prefect.artifacts import page, progress_bar
 from cpid._spec.spec import Spec, SpecLike
@@ -111,6 +112,29 @@ def compare(a: PathLike, b: PathLike) -> Any:
         table = [list(rows.columns), *cells.to_numpy().tolist()]
     _report(b, "comparison", [f"A is {a}", f"B is {b}", *comparison._lines()], table)
     return comparison
+
+
+@_step
+def publish(spec: SpecLike | Job, store: PathLike) -> Publication:
+    """Replace the rule in use with a store's best, if that is better on the spec's recordings.
+
+    The artifact NAME-publication shows both rules and the reason.
+
+    Args:
+        spec: One with a [publish] table, or its plan.
+        store: The path or URL of its results.
+
+    Returns:
+        Whether the rule file was `replaced`, the `reason`, and the figures of the `best` rule and
+        of the one that was `in_use`.
+
+    Examples:
+        >>> publish.name
+        'publish'
+    """
+    done = publish_best(spec.spec if isinstance(spec, Job) else Spec.load(spec), Location.of(store))
+    _report(store, "publication", done.lines, done.table)
+    return done
 
 
 def _report(store: PathLike, kind: str, lines: list[str], table: list[list[str]]) -> None:
