@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from cpid._columns import MISSING_WORDS
+from cpid._columns import MISSING_WORDS, fold
 from cpid._data.units import UNIT
 from cpid._types import Floats, Ints
 
-ABSENT = MISSING_WORDS | {".", "..", "--", "---", "mm", "n.a.", "missing", "no data", "nodata"}
+ABSENT = MISSING_WORDS | {".", "..", "--", "---", "n.a.", "missing", "no data", "nodata"}
 ABSENT |= {"unavailable", "unknown", "undefined"}
 """These are missing among numbers, though some may be labels elsewhere."""
 UNSAVED = "#UNSAVED!"
@@ -95,8 +95,9 @@ def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING_WORDS
 
 
-def is_absent(cell: str) -> bool:
-    return cell.lower() in ABSENT
+def is_absent(cell: str, codes: Sequence[str] = ()) -> bool:
+    """Buoys write MM. `codes` are the user's own."""
+    return cell.lower() in ABSENT or cell == "MM" or any(fold(cell) == fold(c) for c in codes)
 
 
 def is_sheet_error(cell: str) -> bool:
@@ -171,11 +172,6 @@ def spans(cells: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     _, starts, data = cells.buffers()
     bounds = np.frombuffer(starts, np.int32, len(cells) + 1, 4 * cells.offset)
     return np.frombuffer(data or b"\0", np.uint8), bounds
-
-
-def is_numeric(cells: pa.Array) -> bool:
-    kinds = "floating", "integer", "boolean", "decimal", "duration"
-    return any(getattr(pa.types, f"is_{kind}")(cells.type) for kind in kinds)
 
 
 def as_floats(cells: pa.Array) -> Floats:

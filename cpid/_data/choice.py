@@ -139,9 +139,7 @@ def _key(cell: str) -> str | float:
     return number.by_mark.get(".", cell) if number and plain else fold(cell)
 
 
-def _sensor_advice(
-    header: Header, first: Cells, clock: Sequence[int], taken: Collection[int]
-) -> str:
+def _sensor_advice(header: Header, first: Cells, clock: list[int], taken: set[int]) -> str:
     """If a column seems to name each row's sensor, how to choose among them.
 
     Such a column has few values, and either is called so or tells apart rows that share a time.

@@ -65,7 +65,5 @@ def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
         about, column = getattr(column.type, "__arrow_ext_serialize__", bytes)(), column.storage
     if b'"freq"' not in about:
         return column
-    numbers = column.fill_null(pd.NaT.value).to_numpy()
-    return pa.array(
-        pd.PeriodIndex.from_ordinals(numbers, freq=json.loads(about)["freq"]).start_time
-    )
+    numbers, freq = column.fill_null(pd.NaT.value).to_numpy(), json.loads(about)["freq"]
+    return pa.array(pd.PeriodIndex.from_ordinals(numbers, freq=freq).start_time)

@@ -143,10 +143,8 @@ def from_numbers(numbers: Floats, unit: str) -> Times:
     """Unix time is in UTC. Excel counts days from 30 December 1899, in no zone."""
     if unit == "none":
         return Times("number", np.where(np.isinf(numbers), np.nan, numbers))
-    excel = unit == "excel"
-    ticks = (
-        np.round((numbers - 25569) * DAY, -3) if excel else np.round(numbers * EPOCH_UNITS[unit])
-    )
-    return Times(
-        "date", np.where(np.abs(ticks) < 6e16, ticks, np.nan), zone=None if excel else "UTC"
-    )
+    if unit == "excel":
+        ticks, zone = np.round((numbers - 25569) * DAY, -3), None
+    else:
+        ticks, zone = np.round(numbers * EPOCH_UNITS[unit]), "UTC"
+    return Times("date", np.where(np.abs(ticks) < 6e16, ticks, np.nan), zone=zone)

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from cpid._columns import fold
@@ -45,9 +45,7 @@ def split_line(line: str, delimiter: str, quote: str) -> list[str]:
         return [line.strip()]
 
 
-def find_delimiter(
-    lines: Sequence[str], wanted: Wanted, names: Collection[str], options: ReadOptions
-) -> str:
+def find_delimiter(lines: list[str], wanted: Wanted, names: Any, options: ReadOptions) -> str:
     """Judge by the later lines of a sample, since titles come first."""
     if options.delimiter:
         return DELIMITERS.get(options.delimiter, options.delimiter)
@@ -107,9 +105,8 @@ def _fit(rows: list[list[str]], mark: str) -> _Fit | None:
 
 def _is_like(row: list[str], model: list[str], width: int) -> bool:
     typed = list(map(is_typed, row[:50]))
-    return (
-        len(row) == width and any(typed) and (all(typed) or typed == [*map(is_typed, model[:50])])
-    )
+    alike = all(typed) or typed == [*map(is_typed, model[:50])]
+    return len(row) == width and any(typed) and alike
 
 
 def _comma_or_decimal(line: str, wanted: Wanted, options: ReadOptions) -> str:
@@ -119,6 +116,5 @@ def _comma_or_decimal(line: str, wanted: Wanted, options: ReadOptions) -> str:
     several = len(wanted.columns) > 1 or (wanted.width or 1) > 1 or wanted.label is not None
     if several or re.search("[2-9,]", "".join(map(str, wanted.columns))) or ":" in line:
         return ","
-    raise InputError(
-        f"{line.strip()!r} could be one number or two; give --decimal , or --delimiter ,"
-    )
+    flags = "--decimal , or --delimiter ,"
+    raise InputError(f"{line.strip()!r} could be one number or two; give {flags}")

@@ -35,9 +35,8 @@ class Header(NamedTuple):
                 raise InputError(f"there is no column {wanted}; they count from 1 to {self.width}")
             return int(wanted) - 1
         if not self.names:
-            raise InputError(
-                f"no header names a column {wanted!r}; give a number from 1 to {self.width}"
-            )
+            advice = f"give a number from 1 to {self.width}"
+            raise InputError(f"no header names a column {wanted!r}; {advice}")
         known = [name[:60] for name in self.names[:30] if name]
         raise InputError(f"no column is named {wanted!r}{suggestion(wanted, known)}")
 

@@ -32,8 +32,7 @@ class Layout(NamedTuple):
     """The first that may be data."""
     typed: list[int]
     """The columns of numbers or times, the times first."""
-    dated: bool
-    """Whether there are any times."""
+    dated: list[int]
     remark: str = ""
 
 
@@ -60,9 +59,9 @@ def is_comment(cells: Sequence[str], clues: Clues, options: ReadOptions, *, ids:
 def find_layout(sample: Sequence[Row], clues: Clues, options: ReadOptions) -> Layout | None:
     """None if the sample holds no data."""
     filled = [row for row in sample if any(row.cells)]
-    plain = next((row for row in filled if not is_comment(row.cells, clues, options, ids=False)), 0)
+    plain = [row for row in filled if not is_comment(row.cells, clues, options, ids=False)]
     # Above a header, even "#rate,100" is a comment.
-    top = plain.line if isinstance(plain, Row) and not any(map(is_typed, plain.cells)) else 0
+    top = plain[0].line if plain and not any(map(is_typed, plain[0].cells)) else 0
     rows = [r for r in filled if not is_comment(r.cells, clues, options, ids=r.line > top)]
     if not rows:
         return None
@@ -71,8 +70,8 @@ def find_layout(sample: Sequence[Row], clues: Clues, options: ReadOptions) -> La
     if not scored:
         start = table.start - (not table.telling or table.recurs(table.start - 1))
         header = Header(None, table.width, bool(options.row_names))
-        first = [row.line for row in rows[start : start + 1]]
-        return Layout(header, [], first[0], table.typed, bool(table.dated)) if first else None
+        first = rows[start].line if start < len(rows) else 0
+        return Layout(header, [], first, table.typed, table.dated) if first else None
     heading = [max(scored)[1]]
     below = [row for row in rows if row.line > heading[0].line]
     while below and options.notes != "data" and table.is_units(below[0]):
@@ -81,7 +80,7 @@ def find_layout(sample: Sequence[Row], clues: Clues, options: ReadOptions) -> La
         return None
     header, remark = table.header(heading[0], below)
     first_line = heading[-1].line + max(heading[-1].text.count("\n"), 1)
-    return Layout(header, heading, first_line, table.typed, bool(table.dated), remark)
+    return Layout(header, heading, first_line, table.typed, table.dated, remark)
 
 
 class _Table:
@@ -89,7 +88,6 @@ class _Table:
 
     def __init__(self, rows: list[Row], clues: Clues, options: ReadOptions) -> None:
         self.rows, self._clues, self._options = rows, clues, options
-        self._codes = set(map(fold, options.missing))
         body = [row.cells for row in rows if any(map(self._is_value, row.cells))]
         body = [c for k, c in enumerate(body) if k > 20 or not self._is_named(c)]
         body = body or [row.cells for row in rows]
@@ -113,11 +111,7 @@ class _Table:
             self.start -= 1
 
     def _is_absent(self, cell: str) -> bool:
-        return (
-            is_absent(cell)
-            or is_sheet_error(cell)
-            or (bool(self._codes) and fold(cell) in self._codes)
-        )
+        return is_absent(cell, self._options.missing) or is_sheet_error(cell)
 
     def _is_value(self, cell: str) -> bool:
         return is_typed(cell) or fold(cell) in self._clues.symbols
@@ -135,11 +129,8 @@ class _Table:
         """Whether at least a `share` of its cells are like the others of their columns."""
         cells = {k: row.cells[k] for k in self.telling if k < len(row.cells)}
         present = {k: cell for k, cell in cells.items() if not self._is_absent(cell)}
-        alike = [
-            k
-            for k, cell in present.items()
-            if self._is_value(cell) and (k in self._with_units or not has_unit(cell))
-        ]
+        alike = [k for k, cell in present.items() if self._is_value(cell)]
+        alike = [k for k in alike if k in self._with_units or not has_unit(cells[k])]
         if self._is_dated(row):  # sar begins its header with a time too
             words = {cell for k, cell in present.items() if k not in alike}
             return not len(words) == len(self._numbers) > 1
@@ -159,8 +150,7 @@ class _Table:
         """Whether a row's words come again further down, as symbols do and names do not."""
         if not 0 <= k < len(self.rows) or len(cells := self.rows[k].cells) != self.width:
             return False
-        words = [j for j in range(self.used) if j not in self.typed and cells[j]]
-        words = [j for j in words if not is_half_day(cells[j])]
+        words = [j for j, c in enumerate(cells) if c and j not in self.typed and not is_half_day(c)]
         later = (row for row in self.rows[k + 1 :] if len(row.cells) == self.width)
         alike = (row for row in later if any(row.cells[j] == cells[j] for j in words))
         return any(not self.typed or self.is_data(row) for row in alike)
@@ -176,11 +166,8 @@ class _Table:
             line, cells, text = row
             if commented := row not in top:
                 mark = self._options.comment or "#"
-                cells = [
-                    cells[0].lstrip(mark).strip() or cells[0] * (len(cells) == self.width),
-                    *cells[1:],
-                ]
-                text = text.strip().lstrip(mark)
+                name = cells[0].lstrip(mark).strip() or cells[0] * (len(cells) == self.width)
+                cells, text = [name, *cells[1:]], text.strip().lstrip(mark)
             elif len(cells) >= self.used - 1:
                 yield row
             # Some headers are parted by spaces where their rows have tabs, or by runs of spaces.
@@ -200,20 +187,15 @@ class _Table:
         rows, names, asked = self.rows, row.cells[: self.used], self._options.header
         k = bisect(rows, row.line, key=lambda each: each.line) - 1
         commented, typed = k < 0 or rows[k].line != row.line, any(map(_is_plain_value, names))
-        named = self._is_named(names)
+        named, given = self._is_named(names), [name for name in names if name]
         if k < self.start:
             between = rows[k + 1 : self.start]
             words = all(self._is_dated(r) or not any(map(_is_plain_value, r[1])) for r in between)
-            fits = commented or asked or not self.recurs(k)
-            fits = (
-                fits
-                and words
-                and len(between) < 5
-                and len([*filter(None, names[:99])]) > (self.used > 2)
-            )
+            fits = words and len(between) < 5 and len(given) > (self.used > 2)
+            fits = fits and bool(commented or asked or not self.recurs(k))
         elif k == self.start:
             between, named = [], named and not self.recurs(k)
-            fits = asked or (not named and self._is_numeric_heading(k))
+            fits = bool(asked) or (not named and self._is_numeric_heading(k))
         else:
             # Details such as "Height,300" pass for data, but something parts them from the header.
             if typed or not self.telling or not all(names[1:]) or self.is_data(row):
@@ -224,7 +206,6 @@ class _Table:
             fits = parted and self.used > 1 and first < len(rows) and not self.recurs(k)
         if not (fits or named):
             return None
-        given = [name for name in names if name]
         gaps = between[-1].line - row.line - len(between) if between else 0
         merits = (
             10 * named,

@@ -26,11 +26,9 @@ def read_lines(
     start: bytes, rest: Iterable[bytes], encoding: str | None, account: Account, through: Any
 ) -> Iterator[bytes]:
     """Each block ends in a line feed, and comes as soon as its last line is complete."""
-    named = encoding or marked_encoding(start)
-    top = start[:4096]
-    if not named and (
-        len(_CONTROLS.findall(top)) > 1 + len(top) / 50 or 2 * top.count(0) > len(top)
-    ):
+    named, top = encoding or marked_encoding(start), start[:4096]
+    binary = len(_CONTROLS.findall(top)) > 1 + len(top) / 50 or 2 * top.count(0) > len(top)
+    if binary and not named:
         raise InputError("is not a text file, nor in any other format that cpid reads")
     account.form.append((named or "utf-8").upper().replace("-SIG", ""))
     chunks: Iterable[bytes] = chain([start], rest)
@@ -70,8 +68,7 @@ def _recoded(chunks: Iterable[bytes], encoding: str, errors: str) -> Iterator[by
 
 
 def _as_utf8(block: bytes, account: Account) -> bytes:
-    if b"\0" in block:
-        block = block.replace(b"\0", b" ")  # the padding of fixed-width exports
+    block = block.replace(b"\0", b" ") if 0 in block else block  # fixed-width exports pad with it
     if block.isascii():
         return block
     try:

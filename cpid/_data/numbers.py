@@ -1,16 +1,17 @@
 """A column of numbers: its decimal mark, its units and its missing values."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from cpid._columns import fold
 from cpid._data.account import Account
-from cpid._data.cells import ABSENT, as_floats, as_text, distinct, is_numeric, parse_number, spans
+from cpid._data.cells import ABSENT, as_floats, as_text, distinct, is_absent, parse_number, spans
 from cpid._data.options import ReadOptions
 from cpid._data.units import factor
 from cpid._errors import InputError
@@ -45,7 +46,7 @@ class Numbers:
         self.signs: dict[str, str] = {}
         """An example of each unit or sign, and under "" of a bare number."""
         self._account, self._hint, self._unit = account, hint, options.unit
-        self._words = ABSENT | set(map(fold, options.missing))
+        self._is_absent = partial(is_absent, codes=options.missing)
         self._blanks = pa.array(sorted({*ABSENT, *map(str.lower, options.missing)}))
         codes = filter(None, map(parse_number, options.missing))
         self._codes = [next(iter(code.by_mark.values())) for code in codes]
@@ -54,7 +55,7 @@ class Numbers:
         self._range, self._suspects = (np.inf, -np.inf), dict[float, int]()
 
     def read(self, cells: pa.Array, lines: Ints) -> Floats:
-        if is_numeric(cells):
+        if re.match("u?int|double|(half)?float|bool|decimal|duration", str(cells.type)):
             values, dotted = as_floats(cells), None
         else:
             cells = as_text(cells)
@@ -103,7 +104,7 @@ class Numbers:
         marked = pc.match_substring_regex(cells, r"\d[.,]|[.,]\d").to_numpy(False)
         unclear = pc.match_substring_regex(cells, _UNCLEAR).to_numpy(False)
         telling = map(str.strip, cells.filter(marked & ~unclear)[:1000].to_pylist())
-        self.decimal = decimal_mark(cell for cell in telling if fold(cell) not in self._words)
+        self.decimal = decimal_mark(cell for cell in telling if not self._is_absent(cell))
         if self.decimal == "," and self._unclear:
             self._ask(self._unclear[0], f"{self._unclear[1]!r} {_ASK}")
             self.decimal = None
@@ -137,10 +138,9 @@ class Numbers:
         self._account.warnings.setdefault(self.name, f"line {line}, {self.name}: {question}")
 
     def _convert(self, cells: pa.Array, lines: Ints) -> Floats:
-        plain = cells
-        if self.decimal == ",":
-            plain = None if _holds(cells, b".") else pc.replace_substring(cells, ",", ".")
-        if plain is not None and not self.signs.keys() - {""}:
+        comma = self.decimal == ","
+        if not (comma and _holds(cells, b".")) and not self.signs.keys() - {""}:
+            plain = pc.replace_substring(cells, ",", ".") if comma else cells
             with suppress(pa.ArrowInvalid):
                 return self._bare(plain)
             plain = pc.utf8_trim_whitespace(plain)
@@ -160,14 +160,13 @@ class Numbers:
 
     def _bare(self, cells: pa.Array) -> Floats:
         values = cells.cast(pa.float64()).to_numpy(False)
-        if "" not in self.signs:
+        if not self.signs:
             some = values[np.isfinite(values) & ~np.isin(values, [0, *self._codes])]
-            if len(some):
-                self.signs[""] = f"{some[0]:g}"
+            self.signs = {"": f"{some[0]:g}"} if len(some) else {}
         return values
 
     def _parse(self, cell: str, line: int) -> float:
-        if cell.lower() in ABSENT or fold(cell) in self._words:
+        if self._is_absent(cell):
             return np.nan
         if not (number := parse_number(cell)):
             raise LookupError("is not a number; if it stands for a missing value, see --missing")

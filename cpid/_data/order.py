@@ -10,6 +10,7 @@ from cpid._data.options import ReadOptions, Wanted
 from cpid._data.timing import Clock
 from cpid._errors import InputError
 
+Named = tuple[Block, list[str]]
 _MOST_SENSORS = 1000
 _SORTED = "the rows were put in time order"
 
@@ -30,9 +31,8 @@ def way(
     if not line.direction and len(clock.positions) > 1 and line.days_fall_and_hours_rise:
         return 0, f"newest day first, so {_SORTED}"
     if line.direction or tolerant:
-        return (
-            (1, "oldest first") if line.odd is line.falls else (-1, f"newest first, so {_SORTED}")
-        )
+        rising = line.odd is line.falls
+        return (1, "oldest first") if rising else (-1, f"newest first, so {_SORTED}")
     raise InputError(
         f"line {line.odd.line} is out of time order; give --order time to sort, --order file to "
         f"take the rows as they come, or --time if {clock.name} is not the clock{advice}"
@@ -46,9 +46,7 @@ def in_time_order(block: Block) -> Block:
     return block.take(np.argsort(block.times.ticks, kind="stable"))
 
 
-def widened(
-    block: Block, names: list[str], wanted: Wanted, account: Account
-) -> tuple[Block, list[str]]:
+def widened(block: Block, names: list[str], wanted: Wanted, account: Account) -> Named:
     """A row for each time, and columns for each sensor, which the last column names."""
     (*columns, sensors), lines, times = block = in_time_order(block)
     which, found = pd.factorize(sensors, sort=True)

@@ -26,11 +26,8 @@ def _flat(record: Any, prefix: str = "") -> dict[str, Any]:
         return {f"\0{k}": value for k, value in enumerate(record)}
     if not isinstance(record, dict):
         return {prefix.removesuffix(".") or "\0": record}
-    return {
-        name: leaf
-        for key, value in record.items()
-        for name, leaf in _flat(value, f"{prefix}{key}.").items()
-    }
+    inner = (_flat(value, f"{prefix}{key}.") for key, value in record.items())
+    return {name: leaf for own in inner for name, leaf in own.items()}
 
 
 def _by_column(records: list[Any]) -> Columns:
@@ -53,53 +50,42 @@ def first_records(block: bytes) -> Columns | None:
         for line in lines:
             records.append(json.loads(line))
     if len(records) == len(lines) == 1:
-        values = _flat(records[0]).values()
-        if isinstance(records[0], list) or any(isinstance(v, list) for v in values):
-            return None
-        if all(isinstance(value, dict) for value in records[0].values()):
+        lists = any(isinstance(v, list) for v in (records[0], *_flat(records[0]).values()))
+        if lists or all(isinstance(value, dict) for value in records[0].values()):
             return None
     return _by_column(records) or None
 
 
-def record_cells(
-    blocks: Iterable[bytes], first: Columns, line: int, account: Account
-) -> Iterator[Cells]:
+def record_cells(blocks: Any, first: Columns, line: int, account: Account) -> Iterator[Cells]:
     """pyarrow reads flat records whose types hold, and `json` the rest."""
     # Arrow is told the types, since it would take the zone off a time.
-    fields = [
-        (key, pa.string() if any(isinstance(value, str) for value in values) else pa.float64())
-        for key, values in first.items()
-    ]
+    texts = {key: any(isinstance(v, str) for v in values) for key, values in first.items()}
+    schema = pa.schema({key: pa.string() if text else pa.float64() for key, text in texts.items()})
+    parsing = arrow_json.ParseOptions(explicit_schema=schema, unexpected_field_behavior="ignore")
     flat = not any("." in key or "\0" in key for key in first)
     for block in blocks:
         count, table = block.count(b"\n"), None
-        if flat:
-            with suppress(pa.ArrowException, UnicodeError):
-                parsing = arrow_json.ParseOptions(
-                    explicit_schema=pa.schema(fields), unexpected_field_behavior="ignore"
-                )
-                reading = arrow_json.ReadOptions(use_threads=False, block_size=len(block) + 1)
-                table = arrow_json.read_json(pa.py_buffer(block), reading, parsing)
+        with suppress(pa.ArrowException, UnicodeError):
+            reading = arrow_json.ReadOptions(use_threads=False, block_size=len(block) + 1)
+            table = arrow_json.read_json(pa.py_buffer(block), reading, parsing) if flat else None
         if table is not None and len(table) == count:
             columns = [column.combine_chunks() for column in table.columns]
             yield Cells(columns, np.arange(line, line + count), {})
-        else:
-            yield from _one_by_one(block, list(first), line, account)
+        elif rows := list(_one_by_one(block, list(first), line, account)):
+            yield Cells.of(rows, len(first))
         line += count
 
 
-def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> Iterator[Cells]:
-    rows: list[Row] = []
+def _one_by_one(block: bytes, keys: list[str], start: int, account: Account) -> Iterator[Row]:
     for line, text in enumerate(lines_of(block), start):
         if text.isspace() or text.startswith(("```", "//", "#")):
             account.count(kinds.EMPTY if text.isspace() else kinds.COMMENT, line)
             continue
         try:
             record = _flat(json.loads(text))
-            rows.append(Row(line, [as_cell(record.get(key)) for key in keys]))
+            yield Row(line, [as_cell(record.get(key)) for key in keys])
         except (ValueError, RecursionError) as error:
             account.fault(line, f" is not valid JSON: {getattr(error, 'msg', error)}")
-    yield from [Cells.of(rows, len(keys))] * bool(rows)
 
 
 def read_document(raw: bytes, part: str | None) -> tuple[Columns, bool]:
@@ -190,11 +176,9 @@ def _is_moment(value: Any) -> bool:
 def _long(records: list[Any], tables: list[Columns]) -> Columns:
     """The series one after another, with a column for each label in which they differ."""
     labels = _by_column([{k: v for k, v in r.items() if not isinstance(v, list)} for r in records])
-    long: Columns = {key: [] for table in tables for key in table}
     sizes = [max(map(len, table.values()), default=0) for table in tables]
-    for key, values in long.items():
-        for table, size in zip(tables, sizes, strict=True):
-            values += table.get(key, [None] * size)
+    pairs, keys = list(zip(tables, sizes, strict=True)), [key for table in tables for key in table]
+    long = {k: [v for t, n in pairs for v in t.get(k, [None] * n)] for k in dict.fromkeys(keys)}
     for key, values in labels.items():
         if len(set(map(str, values))) > 1:
             name = key if (last := key.rpartition(".")[2]) in long else last

@@ -11,17 +11,12 @@ from cpid._data.account import Account
 from cpid._data.cells import UNSAVED, Row, as_cell
 from cpid._errors import InputError
 
-_MOST_UNPACKED = 500 * 10**6
-_MOST_CELLS = 50 * 10**6
+_MOST_UNPACKED, _MOST_CELLS = 500 * 10**6, 50 * 10**6
 _ERROR = re.compile(rb'<c (r="\w+")[^>]* t="e"[^>]*>.*?</c>', re.DOTALL)
-_FORMULA = re.compile(
-    rb'<c (r="\w+")(?![^>]* t="str")[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
-)
+_FORMULA = re.compile(rb'<c (r="\w+")(?![^>]*"str")[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>)?</c>')
 
 
-def read_sheet(
-    raw: bytes, sheet: str | None, names: Collection[str], account: Account
-) -> list[Row]:
+def read_sheet(raw: bytes, sheet: Any, names: Collection[str], account: Account) -> list[Row]:
     """The rows of the sheet of that name, or else of the only visible one that may be meant.
 
     That is one which is not empty and, if `names` of columns are wanted, has one at its top.
@@ -32,16 +27,11 @@ def read_sheet(
         if raw.startswith(b"PK"):
             raw = _spelt_out(zipfile.ZipFile(io.BytesIO(raw))) or raw
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(raw))
-        pages = {
-            page.name: book.get_sheet_by_name(page.name)
-            for page in book.sheets_metadata
-            if page.typ == calamine.SheetTypeEnum.WorkSheet
-            and (
-                page.visible == calamine.SheetVisibleEnum.Visible
-                if sheet is None
-                else fold(page.name) == fold(str(sheet))
-            )
-        }
+        sheets = [p for p in book.sheets_metadata if p.typ == calamine.SheetTypeEnum.WorkSheet]
+        meant = [p.name for p in sheets if p.visible == calamine.SheetVisibleEnum.Visible]
+        if sheet is not None:
+            meant = [page.name for page in sheets if fold(page.name) == fold(str(sheet))]
+        pages = {name: book.get_sheet_by_name(name) for name in meant}
         filled = [name for name, page in pages.items() if page.height]
         if len(filled) > 1 and names:
             filled = [name for name in filled if _has_any(pages[name], names)] or filled
@@ -58,21 +48,16 @@ def read_sheet(
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in calamine's Rust is no Exception
-        raise InputError(
-            f"is not a readable .xlsx, .xls or .ods workbook ({error}); save as .xlsx or CSV"
-        ) from None
+        kind = "a readable .xlsx, .xls or .ods workbook"
+        raise InputError(f"is not {kind} ({error}); save as .xlsx or CSV") from None
     account.form.append(f"workbook, sheet {filled[0]!r}")
     # Rows and columns keep the numbers that they have in the sheet.
-    return [_row(line, cells, left) for line, cells in enumerate([[]] * top + values, 1)]
+    rows = (list(map(as_cell, row)) for row in [[]] * top + values)
+    return [Row(k, [""] * left + cells if any(cells) else []) for k, cells in enumerate(rows, 1)]
 
 
 def _has_any(page: Any, names: Collection[str]) -> bool:
     return any(fold(as_cell(cell)) in names for row in page.to_python(nrows=60) for cell in row)
-
-
-def _row(line: int, values: list[Any], left: int) -> Row:
-    cells = list(map(as_cell, values))
-    return Row(line, [""] * left + cells if any(cells) else [])
 
 
 def _spelt_out(archive: zipfile.ZipFile) -> bytes | None:
@@ -82,7 +67,7 @@ def _spelt_out(archive: zipfile.ZipFile) -> bytes | None:
     changed: dict[str, bytes] = {}
     for name in archive.namelist():
         if re.fullmatch(r"xl/worksheets/[^/]*\.xml", name):
-            text = sheet = archive.read(name)
+            text = sheet = archive.read(name).replace(b"<v></v>", b"<v/>")
             _check_size(sheet)
             for pattern, cell in ((_ERROR, "#N/A"), (_FORMULA, UNSAVED)):
                 text = pattern.sub(rf'<c \1 t="str"><v>{cell}</v></c>'.encode(), text)

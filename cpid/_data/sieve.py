@@ -32,15 +32,13 @@ class Sieve:
     """
 
     def __init__(
-        self, layout: Layout, clues: Clues, options: ReadOptions, account: Account, *, spaced: bool
+        self, layout: Layout, clues: Clues, options: ReadOptions, account: Account, spaced: bool
     ) -> None:
         self._layout, self._clues, self._options, self._account = layout, clues, options, account
         self._width, self._spaced = layout.header.width, spaced
         self._heading = [_gist(row.cells) for row in layout.heading if layout.typed]
-        self._codes = set(map(fold, options.missing))
         self._held: list[tuple[Row, Kind]] = []
-        self._begun = False
-        self._sums_are_data = False
+        self._begun = self._sums_are_data = False
 
     def data(self, blocks: Iterable[Cells]) -> Iterator[Cells]:
         for cells in blocks:
@@ -55,29 +53,24 @@ class Sieve:
         for count, (k, *own) in enumerate(zip(doubtful.tolist(), *table, strict=True)):
             self._begun |= k > count
             row = Row(int(cells.lines[k]), [cell.strip() for cell in cells.uneven.get(k, own)])
-            if verdict := self._judge(row.cells):
-                keep[k] = False
-                if verdict[1]:
-                    self._account.count(verdict[0], row.line)
-                else:
-                    held[k] = row, verdict[0]
-            else:
-                self._begun = True
+            kind, certain = self._judge(row.cells) or (None, False)
+            keep[k], self._begun = not kind, self._begun or not kind
+            if kind and certain:
+                self._account.count(kind, row.line)
+            elif kind:
+                held[k] = row, kind
         if keep.any():
             self._begun, last = True, len(keep) - 1 - keep[::-1].argmax()
-            released = [k for k in held if k < last]
-            keep[released] = True
             earlier, self._held = self._held, []
-            freed = earlier + [held.pop(k) for k in released]
+            freed = earlier + [pair for k, pair in held.items() if k < last]
             self._sums_are_data |= any(kind == kinds.TOTAL for _, kind in freed)
-            if self._sums_are_data:
-                keep[sums := [k for k, (_, kind) in held.items() if kind == kinds.TOTAL]] = True
-                held = {k: pair for k, pair in held.items() if k not in sums}
+            for k, (_, kind) in held.items():
+                keep[k] = k < last or (self._sums_are_data and kind == kinds.TOTAL)
             if earlier:
                 rows = Cells.of([row for row, _ in earlier], self._width)
                 yield from self._squared(rows, np.ones(len(earlier), bool))
             yield from self._squared(cells, keep)
-        self._held += held.values()
+        self._held += [pair for k, pair in held.items() if not keep[k]]
         if len(self._held) > _MOST_HELD and self._options.blank != "missing":
             for row, _ in self._held:
                 self._account.fault(row.line, ": the table ends here, and much else follows")
@@ -109,8 +102,7 @@ class Sieve:
     def _judge(self, cells: list[str]) -> tuple[Kind, bool] | None:
         """None for data. Otherwise the kind of line, and whether that is certain."""
         layout, options = self._layout, self._options
-        if not any(cells):
-            # In a file of one column, a pair of quotes is a missing value.
+        if not any(cells):  # in a file of one column, a pair of quotes is a missing value
             gap = self._width == 1 and cells == [""]
             return None if gap else (kinds.EMPTY, options.blank != "missing")
         if is_comment(cells, self._clues, options, ids=False):
@@ -122,7 +114,7 @@ class Sieve:
             return None
         if _gist(cells) in self._heading:
             return kinds.REPEAT, True
-        words = {k: c for k, c in enumerate(cells) if not (is_absent(c) or fold(c) in self._codes)}
+        words = {k: c for k, c in enumerate(cells) if not is_absent(c, options.missing)}
         if not words or not layout.typed or self._width == 1:
             return None
         position, first = next(iter(words.items()))
@@ -139,9 +131,8 @@ class Sieve:
             return None  # no note spells out a missing value
         alone = list(words) == [0] and (len(cells) == 1 or len(layout.typed) > 1)
         if undated or _PROSE.search(first) or (alone and 0 not in layout.typed):
-            return kinds.NOTE, len(words) == 1 and bool(
-                undated or (len(cells) == 1 and " " in first)
-            )
+            prose = undated or (len(cells) == 1 and " " in first)
+            return kinds.NOTE, len(words) == 1 and bool(prose)
         return None
 
     def _squared(self, cells: Cells, keep: np.ndarray) -> Iterator[Cells]:

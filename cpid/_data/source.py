@@ -12,7 +12,6 @@ import zipfile
 from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import partial
 from itertools import chain, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -35,9 +34,7 @@ from cpid._errors import InputError
 BLOCK_BYTES = 2**20
 MOST_BYTES = 200 * 10**6
 """Of the formats that have to be read whole."""
-_BLOCK_ROWS = 2**16
-_MOST_WRAPPINGS = 3
-_LONGEST_TOP = 10**4
+_BLOCK_ROWS, _MOST_WRAPPINGS, _LONGEST_TOP = 2**16, 3, 10**4
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY": bz2, rb"\xfd7zXZ": lzma}
 _ZIP, _OLD_EXCEL, _PARQUET, _ARROW = b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"PAR1\x15", b"ARROW1\0"
 _FOREIGN = {
@@ -71,9 +68,8 @@ class Opener:
     ) -> None:
         self._wanted, self._options = wanted, options
         self._account, self._closing = account, closing
-        self.live = False
+        self._on_disk = self.live = False
         """Whether rows are read as they come."""
-        self._on_disk = False
         chosen = [*wanted.columns, wanted.label, wanted.by, options.wide]
         names = names_in([*chosen, *(each.partition("=")[0] for each in options.where)])
         symbols, self._required = {fold(str(symbol)) for symbol in wanted.symbols or ()}, names
@@ -124,7 +120,7 @@ class Opener:
             file = member
         else:
             file.seek(0)
-            raw = _whole(iter(partial(file.read, BLOCK_BYTES), b""), "a workbook")
+            raw = _whole(iter(read, b""), "a workbook")
             rows = read_sheet(raw, self._options.sheet, self._clues.names, self._account)
             self._account.count(kinds.SKIPPED, 1, min(self._options.skip, len(rows)))
             return self._rows(rows[self._options.skip :])
@@ -254,21 +250,18 @@ class Opener:
         """Also accounts for the lines above the data."""
         if not (layout := find_layout(sample, self._clues, self._options)):
             raise NoRows("has no rows of data")
-        heading = {
-            row.line: kinds.UNITS if k else kinds.HEADER for k, row in enumerate(layout.heading)
-        }
+        heading = {row.line: kinds.UNITS for row in layout.heading}
+        heading |= {row.line: kinds.HEADER for row in layout.heading[:1]}
         for line, cells, text in sample:
             if line < layout.first_line:
                 comment = cells and is_comment(cells, self._clues, self._options, ids=False)
                 kind = kinds.PREAMBLE if comment else kinds.TITLE if any(cells) else kinds.EMPTY
                 self._account.count(heading.get(line, kind), line, max(text.count("\n"), 1))
-        if layout.remark:
-            self._account.warnings["header"] = layout.remark
+        self._account.warnings |= {"header": layout.remark} if layout.remark else {}
         return layout
 
     def _sifted(self, layout: Layout, cells: Iterable[Cells], delimiter: str) -> Source:
-        spaced = delimiter == WHITESPACE
-        sieve = Sieve(layout, self._clues, self._options, self._account, spaced=spaced)
+        sieve = Sieve(layout, self._clues, self._options, self._account, delimiter == WHITESPACE)
         return Source(layout.header, sieve.data(cells), delimiter)
 
 
@@ -294,9 +287,9 @@ def _one_ahead(blocks: Iterator[Cells]) -> Iterator[Cells]:
 
 
 def _whole(chunks: Iterable[bytes], what: str) -> bytes:
-    parts, size = [], 0
+    whole = bytearray()
     for chunk in chunks:
-        if (size := size + len(chunk)) > MOST_BYTES:
+        if len(whole) + len(chunk) > MOST_BYTES:
             raise InputError(f"is larger than the limit of {MOST_BYTES // 10**6} MB for {what}")
-        parts.append(chunk)
-    return b"".join(parts)
+        whole += chunk
+    return bytes(whole)

@@ -8,8 +8,7 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from cpid._data import account as kinds
-from cpid._data.account import Account
+from cpid._data.account import CONTINUED, Account
 from cpid._data.cells import Cells, Row, is_typed, spans
 from cpid._data.delimiter import WHITESPACE, split_line, splitter
 from cpid._data.options import ReadOptions
@@ -43,9 +42,7 @@ class Splitter:
         unclosed: list[str] = []
         for block in filter(None, blocks):
             if not unclosed and (columns := self._split_evenly(block, width)):
-                count = len(columns[0])
-                yield Cells(columns, np.arange(line, line + count), {})
-                line += count
+                yield Cells(columns, np.arange(line, line := line + len(columns[0])), {})
                 continue
             lines, unclosed = unclosed + lines_of(block), []
             while lines:
@@ -54,11 +51,10 @@ class Splitter:
                 spanning = [row for row in (*rows, opened) if row.text.count("\n") > 1]
                 bad = next((row for row in spanning if self.swallows_rows(row, width)), None)
                 end = (bad or opened).line
-                for row in spanning:
-                    if row.line < end:
-                        remark = f"a quoted cell spans lines from line {row.line}; see --quote"
-                        self._account.remarks.setdefault("quote", remark)
-                        self._account.count(kinds.CONTINUED, row.line + 1, row.text.count("\n") - 1)
+                for row in [row for row in spanning if row.line < end]:
+                    remark = f"a quoted cell spans lines from line {row.line}; see --quote"
+                    self._account.remarks.setdefault("quote", remark)
+                    self._account.count(CONTINUED, row.line + 1, row.text.count("\n") - 1)
                 if rows := [row for row in rows if row.line < end]:
                     yield Cells.of(rows, width)
                 if bad or len(opened.text) > _LONGEST_QUOTE:
@@ -73,25 +69,17 @@ class Splitter:
         """Whether the further lines of a quoted cell look like rows: two stray quotes pair up."""
         if self._options.quote:
             return False
-        top, *rest = row.text.split("\n")
-        first = split_line(top, self.delimiter, self._quote)
+        quote, (top, *rest) = self._quote, row.text.split("\n")
         # Each line is split as it would be without the quote that closes the cell.
-        rest = [text.replace(self._quote, "", text.count(self._quote) % 2) for text in rest]
-        others = [split_line(text, self.delimiter, self._quote) for text in rest]
-        typed = [is_typed(cell.strip(self._quote)) for cell in first[:width]]
-        for cells in others:
-            own = [is_typed(cell.strip(self._quote)) for cell in cells[:width]]
-            alike = len(own) == width and (any(own) or not any(typed))
-            if alike and (len(others) > 2 or len(typed) == width):
-                return True
-        return False
+        texts = [top, *(text.replace(quote, "", text.count(quote) % 2) for text in rest)]
+        split = (split_line(text, self.delimiter, quote)[:width] for text in texts)
+        first, *others = ([is_typed(cell.strip(quote)) for cell in cells] for cells in split)
+        alike = any(len(own) == width and (any(own) or not any(first)) for own in others)
+        return alike and (len(others) > 2 or len(first) == width)
 
     def open_quote(self, line: int) -> None:
-        advice = "close it, or give --quote none to take quotes as text"
-        advice += f", or --quote '{self._quote}' if a cell does span rows" * (
-            not self._options.quote
-        )
-        self._account.fault(line, f": a quote is not closed on its line; {advice}")
+        advice = f"give --quote none to take it as text, or --quote '{self._quote}' to span rows"
+        self._account.fault(line, f": a quote is not closed on its line; close it, or {advice}")
 
     def _split(self, lines: list[str], first_line: int) -> tuple[list[Row], list[str]]:
         """The rows that are complete, and the lines from one whose quote is still open."""
@@ -122,26 +110,18 @@ class Splitter:
         quoted = bool(quote) and quote in block
         if not self.delimiter.isascii() or (quoted and not self._quotes_are_plain(block)):
             return None
-        if self.delimiter == WHITESPACE:
-            block = block if quoted else _squeezed(block)
+        block = _squeezed(block) if self.delimiter == WHITESPACE and not quoted else block
         names = [str(k) for k in range(width)]
+        reading = arrow_csv.ReadOptions(block_size=len(block) + 1, column_names=names)
+        reading.use_threads = False
+        # The delimiter of one column is NUL, which Arrow does not take.
+        marks = self.delimiter.replace("\0", "\x1f"), self._quote if quoted else False
+        parsing = arrow_csv.ParseOptions(newlines_in_values=quoted, ignore_empty_lines=False)
+        parsing.delimiter, parsing.quote_char = marks
+        as_text = arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()))
+        as_text.check_utf8 = False
         try:
-            table = arrow_csv.read_csv(
-                pa.py_buffer(block),
-                arrow_csv.ReadOptions(
-                    use_threads=False, block_size=len(block) + 1, column_names=names
-                ),
-                arrow_csv.ParseOptions(
-                    # The delimiter of one column is NUL, which Arrow does not take.
-                    delimiter=self.delimiter.replace("\0", "\x1f"),
-                    quote_char=self._quote if quoted else False,
-                    newlines_in_values=quoted,
-                    ignore_empty_lines=False,
-                ),
-                arrow_csv.ConvertOptions(
-                    check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-                ),
-            )
+            table = arrow_csv.read_csv(pa.py_buffer(block), reading, parsing, as_text)
         except pa.ArrowInvalid:
             return None
         if quoted and len(table) != block.count(b"\n"):
@@ -157,10 +137,8 @@ class Splitter:
     def _quotes_are_plain(self, block: bytes) -> bool:
         """Arrow takes a quote after a space for text, and closes one that the last line opens."""
         quote, last = self._quote.encode(), block[block.rfind(b"\n", 0, -1) + 1 :]
-        if self.delimiter == WHITESPACE:
-            padded = any(pad in b"\n" + block for pad in (b"  ", b"\t", b" \n", b"\n "))
-        else:
-            padded = b" " + quote in block
+        pads = (b"  ", b"\t", b" \n", b"\n ") if self.delimiter == WHITESPACE else (b" " + quote,)
+        padded = any(pad in block or block[:1] == pad.strip(b"\n") for pad in pads)
         return not padded and not self._split(lines_of(last), 0)[1]
 
 

@@ -132,9 +132,7 @@ class Clock:
         one = len({(t.ends, t.rises.count, t.falls.count) for t in fitting.values()}) == 1
         if not (one or self.lenient):
             flags = " or ".join(f"--dates {order}" for order in fitting)
-            raise InputError(
-                f"{self._sample[0]!r} could be read in more than one way; give {flags}"
-            )
+            raise InputError(f"{self._sample[0]!r} could be read in two ways; give {flags}")
         self._order = next(iter(fitting)) if one else _WRITTEN
         how = _WORDS.get((one and self._unit) or self._order)
         return f"clock {self.name}" + f" ({how})" * bool(how)
@@ -163,12 +161,8 @@ class Clock:
             )
         # Months or weeks written as 202052 leap at each new year.
         leaps = self._unit == "none" and re.fullmatch(r"(?:1[89]|20)\d\d[0-5]\d", self._sample[0])
-        if (
-            gaps
-            and not leaps
-            and line.direction
-            and (told := line.gaps(dated=self._unit != "none"))
-        ):
+        told = line.gaps(dated=self._unit != "none")
+        if gaps and told and line.direction and not leaps:
             remarks["gaps"] = told
         if count := line.repeats.count:
             warnings["repeats"] = (

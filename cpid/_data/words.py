@@ -25,14 +25,14 @@ def is_text(cells: pa.Array, options: ReadOptions, *, mixed: bool = False) -> bo
         cells[:_ENOUGH].cast(pa.float64(), safe=False)
         return False
     different, which = distinct(cells[:_ENOUGH])
-    codes, counts = set(map(fold, options.missing)), np.bincount(which)
-    present = [k for k, c in enumerate(different) if not (is_missing(c) or fold(c) in codes)]
+    present = [k for k, cell in enumerate(different) if not is_absent(cell, options.missing)]
     numbers = {k for k in present if is_number(different[k])}
     words = [k for k in present if k not in numbers]
     if not numbers:
-        return bool(words)
-    words = [k for k in words if not (is_sheet_error(different[k]) or is_absent(different[k]))]
+        return bool(words) or "unknown" in different
+    words = [k for k in words if not is_sheet_error(different[k])]
     words = [k for k in words if any(map(str.isalpha, different[k])) or len(different[k]) > 3]
+    counts = np.bincount(which)
     if mixed and len(present) <= _FEW and counts[words].sum() > max(20, len(which) / 10):
         return True
     return counts[words].sum() > counts[list(numbers)].sum() and len(numbers) <= 5 * len(words)
