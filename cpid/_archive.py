@@ -76,6 +76,8 @@ class Arrays:
         # NumPy sets aside what the array's own header claims, before it reads.
         insist(np.lib.format.read_magic(content) == (1, 0))
         shape, _, dtype = np.lib.format.read_array_header_1_0(content)
+        if dtype.hasobject:
+            raise ValueError(f"{name} holds a pickle")
         insist(math.prod(shape) * dtype.itemsize == len(content.getbuffer()) - content.tell())
         content.seek(0)
         return np.lib.format.read_array(content, allow_pickle=False)

@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 import click
 
-from cpid._cli import data, figures, problems, sweeps, training
+from cpid._cli import data, figures, problems, sweeps, training, watching
 from cpid._errors import InputError, SweepError
 from cpid._text import note
 from cpid._version import __version__
@@ -36,7 +36,7 @@ for _command in (
     data.fit,
     training.train,
     training.backtest,
-    data.monitor,
+    watching.monitor,
     figures.plot,
     figures.report,
 ):

@@ -5,11 +5,16 @@ from typing import Any
 
 import click
 
-from cpid._cli.data import refuse_swapped_arguments, regime_options, transpose_option
+from cpid._cli.data import regime_options
 from cpid._cli.figures import picture_format, save_picture
 from cpid._cli.output import say, say_json
 from cpid._cli.problems import force_option
-from cpid._cli.reading import reading_options, take_options
+from cpid._cli.reading import (
+    reading_options,
+    refuse_swapped_arguments,
+    take_options,
+    transpose_option,
+)
 from cpid._cli.source import choose, pairs, select_option
 from cpid._text import note
 

@@ -29,6 +29,7 @@ _PAST, _FEWEST, _EARLY = 500, 30, 100
 _LEAST_SD = 0.03
 # One wild value counts as at most this many limits.
 _MOST_REACH = 2.4
+_JUMP = 0.8
 
 
 class Chart(Evidence, kind="chart"):
@@ -59,7 +60,7 @@ class Chart(Evidence, kind="chart"):
                 limits[near] *= _MARGIN
 
     def _extremes(self, x: Floats) -> Floats:
-        level, noise = self._follow(x, self.start())
+        level, noise, _ = self._follow(x, self.start())
         return np.asarray(np.fmax.reduce([np.abs(level), noise, -noise], axis=1, initial=0))
 
     def start(self) -> Floats:
@@ -69,16 +70,14 @@ class Chart(Evidence, kind="chart"):
         return memory.ravel()
 
     def _follow(self, x: Floats, memory: Floats) -> Floats:
-        out = np.empty((2, *x.shape))
+        out = np.empty((3, *x.shape))
         follow(np.ascontiguousarray(x), self.settings, memory, out)
         return out
 
     def reach(self, rows: Rows, memory: Floats) -> Floats:
-        """By row, by level or roughness, and by watched column. NaN where it is not known."""
-        level, noise = self._follow(rows.x, memory)
-        return np.stack([level / self.settings[_LEVEL_LIMIT], self._of_noise(noise)], 1)[
-            ..., self.watched
-        ]
+        """By row; then of the level, the roughness and the row alone; then by watched column."""
+        (level, noise, alone), limit = self._follow(rows.x, memory), self.settings[_LEVEL_LIMIT]
+        return np.stack([level / limit, self._of_noise(noise), alone / limit], 1)[..., self.watched]
 
     def _of_noise(self, noise: Floats) -> Floats:
         return noise / np.where(noise > 0, *self.settings[_NOISY_LIMIT:])
@@ -123,19 +122,30 @@ def surely_healthy(regime: Ints) -> Bools:
     return np.asarray(sure)
 
 
+def moves_of(reach: Floats, edge: float) -> Bools:
+    """What is beyond the edge: by row, by side (up or down), by level or roughness, and by column.
+
+    A jump counts from its first row, as a model of known faults may need no more to name one.
+    """
+    sides = np.stack([reach, -reach], axis=1)
+    moves = sides[:, :, :2] > edge
+    moves[:, :, 0] |= sides[:, :, 2] > _JUMP
+    return np.asarray(moves)
+
+
 def evidence_of(reach: Floats) -> Floats:
     """A column just beyond its range counts for little, and one well beyond it for 2.5 a row."""
-    return np.asarray((10 * (np.fmax.reduce(np.abs(reach), axis=1) - 1)).clip(-1, 2.5))
+    return np.asarray((10 * (np.fmax.reduce(np.abs(reach[:, :2]), axis=1) - 1)).clip(-1, 2.5))
 
 
 @leaf
 def follow(x: Floats, settings: Floats, memory: Floats, out: Floats) -> None:
-    """`out[0]` gets the level in standard deviations, and `out[1]` the log of the roughness."""
+    """`out` gets the level, the log of the roughness, and the level of the row alone."""
     for k in range(x.shape[1]):
         own, prior, limit = memory[k * _MEMORY :], settings[_PRIOR, k], settings[_LEVEL_LIMIT, k]
         for row in range(len(x)):
             value = (x[row, k] - settings[_CENTRE, k]) / settings[_UNIT, k]
-            out[0, row, k] = out[1, row, k] = np.nan
+            out[0, row, k] = out[1, row, k] = out[2, row, k] = np.nan
             if value != value:
                 continue
             value = min(max(value, -1e9), 1e9)
@@ -151,11 +161,11 @@ def follow(x: Floats, settings: Floats, memory: Floats, out: Floats) -> None:
                     min(ratio, 5 * math.exp(settings[_NOISY_LIMIT, k])) - own[_NOISE]
                 ) / 16
                 noise = math.log(own[_NOISE])
-                out[0, row, k], out[1, row, k] = own[_LEVEL], noise
+                out[0, row, k], out[1, row, k], out[2, row, k] = own[_LEVEL], noise, z
                 beyond = abs(own[_LEVEL]) > limit or noise > settings[_NOISY_LIMIT, k]
                 beyond |= -noise > settings[_QUIET_LIMIT, k]
                 # A jump must not pass into the past before it is seen.
-                beyond |= abs(z) > limit
+                beyond |= abs(z) > limit or (own[_BEYOND] >= 3 and abs(own[_LEVEL]) > limit / 2)
             own[_BEYOND] = own[_BEYOND] + 1 if beyond else 0.0
             own[_RECENT] += (value - own[_RECENT]) / (min(own[_BEYOND], 50) if beyond else 2.5)
             if not beyond:

@@ -15,6 +15,9 @@ from cpid._types import Floats, Ints
 
 # Added to every chance, so that no row counts for more than about 4.
 _LEAST_CHANCE = 0.02
+# A classifier's chances lean to the regimes with many rows. Undoing all of that would make rare
+# faults too ready to appear, so each is divided by its share of the rows to this power only.
+_BALANCE, _RAREST = 0.25, 0.06
 # Neighbouring rows have nearly the same features, so a sample of them teaches as much.
 _ROWS, _ROWS_OF_A_FAULT = 1500, 100
 _TREES, _AT_ONCE = 40, 4096
@@ -29,6 +32,7 @@ class Classifier(Evidence, kind="classifier"):
 
     scale: Floats
     classes: Ints
+    favour: Floats
     alternatives: int
     predictor: Any
     """A `Predictor`, or else the user's classifier itself."""
@@ -41,7 +45,8 @@ class Classifier(Evidence, kind="classifier"):
         self.scale = np.array([healthy_centre(recordings), healthy_units(recordings)])
         self.alternatives = alternatives
         x, y = self._sample(recordings)
-        self.classes, self.predictor = np.unique(y), None
+        (self.classes, counts), self.predictor = np.unique(y, return_counts=True), None
+        self.favour = (counts / len(y)).clip(_RAREST) ** -_BALANCE
         if len(self.classes) < 2:
             return
         if isinstance(self._model, str):
@@ -98,7 +103,8 @@ class Classifier(Evidence, kind="classifier"):
         for k in range(0, len(rows.x), _AT_ONCE):
             x = rows.x[k : k + _AT_ONCE]
             x = self._features(x, np.arange(len(x)), memory)
-            chances[k : k + _AT_ONCE, self.classes] += self._chances(x)
+            own = self._chances(x) * self.favour
+            chances[k : k + _AT_ONCE, self.classes] += own / own.sum(1, keepdims=True).clip(1e-300)
         evidence = np.log(chances[:, 1:] / chances[:, :1])
         evidence[~self._judged(rows.x, memory[0] + np.arange(1, len(rows.x) + 1))] = np.nan
         memory[0] += len(rows.x)

@@ -8,11 +8,12 @@ unknown one is held back, and while that fault does explain the rows, it counts 
 import itertools
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from cpid._archive import insist
-from cpid._evidence.chart import Chart, evidence_of
+from cpid._evidence.chart import Chart, evidence_of, moves_of
 from cpid._evidence.protocol import Evidence, Rows
 from cpid._types import Bools, Floats
 
@@ -84,7 +85,7 @@ class Combined(Evidence, kind="combined"):
         if not self.unknown:
             return known
         assert reach is not None
-        sides = np.stack([reach > 1, reach < -1], axis=1)
+        sides = moves_of(reach, 1)
         stray = (sides & ~self.signatures.any(0)).any((1, 2))
         # Rows are novel if every known state leaves half of their moves unexplained.
         moves = sides.reshape(len(known), 4 * reach.shape[2]).astype(np.float32)
@@ -102,6 +103,11 @@ class Combined(Evidence, kind="combined"):
             memory[self._places[-1].stop :] += self.chart.offsets(memory[self._places[-1]])
         for part, place in zip(self._parts, self._places, strict=True):
             part.accept(memory[place])
+
+    def _for_run_length(self, rows: float) -> Self:
+        own = {key: getattr(self, key) for key in ("unknown", "signatures", "overlaps")}
+        stated = [each._for_run_length(rows) for each in self.stated]
+        return type(self)(self.faults, stated, self.chart, **own)
 
     def _impossible(self, x: Floats) -> np.ndarray | None:
         found = [own for part in self._parts if (own := part._impossible(x)) is not None]

@@ -22,7 +22,9 @@ FARTHEST = 1e6
 _LEAST_VARIANCE = 1e-4
 # Faults are known from few recordings, and are least like them as they begin. So a row counts
 # for little between two faults, and a name is earned over several rows.
-_MOST_AGAINST_HEALTHY, _MOST_AGAINST_A_FAULT = 4.0, 0.7
+_MOST_AGAINST_HEALTHY, _MOST_AGAINST_A_FAULT = 4.0, 1.0
+# Taken off all of it, so that a fault much like the healthy regime gathers no head start.
+_HANDICAP = 0.1
 _AT_ONCE, _MOST_FITTED = 1024, 20_000
 
 
@@ -136,7 +138,7 @@ class Gaussian(Evidence, kind="gaussian"):
 def capped(evidence: Floats) -> Floats:
     best = evidence.max(-1, keepdims=True).clip(0)
     behind = np.maximum(evidence - best, -_MOST_AGAINST_A_FAULT)
-    return np.asarray(behind + np.minimum(best, _MOST_AGAINST_HEALTHY))
+    return np.asarray(behind + np.minimum(best, _MOST_AGAINST_HEALTHY) - _HANDICAP)
 
 
 def laws_of(means: Floats, covariances: Floats) -> tuple[Any, Any, Any]:

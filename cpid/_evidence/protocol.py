@@ -153,6 +153,10 @@ class Evidence:
         """How far each column is from healthy, where 1 is the edge of its usual range."""
         return None
 
+    def _for_run_length(self, rows: float) -> Self:
+        """The model for a rule in which each state may raise one false alarm in so many rows."""
+        return self
+
     def _fitted(self, recordings: Sequence[Recording], alternatives: int) -> Self:
         (model := copy.deepcopy(self)).fit(recordings, alternatives)
         return model

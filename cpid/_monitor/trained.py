@@ -50,7 +50,8 @@ class TrainedBelief(Belief):
             regime=int(own.regimes[state]),
             is_alarm=True,
             columns=columns if own.watches[state] >= 0 else (),
-            posterior=tuple(self.posterior.tolist()),
+            # Beside alarms that are held, it is the belief about a further change.
+            posterior=tuple(self._posterior(self.memory[R]).tolist()),
             change_step=int(self.memory[WHEN, state]),
         )
         if hold:
@@ -82,7 +83,10 @@ class TrainedBelief(Belief):
         """A held alarm is taken at its word, less the evidence against it."""
         against = self.memory[AGAINST]
         level = np.exp(self.detector.thresholds.log_level.clip(max=200) + 7 - against)
-        odds = np.where(against < 0, self.memory[R], level) @ self.detector.shares
+        return self._posterior(np.where(against < 0, self.memory[R], level))
+
+    def _posterior(self, states: Floats) -> Floats:
+        odds = states @ self.detector.shares
         odds[0] = 1
         return np.asarray(odds / odds.sum())
 

@@ -16,6 +16,7 @@ USUAL_RUN_LENGTH, USUAL_LIMIT = 2000, 0.05
 """Models are compared at these, so that one fit serves every run length and limit."""
 
 _CERTAINTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 1000.0, 1e4)
+_BLIND_CERTAINTY = 100.0
 # A trial that ends with a wrong name or none counts as this many of the longest trials.
 _LOST = 2
 # A more complex model must cut the cost to this share.
@@ -99,17 +100,26 @@ class Candidate:
         return None if self.simulated is None else Curves.of([self.simulated])
 
     def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
-        """With the least certainty that keeps wrong names within the limit, or else the best."""
+        """With the least certainty that keeps wrong names within the limit.
+
+        If none does, it is the least that names as many trials rightly as any, but for chance.
+        """
         ones, tried = np.ones(len(self.regimes)), []
         group = np.arange(len(ones)) * (not self.rivals)
-        for certainty in _CERTAINTIES:
+        # Trials that begin within a fault's rows are easier than its true beginning.
+        blind = (
+            self.simulated is None and self.column is None and not any(t.place for t in self.trials)
+        )
+        for certainty in _CERTAINTIES[_CERTAINTIES.index(_BLIND_CERTAINTY) * blind :]:
             rule = Thresholds(self.weight * ones, log_levels, certainty * ones, group)
             tried.append((rule, outcomes := self.run_trials(rule)))
             wrong = int(outcomes.wrong.sum())
             # The trials are a sample, so the limit must be met with room to spare.
             if wrong + wrong**0.5 <= limit * len(self.trials) or not self.rivals:
                 return tried[-1]
-        return min(tried, key=lambda pair: self._cost(pair[1]))
+        right = np.array([np.count_nonzero(own.named == own.regime) for _, own in tried])
+        fewest = min(own.wrong.sum() for _, own in tried)
+        return tried[np.argmax(right >= right.max() - (fewest // 2) ** 0.5)]
 
     def run_trials(self, thresholds: Thresholds) -> Outcomes:
         rule, fresh, counters = (

@@ -28,7 +28,7 @@ def trials_of(
 ) -> list[Trial]:
     """Each held-out change as it was recorded, where whole recordings show how it begins.
 
-    Otherwise trials begin at rows evenly apart within the fault. Given the `models` of the folds,
+    Otherwise trials begin at several rows within the fault. Given the `models` of the folds,
     each such trial is scored after healthy rows, so that a long memory is no head start.
     """
     trials, cut = [], []
@@ -46,7 +46,8 @@ def trials_of(
     warm = {fold: _after_healthy_rows(task, model) for fold, model in (models or {}).items()}
     for j, k, stretch in cut:
         folds, count = task.folds[k][stretch], max(2, each // sum(j == own[0] for own in cut))
-        for start in np.unique(np.arange(count) * len(stretch) // count):
+        # A fault is least like its other rows as it begins, and that is when it must be named.
+        for start in np.unique(np.arange(count) ** 3 * len(stretch) // count**3):
             fold = int(folds[start])
             own = stretch[folds == fold] if models else stretch
             own = own.take(own.searchsorted(stretch[start]) + np.arange(_CUT_TRIAL), mode="wrap")
@@ -70,10 +71,9 @@ def fault_candidates(task: Task, model: Any) -> Iterator[Candidate]:
     if not isinstance(model, str) or model in ("trees", "linear"):
         names = [model]
     else:
-        for candidate in _gaussians(task):
-            yield candidate
-            if candidate.simulated is not None:
-                return  # A simple law that passes its tests has no rivals.
+        yield (gaussian := min(_gaussians(task), key=Candidate.cost))
+        if gaussian.simulated is not None:
+            return  # A simple law that passes its tests has no rivals.
         names = ["linear", "trees"] * (model == "auto" and task.family is None)
     for name in names:
         yield _candidate(task, Classifier(name))
@@ -102,7 +102,7 @@ def _candidate(task: Task, model: Evidence) -> Candidate:
         )
     evidence = task.held_out(models)
     trials = trials_of(task, models if len(first.start()) else None, evidence)
-    return Candidate(model, range(1, task.faults + 1), evidence, task.truth, trials)
+    return Candidate(model, range(1, task.faults + 1), evidence, task.sure_truth, trials)
 
 
 def _gaussians(task: Task) -> Iterator[Candidate]:
@@ -115,6 +115,8 @@ def _gaussians(task: Task) -> Iterator[Candidate]:
         yield Candidate(Gaussian(), regimes, evidence, task.truth, trials, simulated=simulated)
         return
     ample = min(map(len, samples)) >= max(2 * FEWEST_ROWS, _ROWS_FOR_AN_ENTRY * 2 * width)
+    # A name is to be earned over several rows, where no recording shows how a fault begins.
+    weights = _WEIGHTS[task.faults > 1 and not task.whole :]
     for lags in range(1 + ample):
         models = task.fold_models(
             Gaussian(lags, None if task.family == "normal" else _TAILS[0]), task.faults
@@ -123,10 +125,12 @@ def _gaussians(task: Task) -> Iterator[Candidate]:
             for model in models.values():
                 vars(model)["df"] = df
             ratios = task.held_out(models)
-            for weight in (_weight_of_a_row(ratios, task) * np.array(_WEIGHTS)).tolist():
+            for weight in (_weight_of_a_row(ratios, task) * np.array(weights)).tolist():
                 evidence = [capped(weight * own) for own in ratios]
                 trials = trials_of(task, None, evidence)
-                yield Candidate(Gaussian(lags, df, weight), regimes, evidence, task.truth, trials)
+                yield Candidate(
+                    Gaussian(lags, df, weight), regimes, evidence, task.sure_truth, trials
+                )
 
 
 def _weight_of_a_row(ratios: Sequence[Floats], task: Task) -> float:

@@ -2,20 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from cpid._backtest.score import MISSED
 from cpid._data.account import counted
-from cpid._evidence.classifier import Classifier
-from cpid._evidence.gaussian import Gaussian
 from cpid._evidence.thresholds import Thresholds
 from cpid._monitor.plan import Plan
 from cpid._solver.solution import Solution
 from cpid._solver.trained import by_thresholds
 from cpid._training.candidate import Candidate, Outcomes
+from cpid._training.choice import Tried
 from cpid._training.given import UNKNOWN
 from cpid._training.levels import CONFIDENCE, least_run_length
 from cpid._training.options import Deciding
@@ -24,17 +22,6 @@ from cpid._types import Floats
 
 # Trials may overlap, so errors are judged from this many groups of neighbouring ones.
 _GROUPS, _FEWEST_FOR_A_MARGIN = 8, 5
-
-
-class Tried(NamedTuple):
-    """One kind of model of the labelled faults, at the usual run length and limit."""
-
-    model: str
-    right: int
-    trials: int
-    delay: float | None
-    """The median, of those named rightly."""
-    cost: float
 
 
 @dataclass(frozen=True)
@@ -85,18 +72,6 @@ class Findings:
     wrong_names: float
     wrong_names_at_most: float
     misidentification_rate: float
-
-
-def tried(candidate: Candidate) -> Tried:
-    model, outcomes = candidate.model, candidate.usual_outcomes()
-    name = "gaussian" if isinstance(model, Gaussian) else model.kind.removeprefix("user.")
-    if isinstance(model, Classifier):
-        name = model.name + (
-            ", both ways" if model.both else ", own baseline" * bool(model.warm_up)
-        )
-    delays = outcomes.delay[outcomes.named == outcomes.regime]
-    delay = float(np.median(delays)) if len(delays) else None
-    return Tried(name, len(delays), len(outcomes.delay), delay, candidate.cost())
 
 
 def examine(

@@ -1,7 +1,8 @@
 """The two steps of training: fit the evidence once, then set a decision on it for each promise."""
 
+import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,10 +22,11 @@ from cpid._solver.solution import Solution
 from cpid._solver.trained import TrainedRule, near_costs, solve_scores
 from cpid._spans import read_span
 from cpid._training.account import account
-from cpid._training.candidate import Candidate, best, levels_of
-from cpid._training.faults import fault_candidates
-from cpid._training.findings import Findings, Tried, examine, tried
+from cpid._training.candidate import Candidate, levels_of
+from cpid._training.choice import Tried, choose_faults
+from cpid._training.findings import Findings, examine
 from cpid._training.given import make_task
+from cpid._training.healthy.choice import stated_candidates, without_terms
 from cpid._training.joint import join
 from cpid._training.options import Deciding, Modelling, unfit_run_length
 from cpid._training.recordings import Task
@@ -45,6 +47,7 @@ class Fitted:
     by: str | None
     doubts: list[str]
     """About the data."""
+    _models: dict[float, Evidence] = field(default_factory=dict)
 
     def rule(self, deciding: Deciding) -> Solution:
         return self.examined(deciding)[0]
@@ -96,11 +99,20 @@ class Fitted:
             decided.append(own._replace(group=own.group + groups))
             groups += len(own.group)
         return Detector(
+            model=self._model_for(run_length * groups),
             thresholds=Thresholds(*map(np.concatenate, zip(*decided, strict=True))),
             run_length=run_length,
             p=float(np.clip(_CHANGES / run_length, _LEAST_P, _LARGEST_P)),
             **self._shared,
         )
+
+    def _model_for(self, rows: float) -> Evidence:
+        """Run lengths within a factor of ten share one, and so share its evidence in a sweep."""
+        rounded = 4 * 10 ** math.ceil(math.log10(rows / 4))
+        if rounded not in self._models:
+            stated = self.task.shifts or self.task.factors
+            self._models[rounded] = self.model._for_run_length(rounded) if stated else self.model
+        return self._models[rounded]
 
     @cached_property
     def _shared(self) -> dict[str, Any]:
@@ -114,7 +126,6 @@ class Fitted:
         ]
         strengths = np.concatenate([_strengths(part) for part in self.parts]).clip(*_STRENGTHS)
         return {
-            "model": self.model,
             "names": task.names,
             "regimes": np.concatenate([part.regimes for part in self.parts]),
             "watches": np.concatenate(watches),
@@ -161,49 +172,21 @@ class Fitted:
 def fit_evidence(tables: Sequence[Labelled], options: Modelling, progress: bool = False) -> Fitted:
     doubts: list[str] = []
     task = make_task(tables, options, doubts.append)
-    others: list[Tried] = []
-    faults, stated, charted = None, [], False
     with Ticker(progress) as ticker:
-        if task.faults:
-            faults, others, charted = _choose_faults(task, options.model, ticker)
-        if task.shifts or task.factors:
-            from cpid._training.healthy.choice import stated_candidates
-
-            stated = stated_candidates(task, ticker)
-        model, parts = join(task, faults, stated, unknown=options.unknown, charted=charted)
-    return Fitted(task, model, parts, others, options.by, [*doubts, *suspect_values(task)])
-
-
-def _choose_faults(task: Task, model: Any, ticker: Ticker) -> tuple[Candidate, list[Tried], bool]:
-    """The best model, how each kind did, and whether its columns are readings, to be charted."""
-    counts = []
-    if len(task.watched) == 1 and (
-        task.symbols or task.family or (isinstance(model, str) and model == "auto")
-    ):
-        from cpid._training.healthy.choice import labelled_candidates
-
-        counts = list(labelled_candidates(task))
-    kinds: dict[str, Tried] = {}
-
-    def candidates() -> Iterator[Candidate]:
-        yield from counts
-        if not (counts and (task.symbols or task.family or counts[-1].simulated is not None)):
-            yield from fault_candidates(task, model)
-
-    def noted() -> Iterator[Candidate]:
-        for candidate in candidates():
-            ticker.show(f"trying {(own := tried(candidate)).model}")
-            kinds[own.model] = min(own, kinds.get(own.model, own), key=lambda each: each.cost)
-            yield candidate
-
-    chosen = best(noted())
-    if chosen in counts:
-        return chosen, list(kinds.values()), False
-    return (
-        replace(chosen, model=chosen.model._fitted(task.recordings, task.faults)),
-        list(kinds.values()),
-        True,
-    )
+        stated = stated_candidates(task, ticker) if task.shifts or task.factors else []
+        # Labelled and unknown faults are looked for in what cycles and given columns leave.
+        residual = (task.faults or not stated) and not task.symbols
+        plain, wrap = without_terms(task) if residual else (task, lambda model: model)
+        choice = choose_faults(task, plain, options.model, ticker)
+    faults, unknown = choice.candidate, options.unknown
+    if stated or (faults and not choice.of_readings):
+        if faults and choice.of_readings:
+            faults = replace(faults, model=wrap(faults.model))
+        model, parts = join(task, faults, stated, unknown=unknown, charted=choice.of_readings)
+    else:
+        model, parts = join(plain, faults, [], unknown=unknown, charted=True)
+        model = wrap(model)
+    return Fitted(task, model, parts, choice.tried, options.by, [*doubts, *suspect_values(task)])
 
 
 def _strengths(part: Candidate) -> Floats:

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from cpid._evidence.chart import Chart, surely_healthy
+from cpid._evidence.chart import Chart, moves_of
 from cpid._evidence.combined import Combined
 from cpid._evidence.protocol import Evidence, Recording
 from cpid._evidence.thresholds import log_odds
 from cpid._training.candidate import USUAL_RUN_LENGTH, Candidate
 from cpid._training.recordings import Task
-from cpid._types import Bools, Floats, Ints
+from cpid._types import Bools, Floats
 
 # A fault can move what it takes this far towards the edge of the healthy range, in some rows.
 _SOME_ROWS, _CAN_MOVE = 0.02, 0.8
@@ -63,11 +63,9 @@ def join(
             evidence[k][own == fold] = folds[fold].joined(known[own == fold], rows[own == fold])
     if unknown:
         regimes = [len(task.names) - 1] * len(task.watched)
-        truth = [np.where(own > 0, own, surely_healthy(own) - 1) for own in task.truth]
+        truth = task.sure_truth
         parts.append(
-            Candidate(
-                chart, regimes, (), truth, (), rivals=False, unseen_alarms=_excursions(task, truth)
-            )
+            Candidate(chart, regimes, (), truth, (), rivals=False, unseen_alarms=_excursions(task))
         )
     ends = np.cumsum([0, *(len(each.regimes) for each in parts)])
     return model, [
@@ -76,14 +74,14 @@ def join(
     ]
 
 
-def _excursions(task: Task, truth: Sequence[Ints]) -> int:
+def _excursions(task: Task) -> int:
     """How often healthy rows leave the range that the other folds show.
 
     The finished chart's range holds them all, so its own evidence would show no false alarm.
     """
     count = 0
     for fold, chart in task.fold_models(Chart(task.watched), 0).items():
-        for (rows, _), own, folds in zip(task.recordings, truth, task.folds, strict=True):
+        for (rows, _), own, folds in zip(task.recordings, task.sure_truth, task.folds, strict=True):
             if (judged := (folds == fold) & (own == 0)).any():
                 count += bool(log_odds(chart._afresh(rows)[judged]).max() > _AN_ALARM)
     return count
@@ -96,8 +94,9 @@ def _moves(
     shares = np.zeros((2, task.faults, 2, 2, len(task.watched)))
     for own, (_, regime) in zip(reach or (), recordings, strict=False):
         for j in np.unique(regime[regime > 0]):
-            sides = np.stack([own[regime == j], -own[regime == j]], axis=1)
-            found = [(sides > edge).mean(0) for edge in (_CAN_MOVE, _USUALLY_MOVES)]
+            found = [
+                moves_of(own[regime == j], edge).mean(0) for edge in (_CAN_MOVE, _USUALLY_MOVES)
+            ]
             shares[:, j - 1] = np.maximum(shares[:, j - 1], found)
     return shares[0] > _SOME_ROWS, shares[1] > 0.5
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cpid._evidence.chart import surely_healthy
 from cpid._evidence.protocol import UNLABELLED, Evidence, Recording
 from cpid._evidence.units import healthy_centre, healthy_units
 from cpid._types import Floats, Ints
@@ -48,6 +49,11 @@ class Task:
     @property
     def truth(self) -> list[Ints]:
         return [each.regime for each in self.recordings]
+
+    @cached_property
+    def sure_truth(self) -> list[Ints]:
+        """With no label on the last rows before a fault, where an alarm may just be early."""
+        return [np.where(own > 0, own, surely_healthy(own) - 1) for own in self.truth]
 
     def alternatives_of(self, column: int) -> list[int]:
         """The regimes of the changes that were stated for it."""
