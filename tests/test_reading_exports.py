@@ -82,6 +82,11 @@ EXPORTS = {
         "x",
         "2023-05-22 13:30",
     ),
+    "a weather station's p": (
+        "Date\tTime\tx\n" + rows("5/22/23\t{n}:30 p\t{x}"),
+        "x",
+        "2023-05-22 13:30",
+    ),
     "hours with AM and PM apart": (
         "date,hour,half,x\n" + rows("2023-05-22,{n},pm,{x}"),
         "x",

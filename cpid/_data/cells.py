@@ -43,7 +43,7 @@ _DATES = (
     r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[- ]\d{2,4}",
     r"\d{4}年\d\d?月(?:\d\d?日)?",
 )
-DAYTIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
+DAYTIME = r"\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap](?:\.?m\.?|\b))?"
 ZONE = r"(?:Z|[A-Z]{1,3}T|UTC)? ?(?:[+-]\d\d?(?::?\d\d)?)?"
 TIME = (
     rf"(?:{_WORD},? )?(?:{'|'.join(_DATES)})(?:[T,:_ ]+{DAYTIME} ?{ZONE})?|{DAYTIME} ?{ZONE}"

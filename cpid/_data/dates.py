@@ -63,7 +63,7 @@ def read_daytimes(cells: pa.Array, last: float) -> Times:
     known = _each(date, is_missing).astype(bool) & pc.not_equal(daytime, "").to_numpy(False)
     known &= ~np.isnan(ticks := np.where(known, _daytimes(daytime), np.nan))
     written = pc.replace_substring_regex(cells, r"^\s*(\d:)", r"0\1")
-    if pc.any(pc.match_substring_regex(daytime, "(?i)m")).as_py():  # 1 PM is shown as 13:00
+    if pc.any(pc.match_substring_regex(daytime, "(?i)[ap]")).as_py():  # 1 PM is shown as 13:00
         written = pa.array(np.nan_to_num(ticks % DAY / SECOND).astype("i4"), pa.time32("s"))
     if (ticks[known] < DAY).all():
         falls = np.diff(ticks[known], prepend=last % DAY) < -DAY / 2
