@@ -67,6 +67,7 @@ def assert_is_backtest(one, rule, files, **options):
         "changes": len(changes),
         "found": len(expected.delays),
         "right": (changes.given == changes.regime).sum(),
+        "misidentification_rate": (expected.alarms.verdict == "wrong").sum() / len(changes),
         "delay": expected.delays.mean(),
     }
     assert {key: float(one[f"recorded_{key}"]) for key in found} == found

@@ -27,6 +27,7 @@ class Counts(NamedTuple):
     changes: int
     found: int
     right: int
+    wrong: int
     delays: float
     squared_delays: float
     risk: float
@@ -35,7 +36,8 @@ class Counts(NamedTuple):
     @classmethod
     def of(cls, replay: Replay, m: int, costs: Problem | None) -> "Counts":
         """The rule has m alternatives."""
-        delays = replay.change_delays[replay.change_named > 0]
+        named, true = replay.change_named, replay.change_regimes
+        delays = replay.change_delays[named > 0]
         return cls(
             len(replay.truth),
             replay.healthy_rows,
@@ -43,7 +45,8 @@ class Counts(NamedTuple):
             replay.rows_in_alarm,
             len(replay.change_rows),
             len(delays),
-            int((replay.change_named == replay.change_regimes).sum()),
+            int((named == true).sum()),
+            int(((named != true) & (named > 0) & (true <= m)).sum()),
             float(delays.sum()),
             float(delays @ delays),
             math.nan if costs is None else first_alarm_cost(replay, costs),
@@ -113,7 +116,7 @@ def measures(counts: Sequence[Counts]) -> dict[str, Any]:
             "missed": changes - found,
             "false_alarm_rate": total["false_alarms"] / total["healthy_rows"],
             "miss_rate": (changes - found) / changes,
-            "misidentification_rate": (found - total["right"]) / changes,
+            "misidentification_rate": total["wrong"] / changes,
         }
     ends = {key: _share_interval(total[key], changes) for key in ("found", "right")}
     ends["false_alarms"] = _count_interval(own["false_alarms"], own["healthy_rows"])

@@ -46,6 +46,8 @@ class Comparison:
     and the share of beliefs with another decision (`gamma_change`). None if no belief is in both.
     """
 
+    _trained: bool = False
+
     def _lines(self) -> list[str]:
         lines = [
             f"{self.shared:,} configurations in both, {self.only_a:,} only in A, "
@@ -66,7 +68,7 @@ class Comparison:
             *lines,
             "Beyond the bounds and the sampling error, "
             + (f"these differ: {listed}" if listed else same),
-            *region_lines(self.regions),
+            *(() if self._trained else region_lines(self.regions)),
         ]
 
     def __repr__(self) -> str:
@@ -126,8 +128,8 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
     table = pd.concat([table for table in tables if len(table)] or tables[:1], ignore_index=True)
     table = table[[column for column in table if column not in _COLUMNS] + _COLUMNS]
     changed = tuple(specs[1].differences(specs[0]))
-    regions = region_changes(*whole, both)
-    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table, regions)
+    regions, trained = region_changes(*whole, both), any(spec.trained for spec in specs)
+    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table, regions, trained)
 
 
 def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: str) -> xr.Dataset:

@@ -23,8 +23,8 @@ _SECONDS_A_BLOCK = 4.0
 _SECONDS_A_BASIS = 60.0
 _BYTES_A_BLOCK = 32 * 10**6
 _LARGEST = 1024
-# Each holds its evidence, which may be some megabytes.
-_MOST_TRAINED = 64
+# Each holds its evidence: usually under 200 kB, but a large forest takes some megabytes.
+_MOST_TRAINED = 256
 # A small sweep is cut into the first number of blocks, to keep many workers busy; or into as few as
 # the second, while doing the same work again would add more than this share to its time.
 _USUAL_BLOCKS, _FEWEST_BLOCKS, _REDOING = 16, 3, 0.05

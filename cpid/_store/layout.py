@@ -12,7 +12,7 @@ from cpid._solver.method import likely_sampled
 from cpid._spec.spec import Spec
 from cpid._spec.variables import VARIABLES, Found, Part, Row, Variable
 
-_EVENTS_BYTES, _TRAINED_BYTES = 300, 10**6
+_EVENTS_BYTES, _TRAINED_BYTES = 300, 200_000
 
 
 def stored_variables(spec: Spec) -> dict[str, Variable]:

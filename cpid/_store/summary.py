@@ -34,17 +34,18 @@ def first_rows(store: Store) -> list[list[str]]:
     for flat in np.unique(np.linspace(0, grid.size - 1, _MOST_ROWS).round().astype(int)):
         index = tuple(map(int, np.unravel_index(flat, grid.shape)))
         region = tuple(slice(k, k + 1) for k in index)
-        labels = [
-            f"{v:.4g}" if isinstance(v, float) else str(v) for v in grid.labels(index).values()
-        ]
+        labels = [_shown(label, 4) for label in grid.labels(index).values()]
         if (status := store.read("status", region).item()) == DONE:
-            digits = [
-                6 if name.startswith("risk") else 2 if name.endswith("_se") else 4 for name in names
-            ]
-            cells = [
-                f"{store.read(n, region).item():.{d}g}" for n, d in zip(names, digits, strict=True)
-            ]
+            digits = (6 if n.startswith("risk") else 2 if n.endswith("_se") else 4 for n in names)
+            values = (store.read(name, region).item() for name in names)
+            cells = list(map(_shown, values, digits))
         else:
             cells = ["failed" if status == FAILED else "pending"] + [""] * (len(names) - 1)
         table.append(labels + cells)
     return table
+
+
+def _shown(value: object, digits: int) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 10**digits <= value < 1e12 else f"{value:.{digits}g}"
