@@ -125,7 +125,8 @@ def test_queries_need_no_recording(trained, tmp_path):
         results.cpid.problem(run_length=30)
 
 
-def test_a_changed_file_is_named_and_a_moved_folder_resumes(trained, sweep, cluster, tmp_path):
+@pytest.mark.acceptance
+def test_a_moved_folder_resumes_and_is_reused(trained, sweep, cluster, tmp_path):
     moved = shutil.copytree(trained, tmp_path / "moved")
     (moved / "store/status/c/0").unlink()
     xr.testing.assert_equal(
@@ -135,6 +136,10 @@ def test_a_changed_file_is_named_and_a_moved_folder_resumes(trained, sweep, clus
     cluster.faults.order()
     sweep(wider, "reused", reuse=moved / "store")
     assert cluster.faults.solved() == []
+
+
+def test_a_changed_file_is_named(trained, sweep, tmp_path):
+    moved = shutil.copytree(trained, tmp_path / "moved")
     with (moved / "old_03.csv").open("a") as file:
         file.write("50,4,ok\n")
     (moved / "new_08.csv").rename(moved / "new_99.csv")
@@ -241,6 +246,13 @@ def test_what_each_kind_of_recording_costs(tmp_path, sweep):
     assert json.loads(results.recording_events[3].item())["changes"] == [[1, 4, "up", None, None]]
     with pytest.warns(cpid.DataWarning, match="leak"):
         assert_is_backtest(results, results.cpid.solution(), sorted(folder.iterdir()))
+
+
+def test_dates_in_a_spec_are_stored(pumps):
+    dates = "[train]\nexclude = [[2026-01-01, 2026-01-02T06:00:00]]"
+    (path := pumps / "spec.toml").write_text(f"[data]\ntrain = 'old_00.csv'\n{dates}")
+    spec = Spec.load(path)
+    assert not spec.differences(Spec.stored(spec.to_stored(), pytest.fail))
 
 
 def test_intervals():

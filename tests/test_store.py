@@ -160,7 +160,7 @@ def test_a_store_of_format_1_resumes(sweep, cluster, old_store, capsys):
     assert "finished rows are kept" in capsys.readouterr().err
 
 
-def test_a_store_of_format_2_opens_whole_and_is_reused(sweep, cluster, capsys):
+def test_a_store_of_format_2_opens_whole_and_is_reused(sweep, cluster, capsys, tmp_path):
     archive = ROOT / "tests" / "data" / "store_v2.zip"
     old = cpid.open_store(archive).load()
     assert old.attrs["format_version"] == 2 and len(old.cpid.table()) == 4
@@ -169,6 +169,10 @@ def test_a_store_of_format_2_opens_whole_and_is_reused(sweep, cluster, capsys):
     assert cluster.faults.solved() == [] and "tune the usual rules" in capsys.readouterr().err
     xr.testing.assert_equal(new[list(old)], old)
     assert new.delay_quantiles.isnull().all() and cpid.compare(old, new).differences.empty
+    shutil.unpack_archive(archive, tmp_path / "runs/2027-01-01T010000Z.zarr")
+    shutil.copytree(tmp_path / "store", tmp_path / "runs/2027-01-02T010000Z.zarr")
+    history = cpid.open_history(tmp_path / "runs").load()
+    assert history.risk.notnull().all() and history.delay_quantiles.shape == (2, 2, 3)
 
 
 def test_a_newer_format_is_refused(stores, tmp_path):

@@ -129,7 +129,9 @@ def compare(a: ResultsLike, b: ResultsLike) -> Comparison:
     table = table[[column for column in table if column not in _COLUMNS] + _COLUMNS]
     changed = tuple(specs[1].differences(specs[0]))
     regions, trained = region_changes(*whole, both), any(spec.trained for spec in specs)
-    return Comparison(shared, finished[0] - shared, finished[1] - shared, changed, table, regions, trained)
+    return Comparison(
+        shared, finished[0] - shared, finished[1] - shared, changed, table, regions, trained
+    )
 
 
 def _narrow(dataset: xr.Dataset, other: xr.Dataset, other_spec: Spec, letter: str) -> xr.Dataset:

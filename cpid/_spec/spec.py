@@ -101,6 +101,10 @@ class Spec:
         if not isinstance(spec, Mapping | str | os.PathLike):
             raise InputError(f"spec: must be a path or a mapping, not {type(spec).__name__}")
         table = _plain(spec, "") if isinstance(spec, Mapping) else read_spec(spec)
+        # TOML has dates, which JSON lacks.
+        table |= {
+            key: _plain(table[key], key) for key in ("data", "train", "cases") if key in table
+        }
         path = Path("sweep" if isinstance(spec, Mapping) else spec).expanduser().absolute()
         simulate, inputs = table.get("simulate", {}), table.pop(_INPUTS, None)
         if seed is not None and "problem" in table and isinstance(simulate, dict):
@@ -143,7 +147,7 @@ class Spec:
         )
         rules = read_spec_rules(simulate.rules)
         axes = Axes(tables.problem is None, rule_axes(rules))
-        for group in tables.zip:
+        for group in tables.zip if digests is None else ():
             _check_group_name(group, axes)
         grid = read_grid(base, axes, tables.cases, tables.grid, tables.zip, tables.sobol, samples)
         # An axis of a usual rule's thresholds asks for that rule.
