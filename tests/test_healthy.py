@@ -226,10 +226,8 @@ def test_a_sensor_that_freezes_at_any_value():
     rng = np.random.default_rng(7)
     rule = cpid.train(rng.normal(size=2000), shift=BOTH, scale={"stuck": 0.1})
     for value in (-2.5, 0, 1, 2.5):
-        for noise in (0, 0.02):
-            assert delay(rule, rng.normal(value, noise, 40), 0, "stuck") < 10 or (
-                noise and abs(value) > 2
-            )
+        assert delay(rule, np.full(40, value), 0, "stuck") < 5
+        assert delay(rule, rng.normal(value / 2, 0.05, 40), 0, "stuck") < 10
     assert kept(rule, rng.normal(size=20_000), 1000)
 
 
@@ -325,3 +323,31 @@ def test_train_doubts_what_the_rows_do_not_support():
 @pytest.mark.acceptance
 def test_caution_costs_little_where_the_simple_model_holds():
     assert healthy.caution_scores(1)["ratio"] < 1.1
+
+
+ODD = np.random.default_rng(15).normal(size=300)
+HOURS = np.arange(300)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("rows", "keys"),
+    [
+        (ODD[:10], {}),
+        (dated(0.3 * HOURS), {}),
+        (dated(np.sin(HOURS * np.pi / 12)), {}),
+        (1e-100 * ODD.cumsum(), {}),
+        (pd.Series(ODD.cumsum(), pd.DatetimeIndex(["2024-01-01"] * 300)), {}),
+        (pd.DataFrame({"early": np.where(HOURS < 15, ODD, np.nan), "still": 1.0}), {}),
+        (pd.DataFrame({"x": 2 * ODD, "load": ODD}), {"given": "load"}),
+    ],
+)
+def test_degenerate_rows_give_a_rule_that_is_quiet_on_them(rows, keys):
+    rule = cpid.train(rows, shift=BOTH, scale={"noisy": 3}, **keys)
+    assert not alarms(rule, rows) and "cannot be modelled" not in said(rule)
+
+
+def test_a_column_that_is_never_seen_with_its_given_one_is_refused():
+    rows = pd.DataFrame({"x": ODD, "load": ODD}).where(np.c_[HOURS < 100, HOURS > 100])
+    with pytest.raises(cpid.InputError, match="x: only 0 healthy rows have both it and load"):
+        cpid.train(rows, shift=UP, given="load")

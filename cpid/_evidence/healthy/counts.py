@@ -70,8 +70,8 @@ def _score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out:
             m[_SUMS + s] = min(max(m[_SUMS + s] + out[row, s], 0.0), _MOST_SUM)
             suspect |= m[_SUMS + s] > _SUSPECT
         if not suspect and count >= 0:
-            m[_SEEN] = p[_BORROWED] + p[_KEPT] * (m[_SEEN] - p[_BORROWED]) + worth * count
-            m[_DUE] = p[_BORROWED] + p[_KEPT] * (m[_DUE] - p[_BORROWED]) + worth * usual * exposure
+            m[_SEEN] += (1 - p[_KEPT]) * (p[_BORROWED] - m[_SEEN]) + worth * count
+            m[_DUE] += (1 - p[_KEPT]) * (p[_BORROWED] - m[_DUE]) + worth * usual * exposure
 
 
 @dataclass(eq=False, kw_only=True)
@@ -162,9 +162,9 @@ class Counts(Column, kind="counts"):
             return np.asarray((counts < 0) & (np.floor(counts) == counts))
         wrong = (counts < 0) | (np.floor(counts) < counts)
         if self.family == "binomial":
-            wrong |= counts > (
-                (self.trials or 1) if self.exposures is None else x[:, self.exposures]
-            )
+            # Counts that were never over 1 may be, unless their trials were stated.
+            most = (self.trials or np.inf) if self.exposures is None else x[:, self.exposures]
+            wrong |= counts > most
         return np.asarray(wrong if self.exposures is None else wrong | (x[:, self.exposures] < 0))
 
     def _check(self, width: int) -> None:
@@ -174,7 +174,8 @@ class Counts(Column, kind="counts"):
     def describe(self) -> str:
         if self.family == "binomial":
             trials = f"{self.trials or 1}" if self.exposures is None else "a varying number of"
-            law = f"binomial counts in {trials} trial(s), with a chance of {self.rate:.3g}"
+            law = f"binomial counts in {trials} trial{'s' * (trials != '1')}"
+            law += f", with a chance of {self.rate:.3g}"
         else:
             law = "overdispersed (negative binomial)" if self.excess else "Poisson"
             law += f" counts with a mean of {self.rate:.3g}"

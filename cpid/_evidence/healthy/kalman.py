@@ -18,14 +18,14 @@ from cpid._evidence.healthy.terms import explained
 from cpid._jit import inline, leaf
 from cpid._types import Floats, Ints
 
-# The model's numbers. NOISE, SWING and WANDER are variances; WANDER and DRIFT are for one INTERVAL.
-# DF is 0 for the normal law. Errors above the prediction are SKEW times as wide as their variance
-# says, and those below as much narrower. REPEAT is the surprise of a reading just like the last.
-# LEAST is the smallest step. A step is plain at the odds PLAIN, or after a jump whose square is
-# JUMP variances. The old state moves FADE of the way to the state in a row, or is not kept if that
-# is 0. The STEPS steps, the factors and the terms follow.
-COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, INTERVAL, DF, SKEW = range(11)
-REPEAT, LEAST, PLAIN, JUMP, FADE, STEPS, FIRST = range(11, 18)
+# The model's numbers. NOISE, SWING and WANDER are variances; WANDER and DRIFT are for one interval,
+# and a second is PER_SECOND of those. DF is 0 for the normal law. The square of an error is
+# multiplied by BELOW or ABOVE, which skews the law.
+COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, PER_SECOND, DF, BELOW, ABOVE = range(12)
+# REPEAT is the surprise of a reading just like the last. LEAST is the smallest step. A step is
+# plain at the odds PLAIN, or after a jump whose square is JUMP variances. The old state moves FADE
+# of the way to the state in a row. The STEPS steps, the factors and the terms begin at FIRST.
+REPEAT, LEAST, PLAIN, JUMP, FADE, STEPS, FIRST = range(12, 19)
 # A stream's memory. The first five are the state and its covariance. HELD is a step, or 0. SINCE
 # counts intervals from the anchor. Each step's odds and the two parts that were learnt follow.
 LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
@@ -45,8 +45,8 @@ FROZEN = 0.25
 @inline
 def _advance(p: Floats, m: Floats, seconds: float) -> float:
     """Predict the state at this row. Returns the intervals since the last, less than 0 if back."""
-    steps = (seconds - m[TIME]) * p[INTERVAL]
-    if math.isfinite(steps) and p[INTERVAL] > 0:
+    steps = (seconds - m[TIME]) * p[PER_SECOND]
+    if math.isfinite(steps) and p[PER_SECOND] > 0:
         passed = max(abs(steps), 1.0)
         # A clock that goes back or far ahead may be wrong, and the trend then has not gone so far.
         if steps < 0 or steps > _LONGEST_GAP:
@@ -73,7 +73,7 @@ def _spread(m: Floats) -> float:
 
 @inline
 def _square(p: Floats, error: float) -> float:
-    return float(error * error * (p[SKEW] ** 2 if error < 0 else 1 / p[SKEW] ** 2))
+    return float(error * error * (p[BELOW] if error < 0 else p[ABOVE]))
 
 
 @inline
@@ -107,7 +107,7 @@ def _moved(p: Floats, error: float, variance: float, step: float) -> float:
     # A t law's ratio falls again far out. It is held at its extremes, so that a larger step never
     # gives less evidence, and one wild value gives only so much.
     width = p[DF] * variance
-    side = width * (1 / p[SKEW] ** 2 if error < step / 2 else p[SKEW] ** 2)
+    side = width * (p[ABOVE] if error < step / 2 else p[BELOW])
     if error * (error - step) > side:
         error = step / 2 + math.copysign(math.sqrt(step * step / 4 + side), error - step / 2)
     ratio = (width + _square(p, error)) / (width + _square(p, error - step))
@@ -220,7 +220,9 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
 
 @inline
 def _hold_if_plain(p: Floats, m: Floats, y: float, error: float, variance: float) -> None:
-    """Only a reading that is over halfway there can make a step plain."""
+    """That takes a level that was known, and a reading that is over halfway there."""
+    if m[LEVEL_VAR] > p[LEAST] ** 2:
+        return
     if abs(error) > _JUMP_SHARE * p[LEAST] and error * error > p[JUMP] * variance:
         step = math.copysign(p[LEAST], error)
         if (y - m[LEVEL]) / step > 0.5:
@@ -261,7 +263,7 @@ def misfit(p: Floats, y: Floats, seconds: Floats, stops: Ints, start: Floats, m:
                 continue
             _advance(p, m, seconds[row])
             error, variance = y[row] - m[LEVEL] - m[AWAY], _spread(m) + p[NOISE]
-            width = variance * (p[SKEW] + 1 / p[SKEW]) ** 2
+            width = variance * (p[BELOW] + 2 + p[ABOVE])
             total += _fall(p, _square(p, error) / variance) + math.log(width) / 2
             _learn(p, m, error)
         first = stop

@@ -97,4 +97,5 @@ class Peers(Evidence, kind="peers"):
         insist(size and self.centres.shape == self.units.shape == (size,))
 
     def describe(self) -> str:
-        return f"{self.alone.describe()}, and against {len(self.columns) - 1} correlated column(s)"
+        peers = len(self.columns) - 1
+        return f"{self.alone.describe()}, also against {peers} correlated column{'s' * (peers > 1)}"

@@ -73,18 +73,12 @@ class Readings(Column, kind="readings"):
         moves = self.swing or self.wander
         more = self.tolerant * math.sqrt(self.noise + self.swing * (1 - phi**2))
         steps = [step + math.copysign(min(more, abs(step) / 3), step) for step in self.steps]
+        per_second = 1 / self.interval if self.interval and moves else 0
         return [
             *(self.column, self.centre, 1 / self.unit, self.noise, self.swing, phi, self.wander),
-            *(self.drift, 1 / self.interval if self.interval and moves else 0, self.df, self.skew),
-            *(self.repeat, min(map(abs, steps), default=3.0)),
-            *(
-                math.exp(self.plain),
-                2 * self.plain + 2,
-                self.fade,
-                len(self.steps),
-                *steps,
-                *self.factors,
-            ),
+            *(self.drift, per_second, self.df, self.skew**2, self.skew**-2),
+            *(self.repeat, min(map(abs, steps), default=3.0), math.exp(self.plain)),
+            *(2 * self.plain + 2, self.fade, len(steps), *steps, *self.factors),
         ]
 
     def start(self) -> Floats:
@@ -148,7 +142,7 @@ class Readings(Column, kind="readings"):
         from scipy.optimize import minimize
 
         enough = np.isfinite(y).cumsum().searchsorted(_MOST_FITTED)
-        stops, count = np.unique(stops.clip(max=enough)), np.isfinite(y[:enough]).sum()
+        stops, count = np.unique(stops.clip(max=enough)), int(np.isfinite(y[:enough]).sum())
         names = [name for name in _RANGES if getattr(self, name) and (name != "skew" or self.df)]
         ranges = _RANGES | {"noise": (math.log(least), 3)}
         ranges["wander"] = (math.log(least / 100), 2)
@@ -156,7 +150,7 @@ class Readings(Column, kind="readings"):
         trial.level_variance += 10 * (self.drift * len(y)) ** 2
 
         def misfit(logs: Floats) -> float:
-            vars(trial).update(zip(names, np.exp(logs).tolist(), strict=False))
+            vars(trial).update(zip(names, np.exp(logs[: len(names)]).tolist(), strict=True))
             trial.level = float(logs[-1]) if fixed else self.level
             numbers, start = np.array(trial._numbers(), float), trial.start()
             return kalman.misfit(numbers, y, seconds, stops, start, start.copy()) / count

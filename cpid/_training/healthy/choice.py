@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cpid._errors import InputError
 from cpid._evidence.healthy.column import usual_interval, values_of
 from cpid._evidence.healthy.increments import Increments
 from cpid._evidence.healthy.prepared import Prepared
@@ -18,7 +19,7 @@ from cpid._training.healthy.counts import count_candidates, count_family, symbol
 from cpid._training.healthy.cycles import find_terms
 from cpid._training.healthy.peers import with_peers
 from cpid._training.healthy.readings import reading_candidate
-from cpid._training.recordings import Task
+from cpid._training.recordings import FEWEST_ROWS, Task
 
 # Streams have noise of their own if the logs of its size have this standard deviation.
 _UNLIKE = 0.2
@@ -29,6 +30,7 @@ def stated_candidates(task: Task, ticker: Ticker) -> list[Candidate]:
     healthy, found = replace(task, recordings=[*map(_healthy_part, task.recordings)]), []
     for column in task.watched:
         ticker.show(f"trying models of {task.columns[column]}")
+        _refuse_unexplained(healthy, column)
         found.append(_chosen(healthy, column))
     return with_peers(healthy, found)
 
@@ -66,6 +68,16 @@ def _healthy_part(recording: Recording) -> Recording:
     rows, healthy = recording.rows, recording.regime == 0
     x = np.where(healthy[:, None], rows.x, np.nan)
     return Recording(rows._replace(x=x), np.where(healthy, 0, UNLABELLED))
+
+
+def _refuse_unexplained(task: Task, column: int) -> None:
+    others = [k for k in (*task.given, task.trials_column) if k is not None]
+    whole = sum(np.isfinite(x[:, [column, *others]]).all(1).sum() for x in task.healthy)
+    if others and whole < FEWEST_ROWS:
+        raise InputError(
+            f"{task.columns[column]}: only {whole} healthy rows have both it and "
+            f"{', '.join(task.columns[k] for k in others)}, and {FEWEST_ROWS} are needed"
+        )
 
 
 def _chosen(task: Task, column: int) -> Candidate:

@@ -60,7 +60,7 @@ def count_candidates(task: Task, column: int, family: str, faults: int) -> Itera
     added = fit_terms(terms, rows, x / n, robust=False)[2]
     known = np.isfinite(left := x / n - added)
     x, n, rate = x[known], n[known], (model.rate + added[known]).clip(LEAST_SHARE * model.rate)
-    notes = [*remarks.other_cycle(task, left)]
+    notes = [*remarks.other_cycle(task, left / (unit or 1))]
     if family == "binomial":
         rate = rate.clip(max=1 - 1e-9)
     if task.given:

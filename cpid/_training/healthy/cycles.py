@@ -33,6 +33,8 @@ _PIECES = {
 _FEWEST_PERIODS = 2.9
 # A cycle must cut the error on other periods to this share, and a finer one to that.
 _GAIN, _FINER = 0.9, 0.97
+NOTHING = 1e-3
+"""In standard deviations: an error that is not worth explaining."""
 
 
 def find_terms(recordings: Sequence[Recording], y: Floats, given: Sequence[int]) -> Floats:
@@ -56,10 +58,10 @@ def find_terms(recordings: Sequence[Recording], y: Floats, given: Sequence[int])
             continue
         turn = np.unique(stream[known] * 1e9 + local[known] // period, return_inverse=True)[1]
         own = _less_running_mean(left[known], stream[known], round(period / interval))
-        least, found = _GAIN * np.abs(own - np.median(own)).mean(), None
+        least, found = _GAIN * np.abs(own - np.median(own)).mean() - NOTHING, None
         for each in _cycles(name, interval, float(np.median(local[known] % interval))):
             if (error := _error(own, places(each, rows)[known], each, turn)) < least:
-                least, found = _FINER * error, each
+                least, found = _FINER * error - NOTHING, each
         if found is not None:
             terms = np.vstack([terms, found])
             left = y - fit_terms(terms, rows, y, robust=True)[2]

@@ -11,6 +11,7 @@ from cpid._evidence.healthy.terms import TERM_SIZE
 from cpid._evidence.protocol import Rows
 from cpid._evidence.thresholds import log_odds
 from cpid._training.candidate import Candidate
+from cpid._training.healthy.cycles import NOTHING
 from cpid._training.recordings import Task
 from cpid._types import Floats
 
@@ -22,10 +23,10 @@ _GROWTH = 2.0
 _LASTING, _OUTSTANDING = 10, 4.0
 
 
-def sizes(task: Task, unit: float, of: str = "") -> list[str]:
+def sizes(task: Task, unit: float, each: str = "") -> list[str]:
     """Each shift in the column's own units."""
-    shifts = [f"{shift:g} is {shift * unit:.3g}" for shift in task.shifts]
-    return [f"In its own units{of}, a shift of {' and of '.join(shifts)}."] * bool(shifts)
+    found = dict.fromkeys(f"of {abs(shift):g} is {abs(shift) * unit:.3g}" for shift in task.shifts)
+    return [f"In its own units{each}, a shift {', and one '.join(found)}."] * bool(found)
 
 
 def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
@@ -46,17 +47,17 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
         slowest = rows
     size = f"A change of {abs(step) * model.unit:.3g}"
     if slowest:
-        yield f"{size} is too slow to be seen if it takes much over {slowest:,} row(s)."
+        yield f"{size} is too slow to be seen if it takes much over {slowest:,} row{'s' * (slowest > 1)}."
     else:
         yield f"{size} can hardly be told from the wandering, even if it comes at once."
     if (life := step**2 / (4 * model.wander)) < 1e6:
-        yield f"If it lasts about {float(f'{life:.1g}'):,.0f} rows, it becomes the healthy level."
+        yield f"A step that lasts about {float(f'{life:.1g}'):,.0f} rows becomes the healthy level."
 
 
 def other_cycle(task: Task, left: Floats) -> Iterator[str]:
-    """`left` is what the model's own cycles leave of the column."""
+    """`left` is what the model's own cycles leave of the column, in its standard deviations."""
     y = max(np.split(left, np.cumsum([len(each) for each in task.truth])), key=len)[:100_000]
-    if np.isfinite(y).sum() < 60 or not (spread := np.nanstd(y)):
+    if np.isfinite(y).sum() < 60 or (spread := np.nanstd(y)) < NOTHING:
         return
     y = np.nan_to_num((y - np.nanmean(y)) / spread)
     r = np.fft.irfft(np.abs(np.fft.rfft(y, 2 * len(y))) ** 2) / (y @ y)
