@@ -102,6 +102,9 @@ def _is_counter(task: Task, column: int) -> bool:
     grown = steps[steps >= 0] / task.unit[column]
     if (steps > 0).sum() < max(10, 20 * (steps < 0).sum()) or (after > -steps)[steps < 0].any():
         return False
+    # Growth that varies by rounding alone has no spread to measure a shift in.
+    if 0 < np.ptp(grown) < 1e-9:
+        return False
     grown = grown - grown.mean()
     return bool(grown[1:] @ grown[:-1] >= -0.3 * (grown @ grown))
 

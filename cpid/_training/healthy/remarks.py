@@ -47,7 +47,8 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
         slowest = rows
     size = f"A change of {abs(step) * model.unit:.3g}"
     if slowest:
-        yield f"{size} is too slow to be seen if it takes much over {slowest:,} row{'s' * (slowest > 1)}."
+        span = f"{slowest:,} rows" if slowest > 1 else "one row"
+        yield f"{size} is too slow to be seen if it takes much over {span}."
     else:
         yield f"{size} can hardly be told from the wandering, even if it comes at once."
     if (life := step**2 / (4 * model.wander)) < 1e6:
