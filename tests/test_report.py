@@ -3,11 +3,14 @@
 import shlex
 import shutil
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import cpid
+from cpid._results.dataset import select
 from cpid._spec.spec import Spec
 from cpid._store.blocks import plan_blocks
 from cpid._store.claim import claim
@@ -53,6 +56,7 @@ def opened(browser, store, tmp_path, width=1280):
 
 def test_a_control_changes_the_picture_and_the_figures(browser, small_store, tmp_path):
     with opened(browser, small_store, tmp_path) as page:
+        page.goto(page.url + "#rule.c=1.0&rule.false_alarm=10.0")
         before = page.locator("#region").screenshot()
         page.locator("#controls input[name=c]").press("ArrowRight")
         assert page.locator("#region").screenshot() != before
@@ -67,23 +71,170 @@ def test_a_control_changes_the_picture_and_the_figures(browser, small_store, tmp
         along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
         np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
         np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
-        page.select_option("#heat-options select[name=show]", "delay")
+        page.select_option("select[name='heat.show']", "delay")
         assert page.locator("#thinned").is_hidden()
 
 
-def test_the_best_within_limits_comes_with_a_command_that_saves_it(browser, small_store, tmp_path):
+def selection(page):
+    """The configuration that the page hands over. Its title, controls and commands must agree."""
+    commands = {each.text_content() for each in page.locator(".command").all()}
+    assert len(commands) == 1
+    words = shlex.split(commands.pop())
+    chosen = dict(word.split("=", 1) for flag, word in pairwise(words) if flag == "--select")
+    title = page.text_content("#best-title").replace("\xa0", " ")
+    for name, value in chosen.items():
+        control = page.locator(f"#controls [name={name}]")
+        label = control.get_attribute("aria-valuetext") or control.locator(":checked").inner_text()
+        assert label == value.removesuffix(".0") and f"{name} = {label}" in title
+    return chosen
+
+
+def shown(page):
+    """All that the page's controls and texts say."""
+    values = page.evaluate("[...document.querySelectorAll('input, select')].map((e) => e.value)")
+    return values, page.inner_text("#answer"), page.inner_text("#figures-section")
+
+
+def coordinates(configuration):
+    return {dim: str(x.item()) for dim, x in configuration.coords.items() if not x.dims}
+
+
+def dot(page, n):
+    return page.locator(f"#tradeoff [data-rule='{n}']").last
+
+
+def test_a_click_on_a_dot_picks_its_rule_whatever_the_limits(browser, small_store, tmp_path):
     results = cpid.open_store(small_store)
+    limit = np.median(results.reduced_false_alarm_rate.values)
+    best = coordinates(results.cpid.best("delay", reduced_false_alarm_rate=limit))
     with opened(browser, small_store, tmp_path) as page:
-        page.fill("input[name=false_alarm_rate]", "0")
-        assert "No configuration" in page.inner_text("#answer")
-        limit = np.median(results.reduced_false_alarm_rate.values)
         page.fill("input[name=false_alarm_rate]", str(100 * limit))
-        assert "3 of 6 meet" in page.inner_text("#best")
-        invoke(*shlex.split(page.text_content("#best-command"))[1:-1], tmp_path / "rule.cpid")
-        best = results.cpid.best("delay", reduced_false_alarm_rate=limit)
-        assert cpid.load_solution(tmp_path / "rule.cpid").risk == best.risk
-        page.select_option("#filters select[name=c]", "0.5")
-        assert "of 2 meet" in page.inner_text("#best")
+        assert "3 of 6 meet" in page.inner_text("#best") and selection(page) == best
+        star = page.locator("#tradeoff [data-rule]:not([data-rule=''])").last
+        picked = []
+        for n in (1, 4):
+            dot(page, n).click()
+            wanted = results.isel(c=n // 2, false_alarm=n % 2)
+            assert selection(page) == coordinates(wanted)
+            is_beyond = bool(wanted.reduced_false_alarm_rate > limit)
+            assert ("breaks your limit" in page.inner_text("#answer")) == is_beyond
+            picked.append(is_beyond)
+        assert picked == [False, True]
+        page.click("#select-best")
+        assert selection(page) == best
+        page.press("#tradeoff", "Home")
+        rates = []
+        for _ in range(6):
+            rates.append(float(select(results, selection(page)).reduced_false_alarm_rate))
+            page.keyboard.press("ArrowRight")
+        assert rates == sorted(results.reduced_false_alarm_rate.values.ravel())
+        star.click()
+        assert selection(page) == best and page.inner_text("#best-title").startswith("Best")
+        assert page.get_by_role("slider", name="false_alarm").count() == 1
+
+
+def test_a_limit_is_read_as_meant_or_refused_aloud(browser, small_store, tmp_path):
+    with opened(browser, small_store, tmp_path) as page:
+        field = page.locator("input[name=false_alarm_rate]")
+        field.fill("12")
+        field.press_sequentially(",5")
+        answers = {page.inner_text("#answer")}
+        for text in ("12.5", " 12.5 %", "1.25e1"):
+            field.fill(text)
+            answers.add(page.inner_text("#answer"))
+        field.fill("")
+        assert len(answers) == 1 and page.inner_text("#answer") not in answers
+        for text in ("five", "-1", "1,000", "101", "1 2", "%"):
+            field.fill(text)
+            assert f"“{text}”" in page.inner_text("#answer") and not selection(page)
+        field.fill("0")
+        assert "No configuration" in page.inner_text("#answer") and not selection(page)
+
+
+def wander(page, actions, best):
+    """Act at random. Back, Forward and a reload must then each show what was shown before."""
+    rng, trail = np.random.default_rng(0), [(page.url, shown(page))]
+    for k in rng.permutation(2 * len(actions)):
+        actions[k % len(actions)](rng)
+        page.evaluate("document.activeElement.blur()")
+        chosen = selection(page)
+        if "rule." not in page.url:
+            assert chosen == best()
+        if page.url != trail[-1][0]:
+            trail.append((page.url, shown(page)))
+    assert len(trail) > len(actions)
+    page.reload()
+    for url, before in trail[:0:-1]:
+        assert (page.url, shown(page)) == (url, before)
+        page.go_back()
+    assert shown(page) == trail[0][1]
+    page.go_forward()
+    assert shown(page) == trail[1][1]
+
+
+def best_of(results, page, only, goal, **limits):
+    """By `best`, from what the page's controls hold. A limit has its control and its factor."""
+    value = page.input_value(f"select[name='only.{only}']")
+    typed = {key: page.input_value(f"input[name={name}]") for key, (name, _) in limits.items()}
+    most = {key: float(text) * limits[key][1] for key, text in typed.items() if text}
+    try:
+        return coordinates(select(results, {only: value} if value else {}).cpid.best(goal, **most))
+    except cpid.InputError:
+        return {}
+
+
+def test_any_sequence_of_actions_can_be_undone_and_shared(browser, small_store, tmp_path):
+    results = cpid.open_store(small_store).compute()
+    limits = {"reduced_false_alarm_rate": ("false_alarm_rate", 0.01), "delay": ("delay", 1)}
+    with opened(browser, small_store, tmp_path) as page:
+        actions = [
+            lambda rng: page.fill("input[name=false_alarm_rate]", str(rng.integers(5, 40))),
+            lambda rng: page.fill("input[name=delay]", str(rng.integers(2, 9))),
+            lambda rng: page.select_option("select[name='only.c']", index=int(rng.integers(4))),
+            lambda rng: page.press("#controls input[name=c]", rng.choice(["Home", "End"])),
+            lambda rng: dot(page, rng.choice([1, 4])).click(),
+            lambda rng: page.select_option("select[name=view]", index=int(rng.integers(1, 4))),
+        ]
+        wander(page, actions, lambda: best_of(results, page, "c", "delay", **limits))
+        page.goto(page.url.partition("#")[0] + "#rule.c=7&rule.false_alarm=10.0")
+        assert "rule.c=7" in page.inner_text("#strays") and not selection(page)
+
+
+def test_the_copied_command_works_twice_from_any_folder(
+    browser, small_store, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(small_store.parent)
+    with opened(browser, small_store.name, tmp_path) as page:
+        page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+        monkeypatch.chdir(tmp_path)
+        for key in ("Home", "End"):
+            page.press("#tradeoff", key)
+            page.locator("#answer").get_by_role("button", name="Copy", exact=True).click()
+            page.get_by_role("button", name="Copied").wait_for()
+            invoke(*shlex.split(page.evaluate("navigator.clipboard.readText()"))[1:])
+            wanted = select(cpid.open_store(small_store), selection(page))
+            assert cpid.load_solution("rule.cpid").risk == wanted.risk
+
+
+def test_a_dataset_or_a_selection_has_a_report(browser, small_store, tmp_path):
+    results = cpid.open_store(small_store)
+    part = results.sel(false_alarm=20).where(results.c < 2).transpose("rule", "point", ...)
+    part.encoding = {}
+    with opened(browser, part, tmp_path) as page:
+        assert "2 of 3 configurations done" in page.inner_text("#summary")
+        page.fill("input[name=false_alarm_rate]", "")
+        code = page.text_content("#command").replace("rule.cpid", str(tmp_path / "rule.cpid"))
+        exec(code, {"results": results})
+        risk = cpid.load_solution(tmp_path / "rule.cpid").risk
+        assert risk == results.risk.sel(c=1, false_alarm=20) and f"{risk:.6g}" in shown(page)[2]
+    for bad, fault in (
+        (results[["risk"]], "lacks"),
+        (results.cpid.pareto(), "has the dimension configuration"),
+        (results.isel(decision=0), "has only a part of decision"),
+        (results.isel(c=[]), "has no value of c"),
+    ):
+        with pytest.raises(cpid.InputError, match=fault):
+            cpid.report(bad, tmp_path / "bad.html")
 
 
 def test_thin_regions_get_log_odds_and_a_phone_shows_it_all(browser, sweep, tmp_path):
@@ -114,6 +265,18 @@ def test_many_alternatives_with_hidden_states(browser, sweep, tmp_path):
         page.select_option("select[name=view]", "log-odds")
         page.select_option("select[name=alternative]", "f7")
         assert "odds of f7 to f0" in page.text_content("#region")
+        assert "or announces another" in page.inner_text("#region-help")
+
+
+def test_a_rule_that_seems_to_beat_the_optimum_is_called_noise(browser, small_store, tmp_path):
+    results = cpid.open_store(small_store).compute()
+    results["rule_risk"] = results.risk * xr.DataArray([1, 0.5, 2], dims="rule")
+    with opened(browser, results, tmp_path) as page:
+        lucky, worse = page.locator("#rules tr").all_inner_texts()[2:]
+        assert "by chance" in lucky and "costs more" in worse
+        assert "the largest posterior" in page.inner_text("#rule-meanings")
+        assert "is noise" in page.inner_text("#noise")
+        assert "A false alarm counts as 0" in page.inner_text("#measures")
 
 
 def test_a_store_of_format_1(browser, tmp_path):
@@ -124,6 +287,8 @@ def test_a_store_of_format_1(browser, tmp_path):
 
 def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_path):
     regimes = [FLAT | {"name": ATTACK}, LOW | {"name": "<a href='x'>low</a>"}, HIGH, ENDS]
+    for k in (2, 3):
+        regimes[k] = regimes[k] | {"name": f"the bearing of the main pump no. {k} runs far too hot"}
     cluster.faults.order(**{"raise": [1]})
     with pytest.warns(RuntimeWarning):
         sweep(
@@ -140,6 +305,9 @@ def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_pa
         assert "<a href='x'>low</a>" in page.text_content(
             "#region"
         ) and "<b>told</b> to fail" in page.inner_text("#failures")
+        page.select_option("select[name=view]", "thresholds")
+        labels = page.locator("#region .ytick").all_text_contents()
+        assert "2" in labels[1] and "3" in labels[2]
         page.select_option("select[name=view]", "posteriors")
         page.select_option("select[name=between]", index=3)
         assert shlex.split(page.text_content("#command"))[4] == f"case={ATTACK}"

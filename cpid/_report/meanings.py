@@ -1,7 +1,8 @@
 """The model and its axes in words, for a reader who has not seen the spec."""
 
 import re
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -11,36 +12,87 @@ from cpid._model.regimes import states_of
 LONGEST_NAME = 200
 _MOST_STATES = 40
 _MOST_MOVES = 3
-_MEANINGS = {
+_COSTS = {
     "c": "the cost of each step of delay",
-    "p": "the chance of the change at each step",
-    "p0": "the chance that the change came before the first step",
     "false_alarm": "the cost of an alarm before the change",
     "misidentification": "the cost of naming the wrong alternative",
 }
+_OF_THE_RULE = {
+    "horizon": "the step by which the rule must stop",
+    "run_length": "the mean number of healthy rows that there must be between false alarms",
+    "misidentification_rate": "the limit on the share of changes that are named wrongly",
+    "shift": "the size of the change that is looked for, in standard deviations",
+    "scale": "the change of spread that is looked for, as a factor",
+    "model": "the kind of model that is trained",
+}
+_OF_THE_MODEL = {
+    "p": "the chance of the change at each step",
+    "p0": "the chance that the change came before the first step",
+}
+_OF_THE_PATHS = {
+    "change_time": "the step at which each simulated path changes",
+    "seed": "the seed of the simulated paths",
+}
+_RULES = {
+    "posterior": "the largest posterior of an alternative",
+    "shiryaev": "the posterior of any change",
+    "shiryaev_roberts": "an alternative's likelihood ratio against no change, summed over the "
+    "steps at which it could have begun",
+    "cusum": "an alternative's log-likelihood ratio against no change, since the step that "
+    "makes it largest",
+    "min_cusum": "min-CuSum: the same statistic as cusum, but it announces the alternative "
+    "whose statistic is largest, and ignores the costs",
+    "matrix_cusum": "the matrix CuSum of Oskiper and Poor: the least of an alternative's CUSUMs "
+    "against every other regime. It announces that alternative",
+}
 
 
-def is_cost(key: str) -> bool:
-    """Whether an axis changes only the rule, and leaves the stream as it is."""
-    return key in ("c", "false_alarm", "misidentification") or key.startswith("a_")
+class Meaning(NamedTuple):
+    changes: Literal["rule", "model", "paths", "rival"]
+    """What an axis changes. A model is both what the rule assumes and what is simulated."""
+    text: str
+    is_cost: bool = False
 
 
-def meaning(key: str, names: list[str]) -> str:
+def rule_meaning(name: str) -> str:
+    return _RULES.get(name, "a rule of your own, which stops and announces as its code says")
+
+
+def meaning(key: str, names: Sequence[str], rivals: Sequence[str] = ()) -> Meaning:
     """What an axis stands for.
 
-    >>> meaning("a_0_1", ["healthy", "leak"])
+    >>> meaning("a_0_1", ["healthy", "leak"]).text
     'the cost of announcing leak before the change'
+    >>> meaning("truth_f1_mean", ["healthy", "leak"])[:2]
+    ('paths', 'the parameter mean of leak, in the simulated paths only')
     """
+
+    def name(number: str) -> str:
+        return names[int(number)] if int(number) < len(names) else f"alternative {number}"
+
+    if key.startswith("truth_"):
+        return Meaning("paths", f"{meaning(key[6:], names).text}, in the simulated paths only")
+    if key in _COSTS:
+        return Meaning("rule", _COSTS[key], True)
+    if found := re.fullmatch(r"c_(\d+)", key):
+        return Meaning("rule", f"{_COSTS['c']} when it is {name(found[1])}", True)
     if found := re.fullmatch(r"a_(\d+)_(\d+)", key):
-        true, announced = map(int, found.groups())
-        when = f"when it is {names[true]}" if true else "before the change"
-        return f"the cost of announcing {names[announced]} {when}"
+        when = "before the change" if found[1] == "0" else f"when it is {name(found[1])}"
+        return Meaning("rule", f"the cost of announcing {name(found[2])} {when}", True)
     if found := re.fullmatch(r"nu_(\d+)", key):
-        return f"the chance that the change is to {names[int(found[1])]}"
+        return Meaning("model", f"the chance that the change is to {name(found[1])}")
     if found := re.fullmatch(r"f(\d+)_(?:s(\d+)_)?(\w+)", key):
         state = f"state {found[2]} of " if found[2] else ""
-        return f"the parameter {found[3]} of {state}{names[int(found[1])]}"
-    return _MEANINGS.get(key, "")
+        return Meaning("model", f"the parameter {found[3]} of {state}{name(found[1])}")
+    if rivals and key in ("run_length", "false_alarm_rate"):
+        return Meaning("rival", f"the {key} that the usual rules' thresholds are set for")
+    if key in _OF_THE_RULE:
+        return Meaning("rule", _OF_THE_RULE[key])
+    if key in _OF_THE_PATHS:
+        return Meaning("paths", _OF_THE_PATHS[key])
+    if rival := max((r for r in rivals if key.startswith(f"{r}_")), key=len, default=None):
+        return Meaning("rival", f"the {key[len(rival) + 1 :]} of the rule {rival}")
+    return Meaning("model", _OF_THE_MODEL.get(key, key))
 
 
 def regime_rows(problem: Problem, names: list[str]) -> list[dict[str, Any]]:

@@ -4,15 +4,19 @@ import html
 import json
 import os
 import re
-import shlex
 from importlib.resources import files
 from pathlib import Path
 
+import xarray as xr
+
 from cpid._errors import InputError
 from cpid._report.content import details, overview
-from cpid._results.opening import dataset_of
-from cpid._store.location import Location, PathLike
-from cpid._store.store import Damaged, Store
+from cpid._report.recordings import signals, with_few_recordings
+from cpid._results.dataset import spec_of, swept
+from cpid._results.opening import ResultsLike, as_dataset
+from cpid._spec.spec import Spec
+from cpid._spec.variables import PENDING, VARIABLES
+from cpid._store.layout import further_sizes, stored_variables
 from cpid._text import write_text
 
 _MOST_BYTES = 14 * 10**6
@@ -21,60 +25,90 @@ _MOST_CONFIGURATIONS = 20_000
 _MOST_POINTS = 40 * 10**6
 # A decision's boundary takes about as long to put in the page as this many points.
 _POINTS_A_DECISION = 400
-_SCRIPTS = ("common", "choose", "regions", "selected", "sweep", "main")
+_SCRIPTS = "common state charts choice tradeoff selected recordings regions rules sweep main"
 
 
-def report(store: PathLike, output: str | os.PathLike[str]) -> Path:
+def report(store: ResultsLike, output: str | os.PathLike[str]) -> Path:
     """Write an HTML page for exploring a sweep, finished or not.
 
     The page needs no network. It stays under 15 MB by thinning the axes of a large sweep.
 
     Args:
-        store: The sweep's folder, a zip archive of it, or an s3:// URL.
+        store: The sweep's folder, a zip archive of it, or an s3:// URL. Or its dataset, whole or
+            selected along the swept axes.
         output: The file to write. One that exists is replaced.
 
     Returns:
         The page's absolute path.
 
     Examples:
-        >>> cpid.report("results.zarr", "report.html").name
+        >>> cpid.report(results.sel(c=[1, 2]), "report.html").name
         'report.html'
     """
-    from plotly.offline import get_plotlyjs
-
-    opened = Store(Location.of(store))
-    dataset, assets = dataset_of(opened), files("cpid._report")
-    each = dataset.sizes.get("point", 0) + _POINTS_A_DECISION * dataset.sizes["decision"]
-    most = max(1, min(_MOST_CONFIGURATIONS, _MOST_POINTS // each))
-    parts = {name: (assets / f"report.{name}").read_text("utf-8") for name in ("html", "css")}
-    parts["js"] = "\n".join((assets / "script" / f"{n}.js").read_text("utf-8") for n in _SCRIPTS)
-    parts |= {"title": html.escape(opened.spec.name), "plotly": get_plotlyjs()}
+    dataset = as_dataset(store)
+    spec = spec_of(dataset)
     try:
-        whole = overview(opened, dataset) | {"store": _as_argument(opened.location)}
-        while True:
-            data = json.dumps(
-                whole | details(opened, dataset, most), separators=(",", ":"), allow_nan=False
-            )
-            parts["data"] = data.replace("<", "\\u003c")
-            page = re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], parts["html"])
-            if (size := len(page.encode())) <= _MOST_BYTES:
-                break
-            most = (
-                int(
-                    0.9
-                    * min(most, opened.spec.grid.size)
-                    * (1 - (size - _MOST_BYTES) / len(parts["data"]))
-                )
-                or 1
-            )
-    except (Damaged, RuntimeError) as error:
-        raise InputError(
-            f"{opened.location}: cannot be read ({error}); try cpid status --verify"
-        ) from None
+        page = _page(spec, _as_grid(spec, dataset))
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:  # each codec has its own for damage
+        source = dataset.encoding.get("source", "the dataset")
+        raise InputError(f"{source}: cannot be read ({error}); try cpid status --verify") from None
     write_text(output, page)
     return Path(output).expanduser().absolute()
 
 
-def _as_argument(location: Location) -> str:
-    """The store's name, as a shell's command must have it."""
-    return shlex.quote(re.sub(r"^(?=[-~])", "./", str(location)))
+def _as_grid(spec: Spec, dataset: xr.Dataset) -> xr.Dataset:
+    """A selection of the results, with the dimensions and the types that their store has."""
+    dims, sizes = spec.grid.names, further_sizes(spec)
+    needed = [name for name, variable in stored_variables(spec).items() if not variable.optional]
+    keys = [key for dimension in spec.grid.dimensions for key in dimension.axes]
+    faults = [f"lacks {name}" for name in (*needed, *dims, *keys) if name not in dataset.variables]
+    faults += [f"has the dimension {dim}" for dim in swept(dataset) if dim not in dims]
+    faults += [f"has no value of {dim}" for dim, size in dataset.sizes.items() if not size]
+    faults += [
+        f"has only a part of {dim}"
+        for dim in {dim for name in needed for dim in VARIABLES[name].dims}
+        if dataset.sizes.get(dim) != sizes[dim]
+    ]
+    if faults:
+        raise InputError(
+            f"the dataset {faults[0]}; a report needs a sweep's results, whole or selected with "
+            ".sel along the swept axes"
+        )
+    grid = dataset.expand_dims([dim for dim in dims if dim not in dataset.dims])
+    for dimension in spec.grid.dimensions:
+        lone = [key for key in dimension.axes if not grid[key].dims]
+        grid = grid.assign_coords({key: (dimension.name, [grid[key].item()]) for key in lone})
+    # `where` leaves NaN, which here stands for a configuration that is not done.
+    fills = {name: fill for name, fill in (("status", PENDING), ("gamma", -1)) if name in grid}
+    grid = grid.assign({name: grid[name].fillna(x).astype("i2") for name, x in fills.items()})
+    grid = grid.assign(
+        {n: grid[n].transpose(*dims, *VARIABLES[n].dims) for n in VARIABLES if n in grid}
+    )
+    grid.encoding = dataset.encoding
+    return grid
+
+
+def _page(spec: Spec, dataset: xr.Dataset) -> str:
+    from plotly.offline import get_plotlyjs
+
+    assets = files("cpid._report")
+    parts = {name: (assets / f"report.{name}").read_text("utf-8") for name in ("html", "css")}
+    scripts = (assets / "script" / f"{name}.js" for name in _SCRIPTS.split())
+    parts["js"] = "\n".join(script.read_text("utf-8") for script in scripts)
+    parts |= {"title": html.escape(spec.name), "plotly": get_plotlyjs()}
+    each = dataset.sizes.get("point", 0) + _POINTS_A_DECISION * dataset.sizes.get("decision", 1)
+    most = max(1, min(_MOST_CONFIGURATIONS, _MOST_POINTS // each, dataset.status.size))
+    whole = overview(spec, dataset)
+    if spec.data:
+        dataset = with_few_recordings(dataset)
+        whole |= signals(spec, dataset)
+    while True:
+        data = whole | details(spec, dataset, most)
+        text = json.dumps(data, separators=(",", ":"), allow_nan=False)
+        parts["data"] = text.replace("<", "\\u003c")
+        page = re.sub(r"\{\{(\w+)\}\}", lambda found: parts[found[1]], parts["html"])
+        if (excess := len(page.encode()) - _MOST_BYTES) <= 0 or most == 1:
+            return page
+        most = max(1, int(0.9 * most * (1 - excess / len(parts["data"]))))

@@ -1,17 +1,4 @@
-// The controls that select a configuration, the parts that never change, and the first drawing.
-
-function addControl(axis, d) {
-  const choose = (k) => select(flat(moved(position, d, k)));
-  if (!axis.numbers) {
-    const choice = addChoice("controls", axis.name, axis.labels, 0, choose);
-    return () => { choice.selectedIndex = position[d]; };
-  }
-  const label = add(byId("controls"), "label");
-  const shown = add(add(label, "span", { textContent: `${axis.name} = ` }), "output");
-  const slider = add(label, "input", { type: "range", name: axis.name, min: 0, max: axis.labels.length - 1 });
-  slider.addEventListener("input", () => choose(Number(slider.value)));
-  return () => { slider.value = position[d]; shown.value = axis.labels[position[d]]; };
-}
+// The parts that never change, and the first drawing.
 
 function fillModel() {
   const rows = data.model.flatMap(({ name, states, count }) => [
@@ -19,54 +6,30 @@ function fillModel() {
     ...(count > states.length ? [["", "", `and ${count - states.length} more states`, ""]] : []),
   ]);
   fillTable("model", rows, hasStates ? ["regime", "state", "law", "chances of moving"] : ["regime", "law"]);
+  byId("model-section").hidden = !rows.length;
   byId("model-help").textContent = (hasStates ? "A regime may move among hidden states, each with its own law. " : "")
-    + (axes.some((axis) => !axis.onlyCosts) ? "These are the first configuration's." : "");
+    + (axes.some((axis) => axis.changes === "model") ? "These are the laws of the spec's first configuration." : "");
 }
 
-function draw() {
-  const here = flat(position);
-  for (const show of controls) show();
-  if (simulated) drawChoice(here);
-  drawRegion(here);
-  drawFigures(here);
-  if (!byId("rules-section").hidden) drawRules(here);
-  if (axes.length > 0) drawAlong(here);
-  if (axes.length > 1) drawHeat();
-}
-
-function drawAll() {
-  draw();
-  if (simulated) drawCheck();
-}
-
-const controls = axes.map(addControl);
-for (const line of data.summary) add(byId("summary"), "p", { textContent: line });
-for (const { name, meaning } of axes) {
-  add(byId("axes"), "dt", { textContent: name });
-  add(byId("axes"), "dd", { textContent: meaning });
-}
-byId("thinned").hidden = !data.thinned.length;
-byId("thinned").textContent = `To keep this file small, the figures are thinned to ${data.thinned.join(" and ")}. The counts and the solver's check cover every configuration.`;
-byId("along-section").hidden = axes.length < 1;
-byId("heat-section").hidden = axes.length < 2;
-byId("rules-section").hidden = !simulated || !data.rules.length;
-byId("choosing").hidden = !simulated || !axes.length;
-byId("check-section").hidden = !simulated;
+byId("lead-solved").hidden = !data.thresholds;
+byId("lead-recorded").hidden = !bases.some((on) => on.isRecorded);
+byId("simulation-help").hidden = bases.every((on) => on.isRecorded);
+say("summary", ...data.summary);
+fillTerms("axes", axes.map(({ name, meaning }) => [name, meaning]));
+say("thinned", data.thinned.length && `To keep this file small, the figures are thinned to ${data.thinned.join(" and ")}. The counts and the solver's check cover every configuration.`);
 byId("failures-section").hidden = !data.failed;
 byId("failure-count").textContent = data.failed > data.failures.length ? `The first ${data.failures.length} of ${data.failed}:` : "";
 fillTable("failures", data.failures, ["configuration", "reason"]);
 fillTable("provenance", data.provenance);
 fillModel();
 byId("spec").textContent = data.spec;
-drawAll();
-if (simulated) byId("tradeoff").on("plotly_click", ({ points }) => select(points[0].customdata));
-byId("show-best").addEventListener("click", () => {
-  select(best);
-  byId("region-section").scrollIntoView();
-});
+sections.push(({ strays }) => say("strays", strays.length && `This link has settings that this report cannot follow: ${strays.join(", ")}.`));
+
+draw();
+addEventListener("popstate", draw);
 // The number of ticks depends on the width. A phone's height changes whenever it scrolls.
 let width = innerWidth;
 addEventListener("resize", () => {
-  if (width !== innerWidth) drawAll();
+  if (width !== innerWidth) draw();
   width = innerWidth;
 });

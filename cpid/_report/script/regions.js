@@ -10,11 +10,12 @@ const VIEWS = {
   ...(data.boundaries && alternatives.length > 1 && !data.isTest && { "log-odds": drawLogOdds }),
   thresholds: drawThresholds,
 };
-const viewChoice = addChoice("region-options", "view", ["automatic", ...Object.keys(VIEWS)]);
-const faceChoice = addChoice("region-options", "between", faces.map((face) => face.map((i) => data.regimes[i]).join(" / ")));
-const alternativeChoice = addChoice("region-options", "alternative", alternatives);
+const chosenView = addMenu("region-options", "view", "view", ["automatic", ...Object.keys(VIEWS)].map((name) => [name, name]));
+const chosenFace = addMenu("region-options", "between", "between", numbered(faces.map((face) => face.map((i) => data.regimes[i]).join(" / "))));
+const chosenAlternative = addMenu("region-options", "alternative", "alternative", numbered(alternatives));
 
-const regimeName = (i) => clipped(data.regimes[i], 28);
+const shortNames = shortened(data.regimes, 24);
+const regimeName = (i) => shortNames[i];
 const announce = (j) => `announce ${regimeName(j)}`;
 const shaded = (j) => ({ name: announce(j), mode: "lines", fill: "toself", fillcolor: `${data.colours[j]}80`, line: { color: data.colours[j] }, hoverinfo: "skip" });
 const posterior = (logOdds) => (logOdds >= CERTAIN ? "1" : logOdds <= -CERTAIN ? "0" : (1 / (1 + Math.exp(-logOdds))).toFixed(3 + Math.max(0, Math.floor(logOdds / Math.LN10))));
@@ -57,7 +58,7 @@ function drawLine({ V, gamma }, face) {
 
 function drawSimplex(here) {
   const { pictures, line } = data.regions;
-  const face = faceChoice.selectedIndex;
+  const face = chosenFace();
   return line ? drawLine(pictures[here], faces[0]) : drawTriangle(pictures[here][face], faces[face]);
 }
 
@@ -78,9 +79,11 @@ function decades(low, high, most) {
 }
 
 function drawLogOdds(here) {
-  explain("Odds are one posterior over another; a log scale widens the regions that high costs make thin. The rule waits in the white, and stops in a shaded region.");
   const both = alternatives.length === 2;
-  const shown = both ? [0, 1] : [alternativeChoice.selectedIndex];
+  explain("Odds are one posterior over another; a log scale widens the regions that high costs make thin. " + (both
+    ? "The rule waits in the white, and stops in a shaded region."
+    : "Only this alternative's region is shaded: in the white the rule waits, or announces another. The others share their posterior in proportion to their priors."));
+  const shown = both ? [0, 1] : [chosenAlternative()];
   const boundaries = shown.map((j) => data.boundaries[here][j]);
   if (boundaries.flat().includes(null)) return message("region", "This view was not stored for this configuration");
   const high = Math.max(2, ...boundaries.flat().filter((x) => x < CERTAIN)) * 1.5 + 3;
@@ -121,7 +124,7 @@ function drawThresholds(here) {
   const tickvals = powers.map((n) => Math.sign(n) * Math.log(Math.max(1, 10 ** Math.abs(n) - 1)));
   plot("region", traces, {
     xaxis: titled("posterior, on a log-odds scale", { range: [low, high], tickvals, ticktext: powers.map(label), tickangle: 0 }),
-    yaxis: { tickvals: y, ticktext: alternatives.map((name) => clipped(name, 18)), range: [y.length - 0.4, -0.6], automargin: true, zeroline: false, showgrid: false },
+    yaxis: { tickvals: y, ticktext: shortened(alternatives, 18), range: [y.length - 0.4, -0.6], automargin: true, zeroline: false, showgrid: false },
   });
 }
 
@@ -131,12 +134,13 @@ function automaticView(here) {
   return VIEWS["log-odds"] && alternatives.length === 2 && data.boundaries[here][0][0] !== null ? "log-odds" : "thresholds";
 }
 
-function drawRegion(here) {
+addSection("region-section", data.thresholds, ({ here }) => {
   const done = values.status[here] === DONE;
-  const view = viewChoice.selectedIndex ? viewChoice.value : done && automaticView(here);
-  viewChoice.options[0].textContent = view && !viewChoice.selectedIndex ? `automatic (${view})` : "automatic";
-  faceChoice.parentNode.hidden = view !== "posteriors" || faces.length < 2;
-  alternativeChoice.parentNode.hidden = view !== "log-odds" || alternatives.length < 3;
+  const view = chosenView() === "automatic" ? done && automaticView(here) : chosenView();
+  showControl("between", view === "posteriors" && faces.length > 1);
+  showControl("alternative", view === "log-odds" && alternatives.length > 2);
   byId("region").style.height = view === "thresholds" ? `${Math.max(200, 130 + 18 * alternatives.length)}px` : "";
-  return done ? VIEWS[view](here) : message("region", `This configuration is ${STATUS[values.status[here]]}`);
-}
+  if (done) return VIEWS[view](here);
+  byId("region-help").textContent = "";
+  return message("region", `This configuration is ${STATUS[values.status[here]]}`);
+});
