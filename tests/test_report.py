@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -198,6 +199,59 @@ def test_any_sequence_of_actions_can_be_undone_and_shared(browser, small_store, 
         wander(page, actions, lambda: best_of(results, page, "c", "delay", **limits))
         page.goto(page.url.partition("#")[0] + "#rule.c=7&rule.false_alarm=10.0")
         assert "rule.c=7" in page.inner_text("#strays") and not selection(page)
+
+
+def test_on_recordings_it_leads_with_them_and_shows_the_alarms(browser, sweep, tmp_path):
+    pumps = shutil.copytree(ROOT / "sweeps" / "pumps", tmp_path / "pumps")
+    data = {"train": f"{pumps}/old_*.csv", "test": f"{pumps}/new_*.csv", "label": "state"}
+    grid = {"run_length": [20, 200, 20_000], "misidentification_rate": [0.02, 0.2]}
+    results = sweep({"data": data | {"before": "ok"}, "train": {}, "grid": grid}).compute()
+    (pumps / "new_11.csv").unlink()
+    limits = {name: (name, 1) for name in ("recorded_false_alarms", "recorded_delay")}
+    with opened(browser, tmp_path / "store", tmp_path, width=360) as page:
+        assert "best of 6 looks better than it is" in page.inner_text("#luck")
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        assert page.locator("#region").is_hidden() and "R*" not in page.inner_text("body")
+        assert "gone or changed" in page.inner_text("#recordings-help")
+        actions = [
+            lambda rng: page.fill("input[name=recorded_false_alarms]", str(rng.integers(1, 99))),
+            lambda rng: page.select_option("[name='only.run_length']", index=int(rng.integers(4))),
+            lambda rng: page.press("#tradeoff", rng.choice(["Home", "End"])),
+        ]
+        wander(page, actions, lambda: best_of(results, page, "run_length", None, **limits))
+        page.goto(page.url.partition("#")[0] + "#only.run_length=20.0&recorded_false_alarms=")
+        chosen = select(results, selection(page))
+        traces = page.evaluate("byId('recordings').data.flatMap((trace) => trace.text ?? [])")
+        alarms = chosen.cpid.alarms()
+        assert (alarms.verdict == "false").any()
+        assert sorted(traces) == sorted(f"row {a.row}: {a.regime}" for a in alarms.itertuples())
+        command = shlex.split(page.text_content("#command").replace("rule.cpid", f"{tmp_path}/r"))
+        invoke(*command[1:])
+    rule = cpid.load_solution(tmp_path / "r")
+    replayed = cpid.backtest(rule, pumps / "new_08.csv", label="state", before="ok")
+    assert replayed.false_alarms == chosen.recording_false_alarms[0]
+
+
+@pytest.mark.acceptance
+def test_a_model_on_recordings_with_the_simulations_axes(browser, sweep, tmp_path):
+    x = np.random.default_rng(0).poisson(np.repeat([3, 6], [200, 50]))
+    rows = pd.DataFrame({"x": x, "state": np.repeat(["f0", "f1"], [200, 50])})
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    regimes = [{"family": "poisson", "rate": rate} for rate in (3, 6)]
+    grid = {"c": [1, 4], "seed": [1, 2], "truth_f1_rate": [5, 6], "cusum_threshold": [2, 3, 4]}
+    data = {"test": str(tmp_path / "a.csv"), "label": "state"}
+    results = sweep(small_spec(problem=table(50, 0, regimes), grid=grid, data=data))
+    with opened(browser, tmp_path / "store", tmp_path) as page:
+        assert "of 2 meet" in page.inner_text("#best") and "rows" in page.inner_text("#best")
+        page.select_option("select[name=on]", "simulated paths")
+        assert "steps" in page.inner_text("#best") and page.locator("#luck").is_hidden()
+        page.select_option("select[name='only.truth_f1_rate']", "all")
+        assert "easiest stream" in page.inner_text("#answer")
+        assert "may really do better" in page.inner_text("#noise")
+        chosen = selection(page)
+        del chosen["cusum_threshold"]
+        curve = select(results, chosen).rule_delay.sel(rule="cusum")
+        np.testing.assert_allclose(page.evaluate("byId('rules-tradeoff').data[1].y"), curve, 1e-6)
 
 
 def test_the_copied_command_works_twice_from_any_folder(

@@ -25,7 +25,12 @@ _FORMATS = ("png", "svg", "pdf")
     help="Default: regions, or stream with --data.",
 )
 @select_option
-@click.option("--x", metavar="AXIS", help="The axis across, for risk and heatmap.")
+@click.option(
+    "--x",
+    metavar="NAME",
+    help="The axis across, for risk and heatmap. For tradeoff: false_alarm_rate, run_length or "
+    "misidentification_rate.",
+)
 @click.option("--y", metavar="AXIS", help="The axis up, for heatmap.")
 @click.option("--variable", default="risk", show_default=True, help="What a heatmap shows.")
 @click.option("--face", metavar="I,J,K", help="A slice for regions: regimes by number, from 0.")
@@ -76,13 +81,16 @@ def save_picture(figure: Any, output: str) -> None:
 
 def _of_sweep(kind: str, store: str, select: tuple[str, ...], given: dict[str, Any]) -> Any:
     from cpid._figures import sweep
+    from cpid._figures.tradeoff import tradeoff
 
     if not is_store(store):
         raise InputError(f"{store}: --kind {kind} needs a store, which cpid run makes")
     dataset = selected(store, select)
     if kind == "heatmap":
         return sweep.heatmap(dataset, given["variable"], given["x"], given["y"])
-    return sweep.risk(dataset, given["x"]) if kind == "risk" else sweep.tradeoff(dataset)
+    if kind == "risk":
+        return sweep.risk(dataset, given["x"])
+    return tradeoff(dataset, **({"x": given["x"]} if given["x"] else {}))
 
 
 def _of_solutions(

@@ -9,7 +9,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from cpid._backtest.backtest import Backtest
-from cpid._backtest.score import Recording, spans
+from cpid._backtest.replay import spans
+from cpid._backtest.score import Recording
 from cpid._errors import InputError
 from cpid._figures.style import INK, colour, literal
 

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from cpid._columns import native
 from cpid._errors import InputError
 from cpid._figures.style import INK, colour, literal
 from cpid._model.problem import Problem
-from cpid._monitor.monitor import Alarm, Monitor
-from cpid._monitor.observations import native
+from cpid._monitor.events import Alarm
+from cpid._monitor.monitor import Monitor
 from cpid._solver.solution import Solution
 from cpid._types import Floats
 

@@ -74,8 +74,8 @@ def applies(name: str, spec: Spec) -> bool:
 def bases(spec: Spec, dataset: xr.Dataset) -> list[dict[str, Any]]:
     """What the rules were tried on, the recordings first, and the measures that each gives.
 
-    `ranks` has the kinds of axis whose rules are tried on the same data, and `varies` those that
-    change the data.
+    Rules are ordered by `goals`, each in turn. `ranks` has the kinds of axis whose rules are tried
+    on the same data, and `varies` those that change the data.
     """
 
     def known(*names: str) -> list[str]:
@@ -90,6 +90,7 @@ def bases(spec: Spec, dataset: xr.Dataset) -> list[dict[str, Any]]:
                 "isRecorded": True,
                 "errors": ["recorded_false_alarms", *of_changes, *known("recorded_time_in_alarm")],
                 "delays": known("recorded_delay"),
+                "goals": [*of_changes, *known("recorded_delay", "recorded_false_alarms")],
                 "risks": known("recorded_risk"),
                 "figures": known(
                     *(n for n in MEASURES if n.startswith("recorded_") and n != "recorded_missed")
@@ -106,6 +107,7 @@ def bases(spec: Spec, dataset: xr.Dataset) -> list[dict[str, Any]]:
                 "isRecorded": False,
                 "errors": errors,
                 "delays": ["delay"],
+                "goals": ["delay", *errors],
                 "risks": ["risk" if spec.follows_model else "empirical_risk"],
                 "figures": known(
                     "empirical_risk", "reduced_risk", "delay", "conditional_delay", *errors

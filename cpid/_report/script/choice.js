@@ -20,15 +20,15 @@ const firstFilter = (d, on) => (on && !isRanked(axes[d], on) && axes.some((axis)
 const filters = axes.map((axis, d) => addMenu("filters", filterKey(axis), axis.name, [["", "all"], ...axis.values.map((value, k) => [value, axis.labels[k]])], { first: () => firstFilter(d, basis()), clears: noPick }));
 const passing = (on, only) => on.tried.filter((n) => only.every((value, d) => !value || axes[d].values[indices[n][d]] === value));
 
-// The least delay with no limit at all is that of a rule which stops at once. So the page starts with limits.
+// The least delay with no limit at all is that of a rule which stops at once. So the page starts with a limit
+// on false alarms, which the rule with the fewest errors meets.
 function firstLimits(on) {
   const among = passing(on, axes.map((_, d) => firstFilter(d, on)));
   if (!among.length) return {};
-  const limited = on.errors.filter((name, k) => !k || name === "recorded_missed");
-  const errors = (n) => limited.reduce((sum, name) => sum + values[name][n], 0);
-  const safest = among.reduce((a, b) => (errors(b) < errors(a) ? b : a));
-  const limit = (name, x) => (isCount(name) ? x : [5, 10, 20, 50, 100].find((round) => round >= 100 * x));
-  return Object.fromEntries(limited.map((name) => [name, String(limit(name, values[name][safest]))]));
+  const [name] = on.errors;
+  const errors = (n) => values[name][n] + (on.isRecorded ? values.recorded_missed[n] : 0);
+  const least = values[name][among.reduce((a, b) => (errors(b) < errors(a) ? b : a))];
+  return { [name]: String(isCount(name) ? least : [5, 10, 20, 50, 100].find((round) => round >= 100 * least)) };
 }
 
 // What was typed, as { most } or { fault }.
@@ -61,7 +61,7 @@ for (const on of bases) {
   const first = firstLimits(on);
   on.limits = [...on.errors, ...on.delays].map((name) => addLimit(name, on, first[name]));
 }
-const goals = () => (basis() ? [...basis().delays, ...basis().errors, ...basis().risks] : []);
+const goals = () => (basis() ? [...new Set([...basis().goals, ...basis().errors, ...basis().risks])] : []);
 const chosenGoal = addMenu("goal", "least", "and the least", () => measureOptions(goals()), { clears: noPick });
 
 // A missing value, such as the delay of a rule that found nothing, is worse than any other.
@@ -72,10 +72,10 @@ function rank() {
   const on = basis();
   const only = filters.map((chosen) => chosen());
   const [among, limits, goal] = [passing(on, only), on.limits.map((read) => read()), chosenGoal()];
-  const order = [goal, ...on.errors, ...on.delays];
+  const order = [...new Set([goal, ...on.goals])];
   const better = (a, b) => order.map((name) => valueOf(name, a) - valueOf(name, b)).find(Boolean) ?? 0;
   const allowed = limits.some(({ fault }) => fault) ? [] : among.filter((n) => !broken(limits, n).length).sort(better);
-  return { on, only, among, limits, goal, allowed, best: allowed[0] };
+  return { on, only, among, limits, goal, order, allowed, best: allowed[0] };
 }
 
 // All that the sections show. `selected` is the rule that the page hands over, if there is one,

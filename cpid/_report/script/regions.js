@@ -21,7 +21,7 @@ const shaded = (j) => ({ name: announce(j), mode: "lines", fill: "toself", fillc
 const posterior = (logOdds) => (logOdds >= CERTAIN ? "1" : logOdds <= -CERTAIN ? "0" : (1 / (1 + Math.exp(-logOdds))).toFixed(3 + Math.max(0, Math.floor(logOdds / Math.LN10))));
 
 function explain(text) {
-  byId("region-help").textContent = text + (hasStates ? " This is a slice: each regime's hidden states have the shares that they start with." : "");
+  byId("region-help").textContent = text + (hasStates ? " This is a slice: each regime's hidden states are held at fixed shares." : "");
 }
 
 function drawTriangle(polygons, face) {

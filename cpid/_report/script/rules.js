@@ -47,6 +47,8 @@ function drawRuleCharts(here) {
     return { x: on.map((n) => rule[error][n] || null), y: on.map((n) => rule.delay[n]), ...style(rule, k, axes[own] ?? axes[d]) };
   });
   const xaxis = logAxis(measures[error].label, curves.flatMap(({ x }) => x), roomForTicks("rules-tradeoff"), (x, digits) => inUnits(error, x, digits));
+  const unplaced = curves.flatMap(({ x, y }) => x.filter((each, k) => each === null && y[k] !== null)).length;
+  say("rules-unplaced", unplaced && `The first chart leaves out ${counted(unplaced)} point(s) whose ${measures[error].label} was 0 or unknown, as its scale is logarithmic.`);
   plot("rules-tradeoff", curves, { xaxis, yaxis: measureAxis("delay", []) });
 
   const [x, axis] = axes.length ? placed(axes[d], "rules-difference") : [[0], { visible: false }];

@@ -1,7 +1,7 @@
 // The answer, and the chart of delay against errors in which a rule can be picked.
 
 const chosenAcross = addMenu("tradeoff-options", "across", "across", () => measureOptions(basis()?.errors ?? []));
-const chosenUp = addMenu("tradeoff-options", "up", "up", () => measureOptions(goals()), { first: () => goals().find((name) => name !== basis().errors[0]) });
+const chosenUp = addMenu("tradeoff-options", "up", "up", () => measureOptions(goals()), { first: () => basis()?.delays[0] ?? basis()?.errors.at(-1) });
 const firstColour = () => axes[longest.find((d) => basis() && isRanked(axes[d], basis())) ?? longest[0]]?.name;
 const chosenColour = addMenu("tradeoff-options", "colour", "colour by", [["", "nothing"], ...axes.map(({ name }) => [name, name])], { first: firstColour });
 
@@ -43,6 +43,7 @@ function drawAnswer(view) {
     `${counted(allowed.length)} of ${counted(among.length)} meet the limits.`,
     ...view.limits.filter(({ fault }) => fault).map(({ fault }) => fault),
   ];
+  say("ties", on.isRecorded && view.order.length > 1 && `Ties go to the least ${view.order.slice(1).map((name) => measures[name].label).join(", then ")}.`);
   byId("best-title").textContent = title;
   say("best", ...lines);
   say("best-caution", ...(selected === undefined ? [] : cautions(view)));
