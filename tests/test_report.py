@@ -2,7 +2,7 @@
 
 import shlex
 import shutil
-from contextlib import contextmanager
+from contextlib import ExitStack, chdir, contextmanager
 from itertools import pairwise
 
 import numpy as np
@@ -55,25 +55,46 @@ def opened(browser, store, tmp_path, width=1280):
     page.close()
 
 
-def test_a_control_changes_the_picture_and_the_figures(browser, small_store, tmp_path):
-    with opened(browser, small_store, tmp_path) as page:
-        page.goto(page.url + "#rule.c=1.0&rule.false_alarm=10.0")
-        before = page.locator("#region").screenshot()
-        page.locator("#controls input[name=c]").press("ArrowRight")
-        assert page.locator("#region").screenshot() != before
-        risk = float(cpid.open_store(small_store).risk.sel(c=2, false_alarm=10))
-        assert f"{risk:.6g}" in page.inner_text("#figures") and "cusum" in page.inner_text("#rules")
-        assert "6 of 6 simulated risks" in page.inner_text(
-            "#check-verdict"
-        ) and "numba_version" in page.inner_text("#provenance")
-        # The rules are compared like with like.
-        rates = page.evaluate("byId('rules-tradeoff').data.map((trace) => trace.x)")
-        bars = page.evaluate("byId('rules-difference').data.map((trace) => trace.error_y.array)")
-        along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
-        np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
-        np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
-        page.select_option("select[name='heat.show']", "delay")
-        assert page.locator("#thinned").is_hidden()
+@pytest.fixture(scope="module")
+def small_page(browser, small_store, tmp_path_factory):
+    """Loading a page is slow, so tests share one. It is made from a relative path."""
+    with ExitStack() as stack:
+        with chdir(small_store.parent):
+            folder = tmp_path_factory.mktemp("report")
+            page = stack.enter_context(opened(browser, small_store.name, folder))
+        yield page
+
+
+@pytest.fixture
+def page(small_page):
+    go(small_page, "")
+    return small_page
+
+
+def go(page, settings):
+    page.goto(f"{page.url.partition('#')[0]}#{settings}")
+
+
+def test_a_control_changes_the_picture_and_the_figures(page, small_store):
+    go(page, "rule.c=1.0&rule.false_alarm=10.0")
+    before = page.locator("#region").screenshot()
+    page.locator("#controls input[name=c]").press("ArrowRight")
+    assert page.locator("#region").screenshot() != before
+    risk = float(cpid.open_store(small_store).risk.sel(c=2, false_alarm=10))
+    assert f"{risk:.6g}" in page.inner_text("#figures") and "cusum" in page.inner_text("#rules")
+    assert "6 of 6 simulated risks" in page.inner_text(
+        "#check-verdict"
+    ) and "numba_version" in page.inner_text("#provenance")
+    # The rules are compared like with like.
+    rates = page.evaluate("byId('rules-tradeoff').data.map((trace) => trace.x)")
+    bars = page.evaluate("byId('rules-difference').data.map((trace) => trace.error_y.array)")
+    along = cpid.open_store(small_store).sel(false_alarm=10).transpose("rule", ...)
+    np.testing.assert_allclose(rates, along.rule_false_alarm_rate, rtol=1e-6)
+    np.testing.assert_allclose(bars, 2 * along.rule_risk_paired_se[1:], rtol=0.06)
+    page.select_option("select[name='heat.show']", "delay")
+    assert page.locator("#thinned").is_hidden()
+    assert "the largest posterior" in page.inner_text("#rule-meanings")
+    assert "A false alarm counts as 0" in page.inner_text("#measures")
 
 
 def selection(page):
@@ -104,52 +125,50 @@ def dot(page, n):
     return page.locator(f"#tradeoff [data-rule='{n}']").last
 
 
-def test_a_click_on_a_dot_picks_its_rule_whatever_the_limits(browser, small_store, tmp_path):
+def test_a_click_on_a_dot_picks_its_rule_whatever_the_limits(page, small_store):
     results = cpid.open_store(small_store)
     limit = np.median(results.reduced_false_alarm_rate.values)
     best = coordinates(results.cpid.best("delay", reduced_false_alarm_rate=limit))
-    with opened(browser, small_store, tmp_path) as page:
-        page.fill("input[name=false_alarm_rate]", str(100 * limit))
-        assert "3 of 6 meet" in page.inner_text("#best") and selection(page) == best
-        star = page.locator("#tradeoff [data-rule]:not([data-rule=''])").last
-        picked = []
-        for n in (1, 4):
-            dot(page, n).click()
-            wanted = results.isel(c=n // 2, false_alarm=n % 2)
-            assert selection(page) == coordinates(wanted)
-            is_beyond = bool(wanted.reduced_false_alarm_rate > limit)
-            assert ("breaks your limit" in page.inner_text("#answer")) == is_beyond
-            picked.append(is_beyond)
-        assert picked == [False, True]
-        page.click("#select-best")
-        assert selection(page) == best
-        page.press("#tradeoff", "Home")
-        rates = []
-        for _ in range(6):
-            rates.append(float(select(results, selection(page)).reduced_false_alarm_rate))
-            page.keyboard.press("ArrowRight")
-        assert rates == sorted(results.reduced_false_alarm_rate.values.ravel())
-        star.click()
-        assert selection(page) == best and page.inner_text("#best-title").startswith("Best")
-        assert page.get_by_role("slider", name="false_alarm").count() == 1
+    page.fill("input[name=false_alarm_rate]", str(100 * limit))
+    assert "3 of 6 meet" in page.inner_text("#best") and selection(page) == best
+    star = page.locator("#tradeoff [data-rule]:not([data-rule=''])").last
+    picked = []
+    for n in (1, 4):
+        dot(page, n).click()
+        wanted = results.isel(c=n // 2, false_alarm=n % 2)
+        assert selection(page) == coordinates(wanted)
+        is_beyond = bool(wanted.reduced_false_alarm_rate > limit)
+        assert ("breaks your limit" in page.inner_text("#answer")) == is_beyond
+        picked.append(is_beyond)
+    assert picked == [False, True]
+    page.click("#select-best")
+    assert selection(page) == best
+    page.press("#tradeoff", "Home")
+    rates = []
+    for _ in range(6):
+        rates.append(float(select(results, selection(page)).reduced_false_alarm_rate))
+        page.keyboard.press("ArrowRight")
+    assert rates == sorted(results.reduced_false_alarm_rate.values.ravel())
+    star.click()
+    assert selection(page) == best and page.inner_text("#best-title").startswith("Best")
+    assert page.get_by_role("slider", name="false_alarm").count() == 1
 
 
-def test_a_limit_is_read_as_meant_or_refused_aloud(browser, small_store, tmp_path):
-    with opened(browser, small_store, tmp_path) as page:
-        field = page.locator("input[name=false_alarm_rate]")
-        field.fill("12")
-        field.press_sequentially(",5")
-        answers = {page.inner_text("#answer")}
-        for text in ("12.5", " 12.5 %", "1.25e1"):
-            field.fill(text)
-            answers.add(page.inner_text("#answer"))
-        field.fill("")
-        assert len(answers) == 1 and page.inner_text("#answer") not in answers
-        for text in ("five", "-1", "1,000", "101", "1 2", "%"):
-            field.fill(text)
-            assert f"“{text}”" in page.inner_text("#answer") and not selection(page)
-        field.fill("0")
-        assert "No configuration" in page.inner_text("#answer") and not selection(page)
+def test_a_limit_is_read_as_meant_or_refused_aloud(page):
+    field = page.locator("input[name=false_alarm_rate]")
+    field.fill("12")
+    field.press_sequentially(",5")
+    answers = {page.inner_text("#answer")}
+    for text in ("12.5", " 12.5 %", "1.25e1"):
+        field.fill(text)
+        answers.add(page.inner_text("#answer"))
+    field.fill("")
+    assert len(answers) == 1 and page.inner_text("#answer") not in answers
+    for text in ("five", "-1", "1,000", "101", "1 2", "%"):
+        field.fill(text)
+        assert f"“{text}”" in page.inner_text("#answer") and not selection(page)
+    field.fill("0")
+    assert "No configuration" in page.inner_text("#answer") and not selection(page)
 
 
 def wander(page, actions, best):
@@ -184,21 +203,20 @@ def best_of(results, page, only, goal, **limits):
         return {}
 
 
-def test_any_sequence_of_actions_can_be_undone_and_shared(browser, small_store, tmp_path):
+def test_any_sequence_of_actions_can_be_undone_and_shared(page, small_store):
     results = cpid.open_store(small_store).compute()
     limits = {"reduced_false_alarm_rate": ("false_alarm_rate", 0.01), "delay": ("delay", 1)}
-    with opened(browser, small_store, tmp_path) as page:
-        actions = [
-            lambda rng: page.fill("input[name=false_alarm_rate]", str(rng.integers(5, 40))),
-            lambda rng: page.fill("input[name=delay]", str(rng.integers(2, 9))),
-            lambda rng: page.select_option("select[name='only.c']", index=int(rng.integers(4))),
-            lambda rng: page.press("#controls input[name=c]", rng.choice(["Home", "End"])),
-            lambda rng: dot(page, rng.choice([1, 4])).click(),
-            lambda rng: page.select_option("select[name=view]", index=int(rng.integers(1, 4))),
-        ]
-        wander(page, actions, lambda: best_of(results, page, "c", "delay", **limits))
-        page.goto(page.url.partition("#")[0] + "#rule.c=7&rule.false_alarm=10.0")
-        assert "rule.c=7" in page.inner_text("#strays") and not selection(page)
+    actions = [
+        lambda rng: page.fill("input[name=false_alarm_rate]", str(rng.integers(5, 40))),
+        lambda rng: page.fill("input[name=delay]", str(rng.integers(2, 9))),
+        lambda rng: page.select_option("select[name='only.c']", index=int(rng.integers(4))),
+        lambda rng: page.press("#controls input[name=c]", rng.choice(["Home", "End"])),
+        lambda rng: dot(page, rng.choice([1, 4])).click(),
+        lambda rng: page.select_option("select[name=view]", index=int(rng.integers(1, 4))),
+    ]
+    wander(page, actions, lambda: best_of(results, page, "c", "delay", **limits))
+    go(page, "rule.c=7&rule.false_alarm=10.0")
+    assert "rule.c=7" in page.inner_text("#strays") and not selection(page)
 
 
 def test_on_recordings_it_leads_with_them_and_shows_the_alarms(browser, sweep, tmp_path):
@@ -219,7 +237,7 @@ def test_on_recordings_it_leads_with_them_and_shows_the_alarms(browser, sweep, t
             lambda rng: page.press("#tradeoff", rng.choice(["Home", "End"])),
         ]
         wander(page, actions, lambda: best_of(results, page, "run_length", None, **limits))
-        page.goto(page.url.partition("#")[0] + "#only.run_length=20.0&recorded_false_alarms=")
+        go(page, "only.run_length=20.0&recorded_false_alarms=")
         chosen = select(results, selection(page))
         traces = page.evaluate("byId('recordings').data.flatMap((trace) => trace.text ?? [])")
         alarms = chosen.cpid.alarms()
@@ -255,24 +273,23 @@ def test_a_model_on_recordings_with_the_simulations_axes(browser, sweep, tmp_pat
 
 
 def test_the_copied_command_works_twice_from_any_folder(
-    browser, small_store, tmp_path, monkeypatch
+    page, small_store, tmp_path, monkeypatch
 ):
-    monkeypatch.chdir(small_store.parent)
-    with opened(browser, small_store.name, tmp_path) as page:
-        page.context.grant_permissions(["clipboard-read", "clipboard-write"])
-        monkeypatch.chdir(tmp_path)
-        for key in ("Home", "End"):
-            page.press("#tradeoff", key)
-            page.locator("#answer").get_by_role("button", name="Copy", exact=True).click()
-            page.get_by_role("button", name="Copied").wait_for()
-            invoke(*shlex.split(page.evaluate("navigator.clipboard.readText()"))[1:])
-            wanted = select(cpid.open_store(small_store), selection(page))
-            assert cpid.load_solution("rule.cpid").risk == wanted.risk
+    page.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    monkeypatch.chdir(tmp_path)
+    for key in ("Home", "End"):
+        page.press("#tradeoff", key)
+        page.locator("#answer").get_by_role("button", name="Copy", exact=True).click()
+        page.get_by_role("button", name="Copied").wait_for()
+        invoke(*shlex.split(page.evaluate("navigator.clipboard.readText()"))[1:])
+        wanted = select(cpid.open_store(small_store), selection(page))
+        assert cpid.load_solution("rule.cpid").risk == wanted.risk
 
 
 def test_a_dataset_or_a_selection_has_a_report(browser, small_store, tmp_path):
     results = cpid.open_store(small_store)
     part = results.sel(false_alarm=20).where(results.c < 2).transpose("rule", "point", ...)
+    part["rule_risk"] = part.risk * xr.DataArray([1, 0.5, 2], dims="rule")
     part.encoding = {}
     with opened(browser, part, tmp_path) as page:
         assert "2 of 3 configurations done" in page.inner_text("#summary")
@@ -281,6 +298,10 @@ def test_a_dataset_or_a_selection_has_a_report(browser, small_store, tmp_path):
         exec(code, {"results": results})
         risk = cpid.load_solution(tmp_path / "rule.cpid").risk
         assert risk == results.risk.sel(c=1, false_alarm=20) and f"{risk:.6g}" in shown(page)[2]
+        # The first usual rule was made to seem better than the optimum.
+        lucky, worse = page.locator("#rules tr").all_inner_texts()[2:]
+        assert "by chance" in lucky and "costs more" in worse
+        assert "is noise" in page.inner_text("#noise")
     for bad, fault in (
         (results[["risk"]], "lacks"),
         (results.cpid.pareto(), "has the dimension configuration"),
@@ -320,17 +341,6 @@ def test_many_alternatives_with_hidden_states(browser, sweep, tmp_path):
         page.select_option("select[name=alternative]", "f7")
         assert "odds of f7 to f0" in page.text_content("#region")
         assert "or announces another" in page.inner_text("#region-help")
-
-
-def test_a_rule_that_seems_to_beat_the_optimum_is_called_noise(browser, small_store, tmp_path):
-    results = cpid.open_store(small_store).compute()
-    results["rule_risk"] = results.risk * xr.DataArray([1, 0.5, 2], dims="rule")
-    with opened(browser, results, tmp_path) as page:
-        lucky, worse = page.locator("#rules tr").all_inner_texts()[2:]
-        assert "by chance" in lucky and "costs more" in worse
-        assert "the largest posterior" in page.inner_text("#rule-meanings")
-        assert "is noise" in page.inner_text("#noise")
-        assert "A false alarm counts as 0" in page.inner_text("#measures")
 
 
 def test_a_store_of_format_1(browser, tmp_path):

@@ -176,6 +176,9 @@ def _values(spec: Spec, shown: xr.Dataset) -> dict[str, Any]:
                 found[name + end] = _numbers(shown[source + end].values, digits)
     if spec.data:
         found["recorded_wrong"] = _numbers((shown.recorded_found - shown.recorded_right).values)
+    for name in {"chosen_model", "training_problems"} & set(shown.data_vars):
+        texts = shown[name].fillna("").values.ravel().tolist()
+        found[name] = [text[: 5 * LONGEST_NAME] for text in texts]
     return dict(sorted(found.items()))
 
 

@@ -84,8 +84,8 @@ def meaning(key: str, names: Sequence[str], rivals: Sequence[str] = ()) -> Meani
     if found := re.fullmatch(r"f(\d+)_(?:s(\d+)_)?(\w+)", key):
         state = f"state {found[2]} of " if found[2] else ""
         return Meaning("model", f"the parameter {found[3]} of {state}{name(found[1])}")
-    if rivals and key in ("run_length", "false_alarm_rate"):
-        return Meaning("rival", f"the {key} that the usual rules' thresholds are set for")
+    if rivals and key == "run_length":
+        return Meaning("rival", "the run length that the usual rules' thresholds are set for")
     if key in _OF_THE_RULE:
         return Meaning("rule", _OF_THE_RULE[key])
     if key in _OF_THE_PATHS:

@@ -84,7 +84,7 @@ def _as_grid(spec: Spec, dataset: xr.Dataset) -> xr.Dataset:
     fills = {name: fill for name, fill in (("status", PENDING), ("gamma", -1)) if name in grid}
     grid = grid.assign({name: grid[name].fillna(x).astype("i2") for name, x in fills.items()})
     grid = grid.assign(
-        {n: grid[n].transpose(*dims, *VARIABLES[n].dims) for n in VARIABLES if n in grid}
+        {n: grid[n].transpose(*dims, *VARIABLES[n].dims) for n in VARIABLES.keys() & grid.data_vars}
     )
     grid.encoding = dataset.encoding
     return grid

@@ -5,6 +5,7 @@ const columnNames = [...new Set(recordings.flatMap(({ columns }) => columns.map(
 const chosenColumn = addMenu("recordings-options", "column", "column", columnNames.map((name) => [name, name]));
 const VERDICTS = {
   right: { name: "named rightly", symbol: "triangle-down", color: "#009E73" },
+  found: { name: "found", symbol: "triangle-down", color: "#0072B2" },
   wrong: { name: "named wrongly", symbol: "diamond", color: "#CC79A7" },
   false: { name: "false alarm", symbol: "x", color: ACCENT },
   repeat: { name: "repeated", symbol: "triangle-down-open", color: INK },

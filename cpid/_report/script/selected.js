@@ -56,6 +56,7 @@ axes.forEach(addAxisControl);
 addSection("figures-section", true, ({ here, selected }) => {
   const rows = (on) => on.figures.filter((name) => values[name][here] !== null).map((name) => [measures[name].label + (name.endsWith("_rate") && !data.otherTruth ? ", variance-reduced" : ""), figure(name, here)]);
   const [recorded, simulated] = [true, false].map((kind) => bases.filter(({ isRecorded }) => isRecorded === kind).flatMap(rows));
+  if (values.chosen_model) recorded.unshift(["the model that was trained", values.chosen_model[here]]);
   const done = values.status[here] === DONE;
   fillTable("recorded-figures", done ? recorded : [], ["On the recordings", ""]);
   fillTable("figures", done ? [...(data.thresholds ? bracketRows(here) : []), ...simulated] : [["status", STATUS[values.status[here]]]], data.thresholds && recorded.length && ["Under the model", ""]);

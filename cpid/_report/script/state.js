@@ -41,7 +41,7 @@ function addControl(parent, label, tag, properties) {
 }
 
 function showControl(name, shown) {
-  document.getElementsByName(name)[0].parentNode.hidden = !shown;
+  document.querySelector(`main [name="${name}"]`).parentNode.hidden = !shown;
 }
 
 const numbered = (labels) => labels.map((label, k) => [k, label]);

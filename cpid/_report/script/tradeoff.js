@@ -16,8 +16,10 @@ function cautions({ on, only, among, limits, goal, selected, best }) {
     ...broken(limits, selected).map(({ name }) => `It breaks your limit on ${measures[name].label}.`),
     !among.includes(selected) && on.tried.includes(selected) && "It is not among the values that you chose.",
     ...doubtful.map(({ name }) => `Its ${measures[name].label} is within two standard errors of the limit.`),
+    values.training_problems?.[selected] && `Training warned: ${values.training_problems[selected]}`,
     values.converged?.[selected] === 0 && "Its bracket did NOT converge, so a better rule may exist.",
     ...(selected !== best ? [] : [
+      on.isRecorded && !values.recorded_changes[selected] && "These recordings hold no change, so a rule that never alarms would seem the best. Pick the most sensitive one whose false alarms you can bear.",
       unlike && `The stream itself changes with ${unlike}, so the best may only have the easiest stream. Choose the value that fits yours.`,
       costs && on.risks.includes(goal) && `The risk is priced by ${costs}, so the least may only have the lowest prices. Choose the value that fits yours.`,
       data.thinned.length && "Only the configurations in this file were searched; results.cpid.best searches them all.",
@@ -43,7 +45,7 @@ function drawAnswer(view) {
     `${counted(allowed.length)} of ${counted(among.length)} meet the limits.`,
     ...view.limits.filter(({ fault }) => fault).map(({ fault }) => fault),
   ];
-  say("ties", on.isRecorded && view.order.length > 1 && `Ties go to the least ${view.order.slice(1).map((name) => measures[name].label).join(", then ")}.`);
+  say("ties", on.isRecorded && view.order.length > 1 && `Ties are broken by ${view.order.slice(1).map((name) => measures[name].label).join(", then ")}.`);
   byId("best-title").textContent = title;
   say("best", ...lines);
   say("best-caution", ...(selected === undefined ? [] : cautions(view)));
