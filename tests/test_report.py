@@ -272,9 +272,7 @@ def test_a_model_on_recordings_with_the_simulations_axes(browser, sweep, tmp_pat
         np.testing.assert_allclose(page.evaluate("byId('rules-tradeoff').data[1].y"), curve, 1e-6)
 
 
-def test_the_copied_command_works_twice_from_any_folder(
-    page, small_store, tmp_path, monkeypatch
-):
+def test_the_copied_command_works_twice_from_any_folder(page, small_store, tmp_path, monkeypatch):
     page.context.grant_permissions(["clipboard-read", "clipboard-write"])
     monkeypatch.chdir(tmp_path)
     for key in ("Home", "End"):
@@ -360,7 +358,7 @@ def test_names_stay_text_and_failures_are_listed(browser, sweep, cluster, tmp_pa
                 name=ATTACK,
                 problem=table(regimes=regimes),
                 grid={},
-                cases=[{"name": ATTACK}, {"name": "b"}],
+                cases=[{"name": ATTACK}, {"name": "b", "c": 2}],
                 solve={"rtol": 0.2},
             )
         )
