@@ -8,7 +8,6 @@ from matplotlib.axes import Axes
 
 from cpid._errors import InputError
 from cpid._figures.style import MARKERS, colour, literal, new_axes, plain_log_ticks
-from cpid._figures.tradeoff import tradeoff as tradeoff
 from cpid._model.validation import suggestion
 from cpid._results.dataset import scalar, swept
 from cpid._spec.grid import describe

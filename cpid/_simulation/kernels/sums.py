@@ -105,8 +105,8 @@ def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision
             mine[BELIEF + i] = pi[i]
     which, groups = _bin_of(delay), len(sums)
     while bins[0] <= which:
-        for group in range(groups):
-            store(delays, bins[0] * groups + group, full(0.0, _RULES))
+        for k in range(groups):
+            store(delays, bins[0] * groups + k, full(0.0, _RULES))
         bins[0] += 1
     while rules:
         group = np.int64(trailing_zeros(rules)) // len(_RULES)
