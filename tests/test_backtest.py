@@ -114,3 +114,22 @@ def test_the_command(tmp_path, monkeypatch):
         invoke("backtest", "a $x$.csv", "rule.cpid")
     with pytest.raises(cpid.InputError, match="did you mean 'down'"):
         invoke("backtest", "rule.cpid", "dwon=a $x$.csv")
+
+
+def test_a_change_that_the_rule_has_no_name_for_is_found_and_not_wrong():
+    rows = recording().replace({"up": "fault", "down": "fault"})
+    with pytest.warns(cpid.DataWarning, match="no regime named fault"):
+        result = cpid.backtest(rule(), rows, label="state")
+    assert result.alarms.verdict.tolist() == ["false", "found", "found"]
+
+
+def test_time_in_alarm_and_a_rule_that_is_stuck():
+    x = np.random.default_rng(3).normal(size=12_000)
+    trained, later = cpid.train(x[:2000], shift={"down": -3}), x[2000:]
+    assert cpid.backtest(trained, later).kept
+    later[8000:] -= 10
+    events = cpid.Monitor(trained, hold=True).events(later)
+    edges = np.append([event.step - 1 for event in events], 10_000).reshape(-1, 2)
+    result = cpid.backtest(trained, later)
+    assert result.time_in_alarm == np.diff(edges).sum() / 10_000 >= 0.2
+    assert result.false_alarms < 2 * result.promised and not result.kept and "STUCK" in repr(result)

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -131,3 +132,45 @@ def test_files_of_format_1_keep_their_meaning(name, stream, alarm, belief, value
     assert (solution.method, found.step, found.decision) == (name, *alarm)
     assert solution.value(belief) == pytest.approx(value, rel=1e-5)
     assert_in_bracket(solution, cpid.simulate(solution, 5000))
+
+
+@pytest.mark.parametrize("name", ["steps", "memory", "counts", "peers", "windows", "symbols"])
+def test_trained_rules_of_format_1_give_the_alarms_that_they_gave(name, tmp_path):
+    """Each comes with rows, the events of its own release, and a state from the 130th row."""
+    zipfile.ZipFile(ROOT / "tests/data/trained_rules_v1.zip").extractall(tmp_path)
+    rules = [cpid.load_solution(tmp_path / f"{name}.cpid")]
+    rules += [cpid.solve(cpid.read_problem(tmp_path / "steps.toml"))] if name == "steps" else []
+    rows = pd.read_csv(tmp_path / f"{name}.csv", index_col=0, parse_dates=True)
+    expected = json.loads((tmp_path / f"{name}.json").read_text())
+
+    def events(monitor, rows):
+        return [[type(e).__name__, e.step, e.regime] for e in monitor.events(rows)]
+
+    for rule in rules:
+        for mode in ("hold", "restart"):
+            assert events(cpid.Monitor(rule, **{mode: True}), rows) == expected[mode]
+        resumed = cpid.Monitor.from_state(rule, expected["state"])
+        assert events(resumed, rows[130:]) == [e for e in expected["hold"] if e[1] > 130] != []
+        assert not rule.certified and "certified" not in repr(rule)
+        assert cpid.backtest(rule, rows, cusum=True).alarms["columns"][0][0] in rows
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "size", "reason"),
+    [
+        ("planes.npy", zipfile.ZIP_BZIP2, 10, "a method that cpid does not use"),
+        ("planes.npy", zipfile.ZIP_DEFLATED, 6 * 10**7, "far more than its size explains"),
+        ("spare.npy", zipfile.ZIP_DEFLATED, 10, "not those that its header lists"),
+        ("planes.npy", zipfile.ZIP_STORED, 0, "do not fit"),
+    ],
+)
+def test_nothing_is_unpacked_that_cpid_would_not_write(name, method, size, reason):
+    source, content = zipfile.ZipFile(io.BytesIO(_solution("listed")._to_bytes())), io.BytesIO()
+    claim = {"descr": "<f8", "fortran_order": False, "shape": (10**9,)}
+    np.lib.format.write_array_header_1_0(header := io.BytesIO(), claim)
+    with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as archive:
+        for member in set(source.namelist()) - {name}:
+            archive.writestr(member, source.read(member))
+        archive.writestr(name, header.getvalue() + bytes(size), method)
+    with pytest.raises(cpid.InputError, match=reason):
+        from_bytes(content.getvalue(), "rule.cpid")

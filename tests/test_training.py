@@ -267,8 +267,8 @@ def test_refusals(data, keys, words):
 
 def test_a_damaged_scoring_is_refused():
     table = trained("heavy")[0].problem.to_dict()
-    table["scoring"]["parts"][0]["scorer"]["column"] = 4
-    with pytest.raises(cpid.InputError, match="scoring: its numbers do not fit"):
+    table["scoring"]["rule"] = table["scoring"]["rule"][:-400]
+    with pytest.raises(cpid.InputError, match=r"scoring: .* write it again"):
         cpid.Problem.from_dict(table)
 
 

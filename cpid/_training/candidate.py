@@ -102,7 +102,7 @@ class Candidate:
     def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
         """With the least certainty that keeps wrong names within the limit.
 
-        If none does, it is the least that names as many trials rightly as any, but for chance.
+        If none does, waiting must at least halve them: faults that look alike gain nothing by it.
         """
         ones, tried = np.ones(len(self.regimes)), []
         group = np.arange(len(ones)) * (not self.rivals)
@@ -117,9 +117,9 @@ class Candidate:
             # The trials are a sample, so the limit must be met with room to spare.
             if wrong + wrong**0.5 <= limit * len(self.trials) or not self.rivals:
                 return tried[-1]
-        right = np.array([np.count_nonzero(own.named == own.regime) for _, own in tried])
-        fewest = min(own.wrong.sum() for _, own in tried)
-        return tried[np.argmax(right >= right.max() - (fewest // 2) ** 0.5)]
+        first = tried[0][1].wrong.sum()
+        helpful = [pair for pair in tried if 2 * pair[1].wrong.sum() <= first]
+        return min([tried[0], *helpful], key=lambda pair: self._cost(pair[1]))
 
     def run_trials(self, thresholds: Thresholds) -> Outcomes:
         rule, fresh, counters = (
@@ -159,11 +159,11 @@ def levels_of(candidates: Sequence[Candidate], run_length: float) -> list[Floats
     return np.split(log_levels, np.cumsum(sizes)[:-1])
 
 
-def best(candidates: Iterable[Candidate], share: float = 1) -> Candidate:
-    """Give the simplest first."""
+def best(candidates: Iterable[Candidate], share: float = 1, rows: float = 0) -> Candidate:
+    """Give the simplest first. A later one must also gain these `rows`."""
     chosen, least = None, np.inf
     for candidate in candidates:
-        if (cost := candidate.cost(share)) < _GAIN * least or chosen is None:
+        if (cost := candidate.cost(share)) < _GAIN * least - rows or chosen is None:
             chosen, least = candidate, cost
     assert chosen
     return chosen

@@ -14,6 +14,9 @@ from cpid._training.faults import fault_candidates
 from cpid._training.healthy.choice import labelled_candidates
 from cpid._training.recordings import Task
 
+# A few trials cannot tell delays apart that differ by fewer rows.
+_WORTHWHILE = 2
+
 
 class Tried(NamedTuple):
     """One kind of model of the labelled faults, at the usual run length and limit."""
@@ -51,7 +54,7 @@ def choose_faults(task: Task, residuals: Task, model: Any, ticker: Ticker) -> Ch
             kinds[own.model] = min(own, kinds.get(own.model, own), key=lambda each: each.cost)
             yield candidate
 
-    if of_readings := (chosen := best(candidates())) not in counts:
+    if of_readings := (chosen := best(candidates(), rows=_WORTHWHILE)) not in counts:
         chosen = replace(chosen, model=chosen.model._fitted(residuals.recordings, task.faults))
     return Choice(chosen, list(kinds.values()), of_readings)
 

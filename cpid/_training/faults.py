@@ -1,5 +1,6 @@
 """The models to choose among for labelled faults, and the trials by which they are judged."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -75,13 +76,15 @@ def fault_candidates(task: Task, model: Any) -> Iterator[Candidate]:
         if gaussian.simulated is not None:
             return  # A simple law that passes its tests has no rivals.
         names = ["linear", "trees"] * (model == "auto" and task.family is None)
-    for name in names:
-        yield _candidate(task, Classifier(name))
-        if baseline := _baseline(task):
-            yield _candidate(task, Classifier(name, baseline))
-            # Levels can tell faults apart, but a linear model would follow them too far.
-            if name != "linear":
-                yield _candidate(task, Classifier(name, baseline, both=True))
+    baseline = _baseline(task)
+    # Where recordings differ in level, the next may lie beyond them all, so a baseline is safer.
+    means = np.ma.array([np.ma.masked_invalid(x).mean(0) for x in task.healthy if len(x)])
+    warm_ups = [baseline, 0] if (means.std(0) > task.unit).any() else [0, baseline]
+    for warm_up, name in itertools.product(dict.fromkeys(warm_ups), names):
+        yield _candidate(task, Classifier(name, warm_up))
+    # Levels can tell faults apart, but a linear model would follow them too far.
+    if baseline and names and names[-1] != "linear":
+        yield _candidate(task, Classifier(names[-1], baseline, both=True))
 
 
 def _baseline(task: Task) -> int:

@@ -17,7 +17,7 @@ from cpid._types import Bools, Floats
 # A fault can move what it takes this far towards the edge of the healthy range, in some rows.
 _SOME_ROWS, _CAN_MOVE = 0.02, 0.8
 # It is like a stated change if it moves that column so far in most rows.
-_USUALLY_MOVES = 0.25
+_USUALLY_MOVES, _FIRST_ROWS = 0.25, 30
 _AN_ALARM = np.log(USUAL_RUN_LENGTH)
 
 
@@ -94,11 +94,11 @@ def _moves(
     shares = np.zeros((2, task.faults, 2, 2, len(task.watched)))
     for own, (_, regime) in zip(reach or (), recordings, strict=False):
         for j in np.unique(regime[regime > 0]):
-            found = [
-                moves_of(own[regime == j], edge).mean(0) for edge in (_CAN_MOVE, _USUALLY_MOVES)
-            ]
-            shares[:, j - 1] = np.maximum(shares[:, j - 1], found)
-    return shares[0] > _SOME_ROWS, shares[1] > 0.5
+            # The chart comes to take a small move for healthy, so the first rows are judged apart.
+            for rows in (own[regime == j], own[regime == j][:_FIRST_ROWS]):
+                found = [moves_of(rows, edge).mean(0) for edge in (_CAN_MOVE, _USUALLY_MOVES)]
+                shares[:, j - 1] = np.maximum(shares[:, j - 1], found)
+    return (shares[0] > _SOME_ROWS) | (shares[1] > 0.5), shares[1] > 0.5
 
 
 def _stated_moves(task: Task) -> Bools:
