@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator, Mapping
+from datetime import timedelta
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 # Format 2 added `hold` and the last rows, and format 3 a model's memory, fleets and silence.
 _STATE_VERSION = 3
+_FLAGS = "restart", "hold", "skip_impossible"
 
 
 class Monitor:
@@ -63,10 +65,11 @@ class Monitor:
         hold: bool = False,
         skip_impossible: bool = False,
         by: str | None = None,
-        silence: int | str | None = None,
+        silence: int | str | timedelta | None = None,
     ) -> None:
         self._plan = plan = Plan(solution)
         self.solution, self.restart, self.hold = solution, restart, hold
+        silence = f"{silence.total_seconds()}s" if isinstance(silence, timedelta) else silence
         self.skip_impossible, self.by, self.silence = skip_impossible, by, silence
         self._limit = None if silence is None else read_span(silence, "silence")
         plan.refuse_restless(restart=restart, hold=hold)
@@ -272,7 +275,7 @@ class Monitor:
             >>> [type(event).__name__ for event in events]
             ['Alarm', 'Recovery']
         """
-        return [event for _, event in self._take(self._read(data))]
+        return [event for _, event in self._take(self._read(data), to_the_end=True)]
 
     def trace(self, data: Any) -> "pd.DataFrame":
         """Like `run`, but keep the belief after every row.
@@ -313,13 +316,16 @@ class Monitor:
         """For the command: a block of columns as the reader gives it."""
         return self._take(read_batch(self._plan, x, times)._replace(streams=streams))
 
-    def _take(self, batch: Batch, trace: Floats | None = None) -> Iterator[tuple[int, Event]]:
+    def _take(
+        self, batch: Batch, trace: Floats | None = None, *, to_the_end: bool = False
+    ) -> Iterator[tuple[int, Event]]:
         """Each event with its row. A single stream goes no further than it has been asked to."""
         model, before = self._plan.model, self.step if self.by is None else 0
         timed = (model and model._needs_times, self._limit and self._limit.timed)
         if any(timed) and len(batch.given) and np.isnan(batch.rows.seconds).all():
             effect = "the rule is slower without its cycle" if timed[0] else "silence goes unseen"
             warnings.warn(f"these rows have no times, so {effect}", DataWarning, stacklevel=3)
+        options = self._options._replace(to_the_end=to_the_end)
         undo, latest = [], (self.alarm, self.recovery)
 
         def stream(key: Any) -> Stream:
@@ -336,9 +342,9 @@ class Monitor:
 
         try:
             if self.by is None:
-                events = stream(None).take(batch, self._options, trace)
+                events = stream(None).take(batch, options, trace)
             else:
-                events = take_streams(batch, stream, self._options, trace)
+                events = take_streams(batch, stream, options, trace)
             for row, event in events:
                 yield row, self._noted(event)
         except Impossible as error:
@@ -366,7 +372,7 @@ class Monitor:
             >>> import json
             >>> text = json.dumps(cpid.Monitor(solution).state())
         """
-        settings = self._options._asdict() | {"by": self.by, "silence": self.silence}
+        settings = {key: getattr(self, key) for key in (*_FLAGS, "by", "silence")}
         state = {"format_version": _STATE_VERSION, "problem": self._plan.fingerprint} | settings
         if self.by is None:
             return state | self._streams[None].state()
@@ -398,7 +404,7 @@ class Monitor:
         try:
             if state["format_version"] > _STATE_VERSION:
                 raise InputError("state: it was saved by a newer cpid; upgrade to read it")
-            saved: dict[str, Any] = {key: bool(state.get(key)) for key in Options._fields}
+            saved: dict[str, Any] = {key: bool(state.get(key)) for key in _FLAGS}
             saved |= {key: state.get(key) for key in ("by", "silence")}
             monitor = cls(solution, **saved | options)
             if monitor.by != saved["by"]:

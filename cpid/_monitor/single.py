@@ -53,14 +53,14 @@ def _trained(stream: Stream) -> Quick:
     watch = entry_point(thresholds.watch, rule, odds, counters, np.zeros((1, 1)))
     score, step, verdict = model.score, thresholds.STEP, thresholds.VERDICT
     impossible = type(model)._impossible is not Evidence._impossible and model._impossible
-    own = not model.kind.startswith("user.")
+    own, needs_times = not model.kind.startswith("user."), model._needs_times
 
     def take(x: Any, time: Any) -> Any:
         one[0, 0] = x
         if x - x or (impossible and (bad := impossible(one)) is not None and bad[0]):
             return None
         if time is None:
-            if model._needs_times:
+            if needs_times:
                 return None
             evidence = score(untimed, memory)
         elif isinstance(time, datetime.datetime) and time == time:

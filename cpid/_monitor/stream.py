@@ -24,6 +24,8 @@ class Options(NamedTuple):
     restart: bool
     hold: bool
     skip_impossible: bool
+    to_the_end: bool = False
+    """Whether all the events will be taken, so that the model need not stand still at each."""
 
 
 class Stream:
@@ -96,7 +98,7 @@ class Stream:
                 )
             if done == stop:
                 self.memory[:] = ahead
-            elif model:
+            elif model and not (options.to_the_end and self.plan.dimension == 1):
                 model.score(rows.take(slice(first, done)), self.memory)
             yield first, done, bool(self.belief.counters[-1])
 

@@ -25,12 +25,17 @@ _SIMULATED_ROWS, _SIMULATED_FITS = 400_000, 100
 
 
 def trials_of(
-    task: Task, models: Mapping[int, Evidence] | None, evidence: Sequence[Floats]
+    task: Task,
+    models: Mapping[int, Evidence] | None,
+    evidence: Sequence[Floats],
+    *,
+    early: bool = False,
 ) -> list[Trial]:
     """Each held-out change as it was recorded, where whole recordings show how it begins.
 
     Otherwise trials begin at several rows within the fault. Given the `models` of the folds,
     each such trial is scored after healthy rows, so that a long memory is no head start.
+    Most begin `early` where rows are not independent, as a fault then takes time to develop.
     """
     trials, cut = [], []
     learnt = [{j for _, own in task.without(fold) for j in np.unique(own)} for fold in range(FOLDS)]
@@ -47,8 +52,8 @@ def trials_of(
     warm = {fold: _after_healthy_rows(task, model) for fold, model in (models or {}).items()}
     for j, k, stretch in cut:
         folds, count = task.folds[k][stretch], max(2, each // sum(j == own[0] for own in cut))
-        # A fault is least like its other rows as it begins, and that is when it must be named.
-        for start in np.unique(np.arange(count) ** 3 * len(stretch) // count**3):
+        starts = (np.arange(count) / count) ** (3 if early else 1) * len(stretch)
+        for start in np.unique(starts.astype(int)):
             fold = int(folds[start])
             own = stretch[folds == fold] if models else stretch
             own = own.take(own.searchsorted(stretch[start]) + np.arange(_CUT_TRIAL), mode="wrap")
@@ -104,7 +109,7 @@ def _candidate(task: Task, model: Evidence) -> Candidate:
             f"each fault: the shape {(len(rows.x), task.faults)}, not {np.shape(found)}"
         )
     evidence = task.held_out(models)
-    trials = trials_of(task, models if len(first.start()) else None, evidence)
+    trials = trials_of(task, models if len(first.start()) else None, evidence, early=True)
     return Candidate(model, range(1, task.faults + 1), evidence, task.sure_truth, trials)
 
 
@@ -130,7 +135,7 @@ def _gaussians(task: Task) -> Iterator[Candidate]:
             ratios = task.held_out(models)
             for weight in (_weight_of_a_row(ratios, task) * np.array(weights)).tolist():
                 evidence = [capped(weight * own) for own in ratios]
-                trials = trials_of(task, None, evidence)
+                trials = trials_of(task, None, evidence, early=True)
                 yield Candidate(
                     Gaussian(lags, df, weight), regimes, evidence, task.sure_truth, trials
                 )
