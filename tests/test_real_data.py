@@ -5,10 +5,10 @@ import json
 import pytest
 
 import cpid
-from benchmarks import training
+from benchmarks import recordings
 from tests.helpers import invoke
 
-pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning", "ignore::cpid.DataWarning")
 COSTS = ["--p", "0.001", "--c", "1", "--false-alarm", "1000", "--misidentification", "1000"]
 
 
@@ -61,15 +61,23 @@ def test_the_nile_and_the_coal_mines(shared_data, tmp_path, file, column, altern
 
 
 @pytest.mark.acceptance
-def test_a_trained_rule_keeps_its_promise_on_servers_and_traffic(shared_data):
-    scores = training.nab_scores(shared_data / "nab", training.trained)
-    assert scores["false alarms"] <= 1.5 * scores["allowed"] and scores["series over"] <= 1
-    assert scores["3 sd found"] >= 0.92 and scores["3 sd delay"] <= 4
-    assert scores["30 sd found"] >= 0.95
+def test_a_trained_rule_names_the_faults_of_tennessee_eastman(shared_data):
+    scores = recordings.tep_scores(shared_data / "tep")
+    assert scores["false alarms"] <= 3 and scores["median delay"] <= 30
+    assert scores["named rightly"] == scores["faults"] > 0
 
 
 @pytest.mark.acceptance
-def test_a_trained_rule_names_the_faults_of_tennessee_eastman(shared_data):
-    scores = training.tep_scores(shared_data / "tep")
-    assert scores["false alarms"] <= 3 and scores["median delay"] <= 40
-    assert scores["named rightly"] >= 0.9 * scores["faults"] > 0
+def test_trained_rules_name_the_faults_of_a_pump_and_of_wells(shared_data):
+    right = lost = steps = blamed = 0
+    for name, slowest in (("skab", 40.5), ("wells", 59)):
+        past, tests = recordings.load(shared_data / name)
+        rule = cpid.train(past, label="state", before="ok", run_length=2000)
+        known = recordings.scores(tests, recordings.alarms_of(rule, tests))
+        unknown = recordings.unknown_scores(past, tests)
+        assert max(known["false alarms"], unknown["false alarms"]) <= known["allowed"]
+        assert known["median delay"] <= slowest
+        right += known["named rightly"]
+        lost += known["named rightly"] - unknown["named rightly"]
+        steps, blamed = steps + unknown["steps"], blamed + unknown["found and blamed"]
+    assert right >= 22 and lost <= 2 and blamed >= 0.9 * steps

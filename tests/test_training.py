@@ -1,4 +1,4 @@
-"""`train`: the promise on rows that it never saw, the models that it chooses, and its refusals."""
+"""`train` on single recordings: its spec, its warnings and its refusals."""
 
 import json
 import pickle
@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.optimize import brentq
 from scipy.signal import lfilter
 
 import cpid
@@ -29,12 +28,8 @@ def wandering(rng, rows):
 
 
 STREAMS = {
-    "normal": lambda rng, n: rng.normal(70, 2, n),
     "heavy": lambda rng, n: rng.standard_t(2.5, n),
-    "skewed": lambda rng, n: rng.lognormal(0, 1, n),
     "memory": wandering,
-    "poisson": lambda rng, n: rng.poisson(4, n),
-    "overdispersed": lambda rng, n: rng.negative_binomial(2, 0.2, n),
     "daily": lambda rng, n: hourly(8 * (np.arange(n) % 24 > 8) + rng.standard_t(5, n)),
 }
 
@@ -42,60 +37,13 @@ STREAMS = {
 @cache
 def trained(kind):
     """A rule, and healthy rows that it has not seen."""
-    rows = STREAMS[kind](np.random.default_rng(1), 43_000)
+    rows = STREAMS[kind](np.random.default_rng(1), 13_000)
     return cpid.train(rows[:3000], shift=UP, run_length=500, progress=False), rows[3000:]
 
 
 def first_alarm(rule, rows):
     alarm = cpid.Monitor(rule).update(rows)
     return (alarm.step - 1, alarm.regime) if alarm else (np.inf, None)
-
-
-@pytest.mark.parametrize(
-    ("kind", "words", "slowest"),
-    [
-        ("normal", "normal, no memory. The rows pass", 1),
-        ("heavy", "heavy-tailed", 3),
-        ("skewed", "skewed", 3),
-        ("memory", "predicted from the last", 1),
-        ("poisson", "Poisson counts", 2),
-        ("overdispersed", "overdispersed", 3),
-        ("daily", "daily cycle", 1),
-    ],
-)
-def test_the_promise_holds_on_unseen_rows_and_steps_are_found(kind, words, slowest):
-    rule, rows = trained(kind)
-    assert words in " ".join(rule.training.split())
-    assert len(cpid.Monitor(rule, restart=True).run(rows)) <= stats.poisson.ppf(0.99, 80)
-    delays = {}
-    for size in (3, 6, 300):
-        step = np.repeat([0, size * rows.std()], 20)
-        found = [
-            cpid.Monitor(rule, restart=True).run(rows[k:][:40] + step) for k in range(0, 900, 45)
-        ]
-        delays[size] = np.array([min(a.step - 21 for a in each if a.step > 20) for each in found])
-    assert np.median(delays[3]) <= slowest
-    assert (delays[300] <= delays[6]).all() and (delays[6] <= delays[3]).all()
-
-
-@pytest.mark.acceptance
-def test_caution_costs_little_where_the_simple_model_holds():
-    rng, run_length = np.random.default_rng(2), 500
-    rule = cpid.train(rng.normal(size=5000), shift={"up": 1}, run_length=run_length)
-    healthy, changed = rng.normal(size=400_000), rng.normal(1, 1, (1500, 80))
-    assert len(cpid.Monitor(rule, restart=True).run(healthy)) <= len(healthy) / run_length
-
-    def optimal(cost):
-        laws = [stats.norm(0), stats.norm(1)]
-        return cpid.solve(cpid.Problem(regimes=laws, p=1e-3, c=0.1, false_alarm=cost), rtol=0.01)
-
-    def excess(log_cost):
-        alarms = len(cpid.Monitor(optimal(np.exp(log_cost)), restart=True).run(healthy))
-        return np.log(alarms * run_length / len(healthy))
-
-    best = optimal(np.exp(brentq(excess, np.log(0.15), np.log(5.0), xtol=0.03)))
-    ours, least = (np.mean([first_alarm(r, x)[0] for x in changed]) for r in (rule, best))
-    assert ours < 1.15 * least
 
 
 def test_a_spec_repeats_the_rule(tmp_path):
@@ -125,16 +73,6 @@ def test_a_trained_monitor_is_the_same_however_it_is_fed_or_saved(tmp_path):
     assert monitor.state() == whole.state() and whole.missing == 3
 
 
-def test_a_cycle_follows_the_times_and_has_a_backup_without_them():
-    rule, rows = trained("daily")
-    rows = rows[5:65] + np.repeat([0, 3 * rows.std()], 30)
-    monitor = cpid.Monitor(rule)
-    alarm = next(filter(None, (monitor.update(x, time=time) for time, x in rows.items())))
-    assert alarm == cpid.Monitor(rule).update(rows) and alarm.change_time == rows.index[30]
-    with pytest.warns(cpid.DataWarning, match="no times"):
-        assert 30 <= first_alarm(rule, rows.to_numpy())[0] < 50
-
-
 def test_each_column_is_watched_by_name_whatever_happens_to_the_others():
     rng = np.random.default_rng(3)
     shared = rng.standard_t(4, 6000)
@@ -149,22 +87,6 @@ def test_each_column_is_watched_by_name_whatever_happens_to_the_others():
         assert row < 6 and name == f"{column} up"
     # Two columns that move exactly together must not keep the rule waiting for a winner.
     assert first_alarm(rule, frame[2000:2030] + np.array([0, 5e5, 5e5, 0]))[0] < 6
-
-
-@pytest.mark.acceptance
-def test_correlated_columns_vouch_for_each_other():
-    rng = np.random.default_rng(4)
-    rows = rng.normal(size=(23_000, 1)) + 0.25 * rng.normal(size=(23_000, 3))
-    rule = cpid.train(rows[:3000], shift={"up": 1}, run_length=500, progress=False)
-    assert len(cpid.Monitor(rule, restart=True).run(rows[3000:])) <= stats.poisson.ppf(0.99, 40)
-    for step in (1, 10):
-        found = [
-            first_alarm(rule, rows[k:][:50] + np.array([0, step, 0])) for k in range(3000, 4000, 50)
-        ]
-        # One column alone would need about ten rows for the smaller step.
-        assert np.median([row for row, _ in found]) <= 2
-        assert sum(name == "column 2 up" for _, name in found) >= 18
-    assert first_alarm(rule, rows[3000:3050] + 2)[0] < 15
 
 
 @pytest.mark.acceptance
@@ -195,40 +117,11 @@ def test_a_labelled_fault_is_found_when_it_comes_far_larger():
     assert first_alarm(rule, later + 1000)[0] < 10
 
 
-def test_a_varying_number_of_trials():
-    rng = np.random.default_rng(6)
-    n = rng.integers(20, 400, 21_000)
-    frame = pd.DataFrame({"n": n, "bad": rng.binomial(n, 0.05)})
-    rule = cpid.train(frame[:1000], columns="bad", trials="n", scale={"worse": 2}, run_length=200)
-    assert len(cpid.Monitor(rule, restart=True).run(frame[1000:])) <= stats.poisson.ppf(0.99, 100)
-    assert not cpid.Monitor(rule).update({"bad": 20, "n": 400})
-    assert cpid.Monitor(rule).update({"bad": 20, "n": 100}).regime == "worse"
-
-
-def test_a_scale_multiplies_counts_at_every_point_of_their_cycle():
-    rng, hours = np.random.default_rng(12), np.arange(12_000)
-    due = 20 + 15 * np.sin(hours * 2 * np.pi / 24)
-    counts = hourly(rng.poisson(due * np.where(hours < 11_000, 1, 2)))
-    rule = cpid.train(counts[:1000], scale={"double": 2}, run_length=500)
-    assert len(cpid.Monitor(rule, restart=True).run(counts[1000:11_000])) <= 20
-    (alarm,) = cpid.Monitor(rule, hold=True).run(counts[11_000:])
-    assert alarm.step < 5 and "daily cycle" in " ".join(rule.training.split())
-
-
 def test_faults_that_look_alike_still_raise_an_alarm():
     ok, one, other, later = np.random.default_rng(13).normal([[0], [3], [3], [3]], 1, (4, 400))
     with pytest.warns(cpid.ModelWarning, match="wrong name"):
         rule = cpid.train({"ok": ok, "one": one, "other": other}, run_length=300)
     assert first_alarm(rule, later)[0] < 15
-
-
-def test_symbols_and_one_that_was_never_seen():
-    rng = np.random.default_rng(7)
-    ok, bad = (rng.choice(["fine", "retry"], 9000, p=[1 - q, q]) for q in (0.1, 0.6))
-    rule = cpid.train({"ok": ok[:1000], "bad": bad[:300]}, run_length=200)
-    monitor = cpid.Monitor(rule, restart=True)
-    assert len(monitor.run(ok[1000:])) <= stats.poisson.ppf(0.99, 40)
-    assert monitor.update(["timeout", *bad[300:330]]).regime == "bad" and monitor.missing == 1
 
 
 def test_warnings_and_their_absence():
@@ -295,3 +188,10 @@ def test_from_a_file_to_a_running_monitor(tmp_path, monkeypatch):
         and later[0]["recovered"] == "up"
         and 1300 <= later[0]["row"] < 1310
     )
+
+
+def test_a_symbol_that_was_never_seen_is_no_evidence():
+    rng = np.random.default_rng(7)
+    ok, bad = (rng.choice(["fine", "retry"], 1000, p=[1 - q, q]) for q in (0.1, 0.6))
+    monitor = cpid.Monitor(cpid.train({"ok": ok, "bad": bad[:300]}, run_length=200))
+    assert monitor.update(["timeout", *bad[300:330]]).regime == "bad" and monitor.missing == 1

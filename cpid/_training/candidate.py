@@ -102,7 +102,7 @@ class Candidate:
     def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
         """With the least certainty that keeps wrong names within the limit.
 
-        If none does, waiting must at least halve them: faults that look alike gain nothing by it.
+        If none does, waiting must halve them and come near it: faults that look alike gain nothing.
         """
         ones, tried = np.ones(len(self.regimes)), []
         group = np.arange(len(ones)) * (not self.rivals)
@@ -117,8 +117,8 @@ class Candidate:
             # The trials are a sample, so the limit must be met with room to spare.
             if wrong + wrong**0.5 <= limit * len(self.trials) or not self.rivals:
                 return tried[-1]
-        first = tried[0][1].wrong.sum()
-        helpful = [pair for pair in tried if 2 * pair[1].wrong.sum() <= first]
+        near = min(tried[0][1].wrong.sum(), 6 * limit * len(self.trials)) / 2
+        helpful = [pair for pair in tried if pair[1].wrong.sum() <= near]
         return min([tried[0], *helpful], key=lambda pair: self._cost(pair[1]))
 
     def run_trials(self, thresholds: Thresholds) -> Outcomes:
