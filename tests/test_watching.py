@@ -163,6 +163,17 @@ def test_the_last_rows_can_be_left_until_they_are_filled_in(run):
     assert json.loads(Path("state.json").read_text())["seen"]["count"] == 21
 
 
+def test_a_round_of_sensors_waits_until_it_is_whole(tmp_path):
+    rng = np.random.default_rng(0)
+    healthy = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
+    cpid.train(healthy, shift={"up": 3}, progress=False).save(rule := tmp_path / "rule.cpid")
+    lines = ["time,id,v\n", *(f"{60 * k + j},{'ab'[j]},0.{k}\n" for k in range(9) for j in (0, 1))]
+    for stop, count in ((10, 4), (None, 5)):
+        (log := tmp_path / "log").write_text("".join(lines[:stop]))
+        done = invoke("monitor", rule, log, "--wide", "id", "--state", tmp_path / "state")
+        assert done.stdout == f"no alarm in {count} rows\n" and "missing" not in done.stderr
+
+
 def test_nothing_bad_ends_a_pipe_or_goes_untold(run):
     bad = ["inf", "x", '"open', "1,2,3"]
     assert kinds(run(HEAD + rows(0, OK + bad + OK + BAD), pipe=True, state="a")) == ["up"]

@@ -78,7 +78,7 @@ def monitor(
         listed = [regime if stream is None else f"{regime} in {stream}" for stream, regime in on]
         more = f" and {len(on) - 5:,} more" * (len(on) > 5)
         note(f"the alarm for {', '.join(listed[:5])}{more} is still held, with no recovery yet")
-    elif not running.alarms.total():
+    elif not (running.alarms.total() or watcher.outbox.was_behind):
         (note if settings.as_json else say)(f"no alarm in {running.rows:,} rows")
     if exit_status and (on or (running.alarms.total() and not settings.hold)):
         raise click.exceptions.Exit(_ALARM_IS_ON)

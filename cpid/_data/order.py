@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from cpid._data.account import Account, counted
+from cpid._data.account import Account, NoRows, counted
 from cpid._data.block import Block
 from cpid._data.choice import in_fitted_order
 from cpid._data.options import ReadOptions, Wanted
@@ -39,34 +39,40 @@ def way(
     )
 
 
-def in_time_order(block: Block) -> Block:
+def in_time_order(block: Block, account: Account) -> Block:
     assert block.times
-    if (absent := np.isnan(block.times.ticks)).any():
-        raise InputError(f"line {block.lines[absent.argmax()]} has no time, so it cannot be sorted")
-    return block.take(np.argsort(block.times.ticks, kind="stable"))
+    order = np.argsort(block.times.ticks, kind="stable")
+    absent, why = np.isnan(block.times.ticks[order]), " has no time, so it cannot be sorted"
+    return _without(block.take(order), absent, why, account)
+
+
+def _without(block: Block, bad: np.ndarray, why: str, account: Account) -> Block:
+    for line in block.lines[bad]:
+        account.fault(line, why)
+    if bad.all():
+        raise NoRows("has no rows of data")
+    return block.take(~bad) if bad.any() else block
 
 
 def widened(block: Block, names: list[str], wanted: Wanted, account: Account) -> Named:
     """A row for each time, and columns for each sensor, which the last column names."""
-    (*columns, sensors), lines, times = block = in_time_order(block)
+    block = _without(block, pd.isna(block.columns[-1]), f": --wide needs a {names[-1]}", account)
+    (*columns, sensors), lines, times = in_time_order(block, account)
     which, found = pd.factorize(sensors, sort=True)
     assert times
     if len(found) > _MOST_SENSORS:
         raise InputError(f"--wide: {names[-1]} has more than {_MOST_SENSORS:,} different values")
-    if which.min() < 0:
-        raise InputError(f"line {lines[which.argmin()]}: --wide needs a {names[-1]}")
     # Sensors that are polled in turn share a row, if the rounds are well apart.
     for apart in (np.nan_to_num(pd.Series(times.ticks).groupby(which).diff().median()) / 4, 0):
         rows = (starts := np.diff(times.ticks, prepend=-np.inf) > apart).cumsum() - 1
         if not (twice := pd.Index(rows * len(found) + which).duplicated()).any():
             break
-    else:
-        k = twice.argmax()
-        raise InputError(f"line {lines[k]} is the second for {names[-1]} {sensors[k]} at its time")
+    for k in np.flatnonzero(twice):
+        account.fault(lines[k], f" is the second for {names[-1]} {sensors[k]} at its time")
     wide = []
     for column in columns:
         table = np.full((len(found), rows[-1] + 1), np.nan, column.dtype)
-        table[which, rows] = column
+        table[which[~twice], rows[~twice]] = column[~twice]
         wide += list(table)
     account.remarks["wide"] = f"{counted(rows[-1] + 1, 'row')} after --wide"
     if 2 * len(rows) < table.size:

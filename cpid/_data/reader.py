@@ -132,7 +132,7 @@ class Reader:
         if clock and not way:
             block = Block.joined(list(blocks))
             if options.wide is None:
-                block = order.in_time_order(block)
+                block = order.in_time_order(block, self.account)
             else:
                 block, self.names = order.widened(block, self.names, self._wanted, self.account)
             clock.restart(block, None if self._wanted.by is None else block.columns[-1])

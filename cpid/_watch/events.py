@@ -34,11 +34,13 @@ def in_words(event: Fields, *, columns: bool) -> str:
     """One line, whatever the names hold."""
     where = "" if event["row"] is None else f" at {_place(event['row'], event.get('time'))}"
     where += f" in {event['stream']}" if "stream" in event else ""
-    moved = f" ({', '.join(event['columns'][:5])})" if columns and event["columns"] else ""
+    regime = event.get("regime") or event["recovered"]
+    others = columns and any(not f"{regime} ".startswith(f"{name} ") for name in event["columns"])
+    moved = f" ({', '.join(event['columns'][:5])})" if others else ""
     if "recovered" in event:
-        text = f"recovered{where}: {event['recovered']}{moved} is over"
+        text = f"recovered{where}: {regime}{moved} is over"
     else:
-        text, posterior = f"alarm{where}: {event['regime']}{moved}", event["posterior"]
+        text, posterior = f"alarm{where}: {regime}{moved}", event["posterior"]
         if 0 < event["decision"] < len(posterior):
             text += f", with posterior {posterior[event['decision']]:.3f}; most likely"
         unknown = f"its step {event['change_step']}" if "stream" in event else "before row 0"

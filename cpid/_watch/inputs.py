@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cpid._data.account import NoRows, counted
 from cpid._data.block import Block
@@ -91,7 +92,9 @@ class Input:
             more: Any = {"by": settings.by, "through": whole_lines if settings.resumes else None}
             self.reader = reader = Observations(problem, file, columns, options, note, **more)
             reader.place, reader.account.tolerant = self.place, self.tolerant
-            for block in stack.enter_context(closing(self._blocks(isinstance(file, live.Pipe)))):
+            wide = settings.resumes and options.wide is not None
+            blocks = self._blocks(isinstance(file, live.Pipe), wide)
+            for block in stack.enter_context(closing(blocks)):
                 if not since:
                     since, self.seam.head = time.monotonic(), reader.account.head.decode("latin-1")
                     seen.begin(
@@ -131,7 +134,7 @@ class Input:
             raise InputError(f"{self.place}: {error.strerror}") from None
         return live.Pipe(file, tick) if self.piped else live.Tail(file, self._path, tick)
 
-    def _blocks(self, waits: bool) -> Generator[Block, None, None]:
+    def _blocks(self, waits: bool, wide: bool) -> Generator[Block, None, None]:
         """The reader's, but for the last rows that --lag leaves."""
         lag, last = self._settings.lag, list[Block]()
         with closing(self.reader.blocks(as_they_come=True)) as blocks:
@@ -147,6 +150,8 @@ class Input:
                     return
                 if not block:
                     return
+                if wide and any(pd.isna(column[-1]) for column in block.columns):
+                    lag = max(lag, 1)  # the other sensors may yet come
                 if lag:
                     block = Block.joined([*last, block])
                     block, last = block.take(slice(-lag)), [block.take(slice(-lag, None))]
@@ -174,10 +179,13 @@ class Input:
                 why + f" ({self._passed_over:,} such so far)" * (self._passed_over > 1)
             )
 
+    def tell_skipped(self) -> None:
+        if count := self.seen.skipped:
+            keeper, self.seen.skipped = self._settings.state or "the monitor", 0
+            note(f"skipped {counted(count, 'row')} that {keeper} has already seen")
+
     def _sum_up(self) -> None:
-        seen, keeper = self.seen, self._settings.state or "the monitor"
-        if seen.skipped:
-            note(f"skipped {counted(seen.skipped, 'row')} that {keeper} has already seen")
+        self.tell_skipped()
         if "newest" in self.reader.timing:
             self.seam.rest = ""
         if self.seam.rest and not self._signals.stop:

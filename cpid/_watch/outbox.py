@@ -33,7 +33,8 @@ class Outbox:
         self._coming: list[notify.Message] = []
         self._senders: list[notify.Sender] = []
         self._saved_at, self._cost, self._saved_unsent = time.monotonic(), 0.0, self.unsent
-        self._broken = False
+        self._broken, self.was_behind = False, bool(self._lines)
+        """Whether the last run left events to print."""
         self.changed = False
         """Whether the state differs from the file's."""
 

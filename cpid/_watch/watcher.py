@@ -122,6 +122,7 @@ class Watcher:
     def _between_rows(self, idle: bool) -> None:
         if idle:
             self._input.release()
+            self._input.tell_skipped()
         caught_up = idle or (self._input.piped and self._input.seen.is_sure)
         if caught_up and time.monotonic() - self._ticked > _TICK_EVERY:
             self._ticked = time.monotonic()
