@@ -11,17 +11,13 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
+import cpid
 from benchmarks.timing import heading, row, seconds
 
-_SPEC = """[problem]
-p = 0.01
-c = 1
-false_alarm = 100
-regimes = [{ family = "normal", mean = 10, sd = 1 }, { family = "normal", mean = 13, sd = 1 }]
-"""
 _PART = 10**6
 # Each command reports its own peak, since a child's `getrusage` starts from its parent's.
 _COMMAND = """import atexit, sys
+import cpid
 from benchmarks.timing import peak_bytes
 from cpid._cli.main import main
 atexit.register(lambda: print(peak_bytes()))
@@ -54,22 +50,27 @@ def run(*arguments: object, repeats: int = 1) -> tuple[float, float]:
 
 def reading() -> None:
     with tempfile.TemporaryDirectory() as name:
-        spec, data = Path(name, "spec.toml"), Path(name, "data.csv")
-        spec.write_text(_SPEC)
-        startup, least = run("monitor", spec, write_rows(data, 10), repeats=4)
+        rule, data, state = Path(name, "rule.cpid"), Path(name, "data.csv"), Path(name, "state")
+        healthy = pd.Series(np.random.default_rng(1).normal(10, 1, 2000), name="value")
+        cpid.train(healthy, shift={"up": 3}, progress=False).save(rule)
+        startup, least = run("monitor", rule, write_rows(data, 10), repeats=4)
+        importing = [sys.executable, "-c", "import pandas"]
+        (pandas,) = seconds(lambda: subprocess.run(importing, check=True), repeats=4)
         heading("Command", "Rows", "Seconds beyond start-up", "Peak MB")
+        row("`import pandas`", "", f"0 (start-up is {pandas:.2f})", "")
         row("`cpid monitor`", 10, f"0 (start-up is {startup:.2f})", round(least))
         write_rows(data, 5 * 10**6)
         (pandas,) = seconds(lambda: pd.read_csv(data, parse_dates=["time"]), repeats=3)
         row("`pandas.read_csv`", "5,000,000", pandas, "")
-        for count, command, repeats in (
-            (5 * 10**6, ("monitor", spec, data), 3),
-            (10**7, ("fit", data, "--shift", "up=2"), 1),
-            (5 * 10**7, ("monitor", spec, data), 1),
+        for count, title, command, repeats in (
+            (5 * 10**6, "monitor", (rule, data), 3),
+            (5 * 10**6, "monitor --state", (rule, data, "--state", state), 1),
+            (10**7, "fit", (data, "--shift", "up=2"), 1),
+            (3 * 10**7, "monitor", (rule, data), 1),
         ):
             write_rows(data, count)
-            took, peak = run(*command, repeats=repeats)
-            row(f"`cpid {command[0]}`", f"{count:,}", took - startup, round(peak))
+            took, peak = run(title.split()[0], *command, repeats=repeats)
+            row(f"`cpid {title}`", f"{count:,}", took - startup, round(peak))
 
 
 if __name__ == "__main__":

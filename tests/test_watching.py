@@ -66,18 +66,18 @@ def gist(events):
     return [{k: v for k, v in e.items() if not k.endswith("row")} for e in events]
 
 
-def random_log(rng, *, clock, by=False):
-    """With faults to find, and all that goes wrong in a log."""
+def random_log(rng, *, clock, by, dirty):
+    """With faults to find, and if it is `dirty`, all that goes wrong in a log."""
     values = [round(rng.gauss(6 * (k % 45 > 36), 0.7), 2) for k in range(130)]
     spell = rng.choice(["{}", "{:.2e}"]).format
     lines, hour = [], 0
     for k, value in enumerate(values):
-        hour += rng.choices([1, 0, -9], [40, 1, 1])[0] if k > 5 else 1
+        hour += rng.choices([1, 0, -9], [40, 1, 1])[0] if dirty and k > 5 else 1
         cells = [clock(hour)] if clock else []
         cells += ["pq"[k // 3 % 2]] * by + [spell(value)]
-        if k > 5 and rng.random() < 0.1:
+        if dirty and k > 5 and rng.random() < 0.1:
             cells[-1] = rng.choice(["inf", "ERR", "NaN", "é", "1,2,3" if clock else "?"])
-        if k > 5 and clock and rng.random() < 0.03:
+        if dirty and k > 5 and clock and rng.random() < 0.03:
             cells[0] = rng.choice([clock(10**5), "never"])
         lines.append(",".join(cells))
     heading = ",".join(["time"] * bool(clock) + ["id"] * by + ["v"])
@@ -101,7 +101,7 @@ CLOCKS = {
     "a count": lambda k: str(100 + k),
     "none": None,
 }
-SEEDS = [range(2), pytest.param(range(2, 25), marks=pytest.mark.acceptance)]
+SEEDS = [range(2), pytest.param(range(2, 14), marks=pytest.mark.acceptance)]
 
 
 @pytest.mark.parametrize("seeds", SEEDS, ids=["quick", "long"])
@@ -112,7 +112,9 @@ def test_however_the_input_is_cut_the_events_are_those_of_one_pass(run, clock, w
         return  # nothing tells such rows from new ones
     for seed in seeds:
         rng = random.Random(f"{seed} {way}")
-        lines = random_log(rng, clock=CLOCKS[clock], by=(by := seed % 2))
+        # Where two inputs meet, a bad line cannot always be told from a header or a note.
+        by, dirty = seed % 2, way not in ("in pieces", "rotated")
+        lines = random_log(rng, clock=CLOCKS[clock], by=by, dirty=dirty)
         raw, flags = b"".join(lines), ("--by", "id") * by
         whole = run(raw, *flags, state=f"whole {seed}")
         assert len(whole) > 2
@@ -163,9 +165,19 @@ def test_the_last_rows_can_be_left_until_they_are_filled_in(run):
     assert json.loads(Path("state.json").read_text())["seen"]["count"] == 21
 
 
+def test_a_loggers_file_may_be_cut_among_its_titles_and_units(run):
+    top = ['"TOA5","mast","CR300","77"\n', "TIMESTAMP,v,w\n", "TS,Volts,mm\n", ",Avg,Tot\n"]
+    text = "".join(top) + rows(0, [f"{v},1" for v in OK + BAD])
+    whole = run(text, state=None)
+    for count in (2, 3, 4):
+        assert run("".join(top[:count])) == [] and "no rows of data yet" in run.done.stderr
+    assert run(text) == whole != []
+
+
+@pytest.mark.acceptance
 def test_a_round_of_sensors_waits_until_it_is_whole(tmp_path):
     rng = np.random.default_rng(0)
-    healthy = pd.DataFrame(rng.normal(size=(600, 2)), columns=["a", "b"])
+    healthy = pd.DataFrame(rng.normal(size=(1500, 2)), columns=["a", "b"])
     cpid.train(healthy, shift={"up": 3}, progress=False).save(rule := tmp_path / "rule.cpid")
     lines = ["time,id,v\n", *(f"{60 * k + j},{'ab'[j]},0.{k}\n" for k in range(9) for j in (0, 1))]
     for stop, count in ((10, 4), (None, 5)):

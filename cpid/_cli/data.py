@@ -6,11 +6,8 @@ import click
 
 from cpid._cli.output import say
 from cpid._cli.problems import force_option
-from cpid._cli.reading import F, reading_options, take_options
-from cpid._cli.reading import refuse_swapped_arguments as refuse_swapped_arguments
-from cpid._cli.reading import transpose_option as transpose_option
+from cpid._cli.reading import F, reading_options, take_options, transpose_option
 from cpid._cli.source import pairs
-from cpid._cli.watching import monitor as monitor
 from cpid._data.options import Wanted
 from cpid._errors import InputError
 from cpid._text import note

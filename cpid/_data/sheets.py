@@ -52,7 +52,7 @@ def read_sheet(raw: bytes, sheet: Any, names: Collection[str], account: Account)
         raise InputError(f"is not {kind} ({error}); save as .xlsx or CSV") from None
     account.form.append(f"workbook, sheet {filled[0]!r}")
     # Rows and columns keep the numbers that they have in the sheet.
-    rows = (list(map(as_cell, row)) for row in [[]] * top + values)
+    rows = (list(map(as_cell, row)) for row in [list[Any]()] * top + values)
     return [Row(k, [""] * left + cells if any(cells) else []) for k, cells in enumerate(rows, 1)]
 
 

@@ -20,7 +20,7 @@ from cpid._columns import fold
 from cpid._data import account as kinds
 from cpid._data import columnar, records
 from cpid._data.account import Account, NoRows
-from cpid._data.cells import Cells, Row, as_cell, is_typed
+from cpid._data.cells import Cells, Row, as_cell, is_absent, is_typed
 from cpid._data.delimiter import HINT, WHITESPACE, find_delimiter
 from cpid._data.header import Header, names_in
 from cpid._data.layout import SAMPLE, Clues, Layout, find_layout, is_comment
@@ -248,7 +248,11 @@ class Opener:
 
     def _layout(self, sample: list[Row]) -> Layout:
         """Also accounts for the lines above the data."""
-        if not (layout := find_layout(sample, self._clues, self._options)):
+        layout = find_layout(sample, self._clues, self._options)
+        below = (c for row in sample if layout and row.line >= layout.first_line for c in row.cells)
+        # A logger may have written no more than its titles and units so far.
+        early = self._wanted.through and not self._wanted.symbols and len(sample) < 30
+        if not layout or (early and not any(is_typed(c) or (c and is_absent(c)) for c in below)):
             raise NoRows("has no rows of data")
         heading = {row.line: kinds.UNITS for row in layout.heading}
         heading |= {row.line: kinds.HEADER for row in layout.heading[:1]}

@@ -13,12 +13,12 @@ Tick = Callable[[bool], bool]
 """Is told whether the input is idle, and says whether to go on reading."""
 
 
-def is_ready(file: Any, *, to_write: bool = False) -> bool:
-    """Wait for a pause at most. Windows cannot tell, so there a pipe always counts as ready."""
+def is_ready(file: Any, *, to_write: bool = False, wait: float = PAUSE) -> bool:
+    """Windows cannot tell, so there a pipe is ready for whoever can afford to `wait`."""
     try:
-        return any(select.select([file] * (not to_write), [file] * to_write, [], PAUSE))
+        return any(select.select([file] * (not to_write), [file] * to_write, [], wait))
     except (OSError, TypeError, ValueError):
-        return True
+        return bool(wait)
 
 
 def stamp(path: Path) -> list[int]:
@@ -32,7 +32,7 @@ def stamp(path: Path) -> list[int]:
 
 class Pipe:
     def __init__(self, file: Any, tick: Tick) -> None:
-        self._file, self._tick = file, tick
+        self._file, self._tick, self._last_reads = file, tick, 16
 
     def seekable(self) -> bool:
         return False
@@ -42,7 +42,9 @@ class Pipe:
         while self._tick(idle):
             if not (idle := not is_ready(self._file)):
                 return bytes(self._file.read1(size))
-        return b""
+        self._last_reads -= 1  # what is already in the pipe would be lost with it
+        more = self._last_reads > 0 and is_ready(self._file, wait=0)
+        return bytes(self._file.read1(size)) if more else b""
 
     def read(self, size: int) -> bytes:
         return self.read1(size)

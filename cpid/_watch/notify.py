@@ -10,7 +10,7 @@ from typing import Any
 from cpid._errors import InputError
 from cpid._text import note
 
-_FIRST_WAIT, _LONGEST_WAIT, _LAST_TRIES = 0.5, 60.0, 3
+_FIRST_WAIT, _LONGEST_WAIT, _LAST_TRIES = 0.5, 60.0, 4
 
 Message = list[str]
 """Apprise's type, the title and the body."""

@@ -131,7 +131,8 @@ class Seen:
             self._memory = []
         self._columns = self._own_columns
         if self.clock:
-            self._memory.append(part.rows[:stop][part.new[:stop] | self._by_time])
+            taken = np.flatnonzero(part.new[:stop] | self._by_time)
+            self._memory.append(part.rows[taken if self._fleet else taken[-_REMEMBERED:]])
             if len(self._memory) > 1000 or sum(map(len, self._memory[1:])) > 20 * _REMEMBERED:
                 self._remembered()
         if part.new[:stop].any() or not (self._alike and part.start + stop < self.count):
