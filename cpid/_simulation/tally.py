@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, Self, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -124,20 +124,17 @@ class Rule(Protocol):
         """Run on a batch of paths, and keep so many columns of `Ledger.kept`."""
 
 
-class _Summable(Protocol):
-    def __add__(self, other: Self, /) -> Self: ...
-
-
-T = TypeVar("T", bound=_Summable)
-
-
 def tally_range(
-    tally: Callable[[Sampler, int, int], T], sampler: Sampler, first: int, stop: int, ticker: Ticker
-) -> T:
+    tally: Callable[[Sampler, int, int], Any],
+    sampler: Sampler,
+    first: int,
+    stop: int,
+    ticker: Ticker,
+) -> Any:
     """Tally a range of paths in batches, on all cores, and add the batches up in order."""
     total = None
 
-    def tally_batch(start: int) -> T:
+    def tally_batch(start: int) -> Any:
         ticker.show(f"simulated {start:,} of {stop:,} paths")
         return tally(sampler, start, min(sampler.batch, stop - start))
 
@@ -146,5 +143,4 @@ def tally_range(
     for k in range(0, len(starts), wave):
         for part in run_all(tally_batch, starts[k : k + wave]):
             total = part if total is None else total + part
-    assert total is not None
     return total
