@@ -13,6 +13,7 @@ def main() -> None:
         kernels,
         ratios,
         reading,
+        recorded,
         sampled,
         solver,
         speed,
@@ -23,6 +24,7 @@ def main() -> None:
     known = {
         "speed": speed.speed,
         "phases": speed.phases,
+        "compiling": speed.compiling,
         "solves": ratios.solves,
         "quantecon": ratios.quantecon,
         "cases": solver.cases,
@@ -38,6 +40,7 @@ def main() -> None:
         "monitor": kernels.monitor,
         "loops": kernels.loops,
         "reading": reading.reading,
+        "recorded": recorded.recorded,
         "nab": training.nab,
         "tep": training.tep,
         "caution": training.caution,

@@ -96,7 +96,7 @@ def loops() -> None:
         "node",
         len(x),
         4 * (4 * (3 + 2) * 2 + 7),
-        lambda: moves.sweep(chain.moves, x, scale, x[:0], rows, x),
+        lambda: moves.sweep(chain.moves, x, scale, x[:0], rows),
         moves.sweep,
     )
     points = np.random.default_rng(0).dirichlet([1, 1, 1], 5000)

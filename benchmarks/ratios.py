@@ -1,62 +1,26 @@
-"""cpid against hand-written scripts, side by side, warm, on one core."""
+"""cpid against a hand-written script, side by side, warm, on one core."""
 
-import os
-import runpy
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
 
 import cpid
 from benchmarks import baseline
-from benchmarks.timing import heading, row, seconds
+from benchmarks.timing import heading, row, seconds, solve
 from tests.cases import PAPER, REFERENCE
 
 _PATHS = 100_000
 
-solve = partial(cpid.solve, progress=False)
+COLUMNS = "cpid, s", "Script, s", "Ratio"
 
 
-class Script(NamedTuple):
-    """A way to do without cpid."""
-
-    name: str
-    solve: Callable[[cpid.Problem, int], Any]
-    simulate: Callable[[cpid.Problem, Any], float]
-
-
-def scripts() -> list[Script]:
-    found = [
-        Script("Tuned", baseline.solve, lambda _, solved: baseline.simulate(*solved[1:], _PATHS))
-    ]
-    if path := os.environ.get("CPID_PLAIN_SCRIPT"):
-        plain = runpy.run_path(path)
-
-        def spelled(problem: cpid.Problem) -> dict[str, Any]:
-            return problem.to_dict() | {"nu": problem.nu}
-
-        found.append(
-            Script(
-                "Plain",
-                lambda problem, n: plain["solve"](spelled(problem), n),
-                lambda problem, solved: plain["simulate"](spelled(problem), solved[1], _PATHS),
-            )
-        )
-    return found
-
-
-def columns() -> list[str]:
-    return ["cpid, s", *(f"{s.name}{unit}" for s in scripts() for unit in (", s", ", ratio"))]
-
-
-def ratio_row(work: list[str], ours: float, theirs: list[float]) -> None:
-    row(*work, ours, *(cell for slow in theirs for cell in (slow, slow / ours)))
+def by_script(problem: cpid.Problem, step: int) -> None:
+    baseline.simulate(*baseline.solve(problem, step)[1:], _PATHS)
 
 
 def solves() -> None:
     """One solve, and one simulation."""
-    heading("Work", "Scripts' step", *columns())
+    heading("Work", "Script's step", *COLUMNS)
     times = []
     for name in PAPER:
         problem, lower, upper = REFERENCE[name]
@@ -67,24 +31,24 @@ def solves() -> None:
             if baseline.solve(problem, n)[0] > (1 - 1e-4) * (lower + upper) / 2
         )
         times.append(_compare(f"{name} at rtol 2e-4", problem, n, 2e-4, 7))
-    ours, *theirs = np.exp(np.log(times).mean(0))
-    ratio_row(["their geometric mean", ""], ours, theirs)
+    ours, theirs = np.exp(np.log(times).mean(0))
+    row("their geometric mean", "", ours, theirs, theirs / ours)
     _compare("fig5 at rtol 2e-3", REFERENCE["fig5"][0], 130, 2e-3, 5)
     _compare("rare_1e-4 at rtol 1e-3", REFERENCE["rare_1e-4"][0], 200, 1e-3, 1)
     problem = REFERENCE["fig2b"][0]
-    ours, *theirs = seconds(
+    ours, theirs = seconds(
         partial(cpid.simulate, solve(problem), _PATHS, progress=False),
-        *(partial(s.simulate, problem, s.solve(problem, 100)) for s in scripts()),
+        partial(baseline.simulate, *baseline.solve(problem, 100)[1:], _PATHS),
     )
-    ratio_row(["simulating fig2b, 100,000 paths", "1/100"], ours, theirs)
+    row("simulating fig2b, 100,000 paths", "1/100", ours, theirs, theirs / ours)
 
 
 def _compare(work: str, problem: cpid.Problem, n: int, rtol: float, repeats: int) -> list[float]:
     assert solve(problem, rtol).converged
-    theirs = (partial(script.solve, problem, n) for script in scripts())
-    times = seconds(partial(solve, problem, rtol), *theirs, repeats=repeats)
-    ratio_row([work, f"1/{n}"], times[0], times[1:])
-    return times
+    both = partial(solve, problem, rtol), partial(baseline.solve, problem, n)
+    ours, theirs = seconds(*both, repeats=repeats)
+    row(work, f"1/{n}", ours, theirs, theirs / ours)
+    return [ours, theirs]
 
 
 def quantecon() -> None:

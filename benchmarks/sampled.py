@@ -8,28 +8,28 @@ import numpy as np
 
 import cpid
 from benchmarks.timing import alone, heading, peak_bytes, row
-from cpid._model.rule import NO_HORIZON
-from cpid._paths.sampler import Sampler
-from cpid._progress import Ticker
-from cpid._simulation.optimal import OptimalRules
-from cpid._simulation.plan import Plan
-from cpid._simulation.simulate import tally_range
-from cpid._simulation.usual import UsualRule, tune_threshold
-from tests.cases import HIDDEN, MANY, REFERENCE, dirichlet, normal, normals, problem, random_small
+from tests.cases import (
+    HIDDEN,
+    MANY,
+    REFERENCE,
+    dirichlet,
+    normal,
+    normals,
+    problem,
+    random_small,
+    slow_mixing,
+)
 
 solve = partial(cpid.solve, method="sampled", progress=False)
-_COLUMNS = "Bracket", "Width", "Seconds", "Peak GB", "Its rule's risk", "Best threshold's"
+_COLUMNS = "Bracket", "Width", "Seconds", "Peak GB", "Gain over a threshold"
 _PATHS = 10_000
 
 
 def _against_threshold(solution: cpid.Solution) -> list[str]:
-    """Mean posterior costs on the same paths. The threshold is tuned on others."""
-    given, cap, quiet = solution.problem, Plan().cap(solution), Ticker(False)
-    limits = _PATHS // 2, NO_HORIZON, cap, solution.risk_upper, quiet
-    level = tune_threshold(given, Sampler(given._model, 0, stream=1), "posterior", *limits)
-    rules = OptimalRules([solution], [cap]), UsualRule(given, "posterior", level, NO_HORIZON, cap)
-    tallies = (tally_range(r.tally, Sampler(given._model, 0), 0, _PATHS, quiet) for r in rules)
-    return [f"{tally[0].estimates()['reduced_risk']:.2f}" for tally in tallies]
+    """How much more the best threshold on a posterior costs, on the same paths."""
+    found = cpid.compare_rules(solution, ["posterior"], _PATHS, progress=False)
+    (own, other), error = found.risk.values, found.risk_paired_se.values[1]
+    return [f"{other - own:.2f} ± {error:.2f}"]
 
 
 def _measure(given: cpid.Problem, rtol: float) -> list[object]:
@@ -76,25 +76,27 @@ def states() -> None:
     _table(runs)
 
 
-def coverage(count: int = 300) -> None:
-    """Random small problems, with little work, against the mesh's proven brackets."""
+def coverage() -> None:
+    """Random small problems, with little work, against the mesh's proofs and a simulation."""
     warnings.simplefilter("ignore", cpid.ConvergenceWarning)
-    misses, widths, proven_widths = [0, 0], [], []
-    for seed in range(count):
-        given, horizon = random_small(seed)
-        proven = solve(given, 1e-3, horizon, method="mesh", max_work=0.1)
-        found = solve(given, 0.02, horizon, seed=seed, max_work=0.25)
-        misses[0] += found.risk_lower > proven.risk_upper * (1 + 1e-9)
-        misses[1] += found.risk_upper < proven.risk_lower * (1 - 1e-9)
-        widths.append(1 - found.risk_lower / found.risk_upper)
-        proven_widths.append(1 - proven.risk_lower / proven.risk_upper)
-    heading(
-        "Problems",
-        "Lower too high",
-        "Upper too low",
-        "Median width",
-        "90th centile",
-        "Mesh's median",
-    )
-    shares = *np.quantile(widths, [0.5, 0.9]), np.median(proven_widths)
-    row(count, *misses, *(f"{share:.2%}" for share in shares))
+    misses = "Lower too high", "Upper too low", "Rule's risk outside"
+    heading("Problems", *misses, "Median width", "90th centile", "Mesh's median")
+    kinds = ("of all kinds", random_small, 200), ("that mix slowly", slow_mixing, 100)
+    for name, draw, count in kinds:
+        found = np.array([_covers(*draw(seed), seed) for seed in range(count)])
+        shares = *np.quantile(found[:, 3], [0.5, 0.9]), np.median(found[:, 4])
+        row(f"{count} {name}", *found[:, :3].sum(0).astype(int), *(f"{x:.2%}" for x in shares))
+
+
+def _covers(given: cpid.Problem, horizon: int | None, seed: int) -> list[float]:
+    proven = solve(given, 1e-3, horizon, method="mesh", max_work=0.1)
+    found = solve(given, 0.02, horizon, seed=seed, max_work=0.25)
+    own, low, high = cpid.simulate(found, 2000, progress=False), found.risk_lower, found.risk_upper
+    margin = 4 * own.reduced_risk_se + 1e-9 * high
+    return [
+        low > proven.risk_upper * (1 + 1e-9),
+        high < proven.risk_lower * (1 - 1e-9),
+        not low - margin <= own.reduced_risk <= high + margin,
+        1 - low / high,
+        1 - proven.risk_lower / proven.risk_upper,
+    ]

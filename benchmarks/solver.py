@@ -8,6 +8,7 @@ from functools import partial
 from unittest.mock import patch
 
 import cpid
+from benchmarks import timing
 from benchmarks.timing import alone, heading, peak_bytes, row, seconds
 from cpid._solver.mesh.solution import MeshSolution
 from tests.cases import (
@@ -18,7 +19,7 @@ from tests.cases import (
     problem,
 )
 
-solve = partial(cpid.solve, method="mesh", progress=False)
+solve = partial(timing.solve, method="mesh")
 simulate = partial(cpid.simulate, progress=False)
 _COLUMNS = "rtol", "Width reached", "Nodes", "Seconds", "Peak GB"
 
@@ -28,10 +29,7 @@ def _measure(given: cpid.Problem, rtol: float) -> tuple[cpid.Solution, list[obje
     solve(given, rtol, max_work=0.05)
     start = time.perf_counter()
     solution = solve(given, rtol)
-    took, peak = (
-        time.perf_counter() - start,
-        peak_bytes() / 1e9,
-    )
+    took, peak = time.perf_counter() - start, peak_bytes() / 1e9
     width = 1 - solution.risk_lower / solution.risk_upper
     assert isinstance(solution, MeshSolution)
     return solution, [f"{rtol:g}", f"{width:.2g}", f"{len(solution._mesh):,}", took, peak]

@@ -5,6 +5,22 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from typing import Any
+
+import cpid
+
+
+def forget_anchors() -> None:
+    """Repeating some work would otherwise find its first rounds done."""
+    from cpid._solver.mesh.refine import _first_rounds
+
+    _first_rounds.cache_clear()
+
+
+def solve(problem: cpid.Problem, *arguments: Any, **named: Any) -> cpid.Solution:
+    """`cpid.solve`, as if nothing like this problem had been solved before."""
+    forget_anchors()
+    return cpid.solve(problem, *arguments, progress=False, **named)
 
 
 def seconds(*functions: Callable[[], object], repeats: int = 5) -> list[float]:

@@ -297,13 +297,16 @@ def test_neighbours_share_an_anchor_and_no_result_depends_on_that():
 
 def test_a_near_miss_is_made_good_with_the_last_of_the_budget(monkeypatch):
     monkeypatch.setattr(constants, "ANCHOR_NODES", 0)
-    monkeypatch.setattr(constants, "AIM", (1.05, 1.05))
-    model, rtol = REFERENCE["fig2b"][0]._model, 1e-3
-    Refinement(model, rtol, None, ample := Budget()).run()
+    monkeypatch.setattr(constants, "ROUGH_ROUNDS", 0)
+    monkeypatch.setattr(constants, "AIM", (1.1, 1.1))
+    model, cases = REFERENCE["fig2b"][0]._model, []
+    for rtol in (2e-3, 3e-3, 4e-3, 6e-3):
+        Refinement(model, rtol, None, ample := Budget()).run()
+        cases += [(rtol, share * ample.work) for share in (0.95, 1, 1.05, 1.1)]
 
     def converged():
-        budgets = (Budget(max_work=share * ample.work) for share in np.linspace(0.8, 1.2, 9))
-        return np.array([Refinement(model, rtol, None, b).run().width <= rtol for b in budgets])
+        runs = (Refinement(model, rtol, None, Budget(max_work=work)) for rtol, work in cases)
+        return np.array([each.run().width <= each.rtol for each in runs])
 
     trying = converged()
     monkeypatch.setattr(constants, "NEAR_MISS", 1)

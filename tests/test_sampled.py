@@ -10,10 +10,13 @@ from scipy import stats
 
 import cpid
 from cpid._cluster.evaluate import evaluate
+from cpid._model.kernels.network import going_on
+from cpid._model.rule import NO_HORIZON
 from cpid._model.space import Space
 from cpid._paths.kernels.batch import advance_all
 from cpid._paths.sampler import Sampler
 from cpid._simulation.sample import sample_path
+from cpid._simulation.slices import corners
 from cpid._solver import constants
 from cpid._solver.budget import Budget
 from cpid._solver.method import Method
@@ -124,6 +127,15 @@ def test_from_its_threshold_an_alternative_is_always_announced():
         for share in (level, (1 + level) / 2):
             assert (solution.decide(share * own + (1 - share) * rest) == j).all()
         assert (solution.decide((level - 0.02) * own + (1.02 - level) * rest) != j).any()
+
+
+def test_the_ceiling_spares_the_network_and_hardly_changes_the_rule():
+    solution = sampled("fig2b")
+    net, points = solution._network, beliefs(solution.problem, 20_000)
+    h, stops = solution.problem.h(points), solution.decide(points) > 0
+    assert solution._rule.ceiling.item() == net.ceiling < 0.5
+    np.testing.assert_array_equal(stops, h <= going_on(net, points, NO_HORIZON))
+    assert (stops != (h <= going_on(net._replace(ceiling=2.0), points, NO_HORIZON))).mean() < 1e-3
 
 
 def test_the_seed_alone_decides_the_result(monkeypatch):
@@ -269,5 +281,5 @@ def test_a_sweep_keeps_each_rule_and_repeats_it_on_resuming(tmp_path, monkeypatc
     monkeypatch.setattr("cpid._solver.solve.solve_quietly", lambda *_: pytest.fail("it solved"))
     solution = dataset.cpid.solution(f0_s2_p=0.3)
     assert cpid.simulate(solution, 1000).risk == dataset.empirical_risk[1]
-    assert dataset.cpid.value([0.5, 0.5, 0])[1] == solution.value([0.5, 0, 0, 0.5, 0])
+    assert dataset.cpid.value([0.5, 0.5, 0])[1] == solution.value([0.5, 0.5, 0] @ corners(solution))
     assert f"{solution.risk:.6g}" in invoke("solve", path, "-s", "f0_s2_p=0.3").stdout

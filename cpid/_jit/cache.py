@@ -12,8 +12,8 @@ from filelock import FileLock
 
 from cpid._jit.folder import cache_root
 
-_caching, _compiler, _serialize = (
-    import_module(f"numba.core.{name}") for name in ("caching", "compiler", "serialize")
+_caching, _compiler, _runtime, _serialize = (
+    import_module(f"numba.core.{name}") for name in ("caching", "compiler", "runtime", "serialize")
 )
 _NUMBA_VERSION: str = import_module("numba").__version__
 _LONGEST_WAIT = 30  # seconds
@@ -54,7 +54,8 @@ class _Cache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """None makes numba compile the kernel and save it."""
-        context.refresh()
+        # Loading needs only the runtime. numba imports the rest itself if it has to compile.
+        _runtime.rtsys.initialize(context)
         key = self._key(signature, context.codegen())
         try:
             checksum, payload = self._files.load(key)

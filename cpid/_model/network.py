@@ -38,7 +38,7 @@ def first_weights(model: Model, rng: np.random.Generator) -> Singles:
 def make_network(
     model: Model, horizon: int | None, weights: Singles, plane: Floats, scale: float
 ) -> Network:
-    """One with no `thresholds` and no `lift` as yet."""
+    """One with no `thresholds`, `lift` or `ceiling` as yet."""
     hidden, c = model.hidden, float(model.running.max())
     a = model.stopping[hidden.first_states]
     wrong = np.arange(len(a))[:, None] != np.arange(1, len(a))
@@ -58,6 +58,7 @@ def make_network(
         running=model.running[hidden.first_states],
         thresholds=np.full(len(a), np.inf),
         lift=0.0,
+        ceiling=2.0,
         scale=float(scale),
         least_stake=max(hidden.hazard, 1 / (1 + (NO_HORIZON if horizon is None else horizon))),
         floor=float(np.clip(0.03 * model.least_c / max(a.max(), c), 1e-14, 1e-3)),
@@ -86,7 +87,7 @@ def network_rule(model: Model, net: Network, horizon: int | None) -> Rules:
         a=np.array(model.stopping[None], order="C"),
         planes=np.empty((0, 0)),
         spans=np.zeros((1, 1, model.stopping.shape[1], 2), int),
-        ceiling=np.full((1, 1), ceiling),
+        ceiling=np.full((1, 1), min(ceiling, net.ceiling)),
         horizon=np.array([NO_HORIZON if horizon is None else horizon]),
         network=packed,
         stops=address_of(stops, packed, np.empty(0), 0),

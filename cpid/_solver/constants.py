@@ -20,13 +20,13 @@ The second is for slow chains and for signals that are refined too, which are le
 """
 LEAST_STEP = 1.12
 """A round that narrows the gap by a smaller factor is not worth building."""
-GAIN, GAIN_RANGE = 1.2, (0.9, 2.0)
+GAIN, GAIN_RANGE = 1.1, (0.9, 2.0)
 """Halving narrows the gap by this power of what is asked; then by what the last round showed."""
 HEADROOM = 1.3
 """A round may cost this factor more than foreseen, and is made only if the mesh can grow by it."""
 NEAR_MISS = 1.1
 """A bracket within this factor of `rtol` needs only a little growth, so it gets no HEADROOM."""
-GROWTH = 4.7
+GROWTH = 5.5
 """The factor by which nodes grow in a round."""
 MOST_GROWTH, MOST_SIGNAL_GROWTH = 2.5, 3
 """Nodes may overshoot GROWTH by the first factor, and signals grow by at most the second."""
@@ -37,7 +37,7 @@ SEED_NODES = 80
 
 ANCHOR_STEPS, ANCHOR_LAW_STEPS = 2, 8
 """Its lattice's steps from one power of two to the next, and between the two most alike laws."""
-ANCHOR_NODES, ANCHOR_ROUNDS = 600, 10
+ANCHOR_NODES, ANCHOR_ROUNDS = 1200, 10
 """It stops beyond either. On a larger mesh, changing its actions costs what its rounds save."""
 ANCHOR_WORK, ANCHOR_MEMORY = 0.5, 0.05
 """A solve with a smaller budget has no anchor, as an anchor cannot know of that budget."""

@@ -62,6 +62,8 @@ class Network(NamedTuple):
     """By regime: the probability from which the rule stops, whatever the network says."""
     lift: float
     """Added to Q, where stopping at once is better than the fitted rule."""
+    ceiling: float
+    """The probability of state 0 above which the rule goes on, whatever the network says."""
     scale: float
     """About R*: the unit of the network's output."""
     least_stake: float
@@ -285,6 +287,8 @@ def evaluate(net: Network, room: Room, left: int, lanes: Lanes) -> None:
     stake = load(found, STAKE, lanes)
     q = fma(stake, load(found, N, lanes), load(found, LINEAR, lanes))
     q = maximum(q, load(found, Q, lanes)) + net.lift
+    below_h = minimum(q, load(found, H, lanes) * (1 - 1e-12))
+    q = where(load(room.pi, 0, lanes) > net.ceiling, below_h, q)
     if left > net.far:
         q = where(stake < net.quiet, minimum(q, load(found, H, lanes) - net.clearance), q)
     store(found, Q, q if left else full(np.inf, lanes))
@@ -302,7 +306,7 @@ def _unpack(packed: Ints) -> Network:
     """The reverse of `_model.network.pack`."""
     start, end = packed, packed[FIELDS:]
     numbers = packed[start[13] : end[13]].view(np.float64)
-    lift, scale, least_stake, floor, quiet, clearance, far = numbers
+    lift, ceiling, scale, least_stake, floor, quiet, clearance, far = numbers
     return Network(
         packed[start[0] : end[0]].view(np.float32),
         packed[start[1] : end[1]].view(np.float64),
@@ -314,6 +318,7 @@ def _unpack(packed: Ints) -> Network:
         packed[start[11] : end[11]].view(np.float64),
         packed[start[12] : end[12]].view(np.float64),
         lift,
+        ceiling,
         scale,
         least_stake,
         floor,

@@ -55,7 +55,7 @@ class Refinement:
         self.risk = 0.5 * self.stop_at_once or self.c
         self.expected = 1.0
         """The width that the next round should reach."""
-        self.asked, self.excess, self.gain = 1.0, math.inf, constants.GAIN
+        self.asked, self.excess = 1.0, math.inf
         self.sampling_error = 0.0
         """What the last round's bounds allowed for the sampling of the laws."""
         self.sweeps = 0
@@ -128,11 +128,8 @@ class Refinement:
         for left in range(constants.ANCHOR_ROUNDS, -1, -1):
             current = self._solve(rough=self._may_be_rough())
             excess = self._excess(current, None)
-            near = self._way_to_go(max(excess))[1] == 1
-            if near or not left or len(self.mesh) > constants.ANCHOR_NODES:
-                self._learn(max(excess), excess.start * self.rtol)
-                break
-            if not self._refine(current, excess, math.inf):
+            far = self._way_to_go(max(excess))[1] > 1 and len(self.mesh) <= constants.ANCHOR_NODES
+            if not (left and far and self._refine(current, excess, math.inf)):
                 break
         self.mesh, self.continues = self.mesh.copy(), current.solved.continues[current.chain.rank]
         return self
@@ -149,7 +146,7 @@ class Refinement:
             )
             self.mesh, self.continues = anchor.mesh.copy(), anchor.continues
             self.values, self.risk = self.c * anchor.values, self.c * anchor.risk
-            self.expected, self.gain, self.sweeps = anchor.expected, anchor.gain, anchor.sweeps
+            self.expected, self.sweeps = anchor.expected, anchor.sweeps
             budget.spend(1e9 * anchor.budget.work)
 
     @property
@@ -317,8 +314,11 @@ class Refinement:
         """The factor to ask of this round, so that equal steps end just inside `rtol`."""
         distance, rounds = self._way_to_go(excess)
         wanted = distance / rounds
-        self._learn(excess, width)
-        self.asked, self.excess = math.exp(-wanted / self.gain), excess
+        # Halving does somewhat better than its model says: learn by how much from the last round.
+        gain, (least, most) = constants.GAIN, constants.GAIN_RANGE
+        if self.asked < 0.6 and width < 0.1:
+            gain = min(max(math.log(excess / self.excess) / math.log(self.asked), least), most)
+        self.asked, self.excess = math.exp(-wanted / gain), excess
         self.expected = min(1, excess * self.rtol * math.exp(-wanted))
         return self.asked
 
@@ -328,14 +328,6 @@ class Refinement:
         aim = constants.AIM[self.quantiser.refinable or self._is_slow]
         distance = math.log(max(excess / aim, constants.LEAST_STEP))
         return distance, max(1, math.ceil(distance / step - 0.4))
-
-    def _learn(self, excess: float, width: float) -> None:
-        """Halving does somewhat better than its model says: the last round shows by how much."""
-        self.gain = constants.GAIN if self.asked < 1 else self.gain
-        if self.asked < 0.6 and width < 0.1 and excess > 0:
-            least, most = constants.GAIN_RANGE
-            gain = math.log(excess / self.excess) / math.log(self.asked)
-            self.gain = min(max(gain, least), most)
 
 
 @lru_cache(maxsize=128)

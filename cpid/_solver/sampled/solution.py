@@ -59,7 +59,12 @@ class SampledSolution(Solution):
 
     def _parts(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         net = self._network
-        own = {"scale": net.scale, "lift": net.lift, "thresholds": self.thresholds}
+        own = {
+            "scale": net.scale,
+            "lift": net.lift,
+            "thresholds": self.thresholds,
+            "ceiling": net.ceiling,
+        }
         return own, {"weights": net.weights.reshape(-1, WIDTH), "plane": net.plane}
 
     @classmethod
@@ -69,11 +74,13 @@ class SampledSolution(Solution):
         weights = arrays.get("weights", np.float32, *weights_shape(model))
         plane = arrays.get("plane", float, model.hidden.states_before)
         net = make_network(model, common["horizon"], weights, plane, scale)
-        # The first files had neither a lift nor thresholds.
-        net = lifted(net, float(own.get("lift", 0)))
+        # The first files had no lift, ceiling or thresholds.
+        net = lifted(net, float(own.get("lift", 0)))._replace(ceiling=float(own.get("ceiling", 2)))
         levels = np.array(
             own.get("thresholds") or find_thresholds(model, net, common["horizon"]), float
         )
-        insist(0 <= net.lift < np.inf and levels.shape == (common["problem"].M,))
+        insist(
+            0 <= net.lift < np.inf and net.ceiling > 0 and levels.shape == (common["problem"].M,)
+        )
         insist(((levels >= 0) & (levels <= 1)).all())
         return cls(**common, _network=with_thresholds(net, levels))

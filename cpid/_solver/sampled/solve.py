@@ -19,7 +19,7 @@ from cpid._solver.budget import Budget
 from cpid._solver.sampled.bounds import STANDARD_ERRORS, Draw, Means, measure
 from cpid._solver.sampled.fit import Fit
 from cpid._solver.sampled.solution import SampledSolution
-from cpid._solver.sampled.thresholds import find_thresholds, with_thresholds
+from cpid._solver.sampled.thresholds import settled
 from cpid._solver.sampled.walker import BOUNDING, TRYING
 
 
@@ -45,21 +45,18 @@ def _bracket(
     budget.status = "fitting the cost of going on"
     fit = Fit(model, horizon, seed, budget)
     at_once, one_step = float(model.h(model.start)), float(model.start @ model.running)
-
-    def finished(net: Network) -> Network:
-        return with_thresholds(net, find_thresholds(model, net, horizon))
-
     if horizon == 0 or at_once <= one_step:
         # Going on is not allowed, or one step costs as much as stopping. The rule knows both.
-        return at_once, at_once, finished(fit.network)
+        return at_once, at_once, settled(model, fit.network, horizon)
     fitted, trial = _best_stage(fit, rtol, budget)
     budget.status = "bounding R* on fresh paths"
-    net, draw = finished(fitted), _final_draw(trial, rtol, seed, budget.left)
+    net, draw = settled(model, fitted, horizon), _final_draw(trial, rtol, seed, budget.left)
     lower, upper = measure(model, net, horizon, draw, budget).bracket(float(trial.mean[1]))
     if not upper < at_once:
         # Stopping at once is surer than the fitted rule, so it gives the bound and the rule.
         going = going_on(fitted, model.start[None], NO_HORIZON if horizon is None else horizon)[0]
-        upper, net = at_once, finished(lifted(fitted, max(0.0, float(1.000001 * at_once - going))))
+        lift = max(0.0, float(1.000001 * at_once - going))
+        upper, net = at_once, settled(model, lifted(fitted, lift), horizon)
     # R* is at least one step's cost, which also stands in for a NaN.
     upper = max(one_step, upper)
     return min(max(one_step, lower), upper), upper, net

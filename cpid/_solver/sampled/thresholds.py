@@ -1,9 +1,12 @@
-"""The posterior from which a network's rule announces each alternative.
+"""Where a network's rule surely stops, and where it surely goes on.
 
 The optimal regions are convex. So a region holds every belief that gives alternative j at least t
-if it holds their corners, which give t to one state of j and the rest to one other state. The
-search finds the least such t. A network's regions are only nearly convex, so the rule is then made
-to stop from t on. The bracket is measured after that.
+if it holds their corners, which give t to one state of j and the rest to one other state. The least
+such t is j's *threshold*. The *ceiling* is the most that state 0 has anywhere that the rule stops.
+Above it the network need not be asked, which saves most of a simulation's time.
+
+A network's regions are only nearly convex, so the rule is then made to keep to what the searches
+found. The bracket is measured after that.
 """
 
 import numpy as np
@@ -15,6 +18,7 @@ from cpid._types import Floats
 
 # The bisection starts from log-odds this far from 0.
 _LOG_ODDS, _HALVINGS = 36.0, 18
+_LINES, _MARGIN = 256, 0.02
 
 
 def find_thresholds(model: Model, net: Network, horizon: int | None) -> Floats:
@@ -42,6 +46,30 @@ def find_thresholds(model: Model, net: Network, horizon: int | None) -> Floats:
                     high = middle
                 found[j] = high
     return np.where(found > -_LOG_ODDS, 1 / (1 + np.exp(-found)), 0)[1:]
+
+
+def find_ceiling(model: Model, net: Network) -> float:
+    """Along lines from state 0 to random beliefs, both sharp and vague. There is no horizon."""
+    rng = np.random.default_rng(0)
+    ends = rng.gamma(np.geomspace(0.02, 20, _LINES)[:, None], size=(_LINES, model.size)) + 1e-100
+    ends[::2] *= model.regime > 0
+    ends[:, 0] = 0
+    ends, found = ends / ends.sum(1, keepdims=True), np.full(_LINES, 0.5)
+    for halving in range(2, 9):
+        rows = ends * (1 - found[:, None])
+        rows[:, 0] = found
+        found += np.where(going_on(net, rows, NO_HORIZON) < model.h(rows), -1, 1) / 2**halving
+    return float(found.max())
+
+
+def settled(model: Model, net: Network, horizon: int | None) -> Network:
+    """With its thresholds and its ceiling."""
+    thresholds = find_thresholds(model, net, horizon)
+    if horizon is None and going_on(net, model.start[None], NO_HORIZON) < model.h(model.start):
+        net = net._replace(
+            ceiling=max(find_ceiling(model, net), 1 - float(thresholds.min())) + _MARGIN
+        )
+    return with_thresholds(net, thresholds)
 
 
 def with_thresholds(net: Network, thresholds: Floats) -> Network:
