@@ -1,57 +1,35 @@
-"""`python -m benchmarks [NAME ...]` prints the tables of docs/performance.md."""
+"""`python -m benchmarks [NAME ...]` prints the tables of the manual."""
 
 import os
 import sys
+from importlib import import_module
 
 for _library in ("NUMBA", "OMP", "OPENBLAS"):
     os.environ[f"{_library}_NUM_THREADS"] = "1"
 
 
-def main() -> None:
-    from benchmarks import (
-        heuristics,
-        kernels,
-        ratios,
-        reading,
-        recorded,
-        sampled,
-        solver,
-        speed,
-        sweeps,
-        training,
-    )
+# By module: the functions that print a table each.
+_TABLES = {
+    "speed": "speed phases compiling",
+    "ratios": "solves quantecon",
+    "solver": "cases rtol alternatives cores simulation",
+    "sampled": "sampled rare states coverage",
+    "heuristics": "heuristics",
+    "kernels": "monitor loops",
+    "sweeps": "scale startup",
+    "reading": "reading",
+    "recordings": "recordings unknown tep trained fleet",
+    "healthy": "nab skab_healthy training_time caution promises",
+    "recorded": "recorded",
+}
 
-    known = {
-        "speed": speed.speed,
-        "phases": speed.phases,
-        "compiling": speed.compiling,
-        "solves": ratios.solves,
-        "quantecon": ratios.quantecon,
-        "cases": solver.cases,
-        "rtol": solver.rtol,
-        "alternatives": solver.alternatives,
-        "sampled": sampled.cases,
-        "rare": sampled.rare,
-        "states": sampled.states,
-        "coverage": sampled.coverage,
-        "heuristics": heuristics.heuristics,
-        "cores": solver.cores,
-        "simulation": solver.simulation,
-        "monitor": kernels.monitor,
-        "loops": kernels.loops,
-        "reading": reading.reading,
-        "recorded": recorded.recorded,
-        "nab": training.nab,
-        "tep": training.tep,
-        "caution": training.caution,
-        "promises": training.promises,
-        "scale": sweeps.scale,
-        "startup": sweeps.startup,
-    }
+
+def main() -> None:
+    known = {name: module for module, names in _TABLES.items() for name in names.split()}
     if unknown := set(sys.argv[1:]) - set(known):
         sys.exit(f"there is no benchmark {unknown.pop()!r}; choose from {', '.join(known)}")
     for name in sys.argv[1:] or known:
-        known[name]()
+        getattr(import_module(f"benchmarks.{known[name]}"), name)()
 
 
 if __name__ == "__main__":

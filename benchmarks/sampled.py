@@ -49,7 +49,7 @@ def _table(runs: dict[str, tuple[cpid.Problem, float]]) -> None:
         row(name, f"{rtol:g}", *alone(_measure, given, rtol))
 
 
-def cases() -> None:
+def sampled() -> None:
     runs = {name: (case[0], 0.01) for name, case in (MANY | HIDDEN).items()}
     _table(runs | {"M = 100, 16 symbols": (dirichlet(100, 16), 0.01)})
 
