@@ -48,11 +48,8 @@ def observing(spec: Spec, problem: Problem) -> Callable[..., Observations]:
 
 def observed_by(rule: Solution) -> Hashable:
     """Equal for rules that can be replayed together."""
-    problem, detector = rule.problem, rule._detector
-    observed = (
-        id(detector.model) if detector else (problem._space.symbols, problem._observed.dimension)
-    )
-    return problem.names, problem.columns, observed
+    problem, observed = rule.problem, rule.problem._observed
+    return problem.names, problem.columns, tuple(observed.symbols or ()), observed.dimension
 
 
 def replay_rules(

@@ -8,16 +8,15 @@ from typing import Any
 
 import pandas as pd
 
+from cpid._backtest.labels import _HEALTHY, _spelt
 from cpid._data.options import ReadOptions, Wanted
 from cpid._data.reader import Reader
 from cpid._data.table import read_frame
 from cpid._errors import InputError
-from cpid._recorded.check import spelt
 from cpid._spec.data import fetched, find_recordings, read_data_table
 from cpid._spec.file import to_toml
 
 _LABELS = ("label", "state", "status", "regime", "fault", "class", "anomaly", "condition")
-_HEALTHY = ("ok", "healthy", "normal", "good", "none", "no", "false", "0", "before")
 _TEXT = """\
 # A cpid spec. `cpid run` trains a rule for each point of its [grid], and replays it on recordings.
 
@@ -46,7 +45,7 @@ def starter(patterns: Sequence[str], folder: Path, given: dict[str, Any]) -> str
         label = data.label or _label(_read(path, name, Wanted(), data.options))
         if label is not None:
             frame = _read(path, name, Wanted(data.columns, label=label), data.options)
-            if not (labels := spelt(frame.iloc[:, 0])):
+            if not (labels := _spelt(frame.iloc[:, 0])[1]):
                 raise InputError(f"{name}: no row has a label in the column {label}")
             healthy = next((each for each in labels if each.lower() in _HEALTHY), labels[0])
             table |= {"label": label, "before": given.get("before", healthy)}

@@ -367,7 +367,7 @@ def _plain(value: Any, place: str) -> Any:
             return law.recorded().to_dict()
         except InputError as error:
             raise InputError(f"{place}: {error}") from None
-    if _OWN_CODE.fullmatch(place) and _is_code(value):
+    if _OWN_CODE.fullmatch(place) and any(callable(getattr(value, f, 0)) for f in ("fit", "step")):
         return own.name_of(value)
     if hasattr(value, "to_dict") and not hasattr(value, "tolist"):
         value = value.to_dict()
@@ -378,10 +378,6 @@ def _plain(value: Any, place: str) -> Any:
     if hasattr(value, "tolist"):
         return value.tolist()
     return value if isinstance(value, str | int | float | None) else str(value)
-
-
-def _is_code(value: Any) -> bool:
-    return not isinstance(value, range) and (hasattr(value, "step") or hasattr(value, "fit"))
 
 
 def read_problem(spec: SpecLike) -> Problem:
