@@ -17,8 +17,8 @@ _ORIGINS = {"_spec/spec.py": "stored", "_cluster/evaluate.py": "evaluate"}
 # These check, explain, cache or carry numbers, and decide none.
 BYSTANDERS = (
     *("__init__.py", "_errors.py", "_interrupts.py", "_progress.py", "_text.py", "_version.py"),
-    *("_jit/cache.py", "_jit/interpreted.py", "_jit/sources.py", "_spec/file.py"),
-    *("_solver/archive.py", "_solver/loading.py", "_solver/verify.py", "_figures/", "_report/"),
+    *("_jit/cache.py", "_jit/folder.py", "_jit/interpreted.py", "_jit/sources.py", "_spec/file.py"),
+    *("_archive.py", "_solver/loading.py", "_solver/verify.py"),
 )
 _FOR_RECORDINGS = ("_backtest/", "_data/", "_evidence/", "_monitor/", "_recorded/", "_training/")
 

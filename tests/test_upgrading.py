@@ -1,5 +1,6 @@
 """Which changes to cpid strand a half-finished sweep, and the way on from there."""
 
+import inspect
 import json
 import shutil
 import sys
@@ -10,11 +11,13 @@ import xarray as xr
 import cpid
 from cpid import _version
 from cpid._cluster.evaluate import evaluate
+from cpid._spec.spec import Spec
 from cpid._store.location import Location
 from cpid._store.store import Store
 from cpid._threads import serial
 from cpid._version import BYSTANDERS, numerical_code
-from tests.helpers import ROOT
+from tests.helpers import ROOT, saved
+from tests.retraining import SPEC, spec_in
 
 SOLVER = '''"""Solves."""
 from cpid._solver.verify import verify
@@ -74,8 +77,9 @@ def calls_of(work):
     called = set()
 
     def note(frame, event, _):
-        if event == "call":
-            called.add((frame.f_code.co_filename, frame.f_code.co_qualname))
+        # The bodies of modules and classes are not optimised.
+        if event == "call" and (code := frame.f_code).co_flags & inspect.CO_OPTIMIZED:
+            called.add((code.co_filename, code.co_qualname.partition(".<locals>")[0]))
 
     sys.setprofile(note)
     try:
@@ -88,12 +92,14 @@ def calls_of(work):
 
 def assert_covered(called, recorded):
     code = numerical_code(recorded)
+    assert all((ROOT / "cpid" / path).exists() for path in BYSTANDERS)
+    lacking = []
     for path, name in called:
-        parts = [part for part in name.partition(".<locals>")[0].split(".") if part[0] != "<"]
-        own = f"name={parts[-1]!r}" if parts else ""
+        parts = name.split(".")
         # A function stands by itself, or else within the text of its module.
-        found = " ".join([path, *parts]) in code or (path in code and own in code[path])
-        assert found or path.startswith(BYSTANDERS) or f"class {name}(" in code[path], (path, name)
+        found = " ".join([path, *parts]) in code or f"name={parts[-1]!r}" in code.get(path, "")
+        lacking += [] if found or "<" in name or path in BYSTANDERS else [(path, name)]
+    assert lacking == []
 
 
 def test_the_digest_covers_all_the_code_that_computes_a_row(small_store):
@@ -106,6 +112,22 @@ def test_the_digest_covers_all_the_code_that_computes_a_row(small_store):
     assert not any(
         name.startswith(("_cli", "_report", "_prefect")) for name in numerical_code(True)
     )
+
+
+@pytest.mark.acceptance
+@pytest.mark.parametrize(
+    "tables",
+    [
+        {"train": {"unknown": True}},
+        {"train": {"shift": {"up": 2}}, "data": {"train": ["old-0.csv"], "columns": ["x"]}},
+    ],
+)
+def test_the_digest_covers_reading_training_and_replaying(tmp_path, tables):
+    spec = Spec.load(saved(spec_in(tmp_path), SPEC | tables))
+    assert spec.digests
+    with serial():
+        called = calls_of(lambda: evaluate(spec, [(0,)], lambda _, reason: pytest.fail(reason)))
+    assert_covered(called, recorded=True)
 
 
 def test_a_digest_that_was_kept_in_part_is_found_again(tmp_path, monkeypatch):
