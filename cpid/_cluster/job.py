@@ -53,12 +53,7 @@ class Job:
             if Path(self.location.url).is_relative_to(self._old.location.url):
                 raise InputError("--reuse: the new store must lie outside the old one")
             check_reusable(self._old, spec)
-        if existing := self._open():
-            self.blocks = existing.blocks
-            self._find_work(existing, existing.status())
-        else:
-            self.blocks = plan_blocks(spec)
-            self._find_work(None, np.full(spec.grid.shape, PENDING, np.int8))
+        self._survey()
         self._check_disk()
         if self.wanted:
             tasks.check_inputs(spec)
@@ -66,20 +61,25 @@ class Job:
         self._pool: Pool | None = None
         self.reused, self.computing_seconds, self.worker_seconds = 0, 0.0, 0.0
 
-    def _open(self) -> Store | None:
-        if not holds_store(self.location):
-            return None
-        store = Store(self.location)
-        if differences := self.spec.differences(store.spec):
+    def _survey(self, *, seals: bool = False) -> tuple[Store | None, dict[int, str]]:
+        """Find the blocks that are `wanted`, and how many configurations are `left`.
+
+        Returns the store if there is one, and with `seals`, its blocks that are not its own.
+        """
+        store, foreign = Store(self.location) if holds_store(self.location) else None, {}
+        if store is None:
+            self.blocks = plan_blocks(self.spec)
+            status = np.full(self.spec.grid.shape, PENDING, np.int8)
+        elif differences := self.spec.differences(store.spec):
             hint = "" if self.spec.changed_files(store.spec) else ", perhaps with --reuse"
             raise InputError(
                 f"{self.location}: holds the results of another spec, which differs in "
                 f"{', '.join(differences[:5])}; give a new store{hint}"
             )
-        return store
-
-    def _find_work(self, store: Store | None, status: np.ndarray) -> None:
-        """Set the blocks that are `wanted`, and how many configurations are `left`."""
+        else:
+            self.blocks, status = store.blocks, store.status()
+            for block in (foreign := store.foreign_blocks(status) if seals else {}):
+                status[self.blocks.region(block)] = PENDING
         self._missing = status != DONE if self.options.retry_failed else status == PENDING
         self.wanted, self.left = self.blocks.having(self._missing), int(self._missing.sum())
         # The digest in format 1 left files out, so it never vouched for equal numbers.
@@ -89,6 +89,7 @@ class Job:
                 f"{self.location}: was begun by another version of cpid, whose numbers may differ "
                 f"slightly; finish it with --store NEW_STORE --reuse {self.location}"
             )
+        return store, foreign
 
     def _check_disk(self) -> None:
         if not self.location.remote:
@@ -152,46 +153,28 @@ class Job:
             self._pool = self._workers.enter_context(pool)
 
     def plan(self, log: Log | None = None) -> None:
+        """Create the store, or take up the one that is there."""
+        display = Display(self.options.progress, log)
         with self:
-            self._plan(display := Display(self.options.progress, log))
+            stop_if_interrupted()
+            notes = self._reuse_notes(display)
+            store, foreign = self._survey(seals=True)  # another run may have had it since
+            self.store = store or create_store(
+                self._held, self.spec, self.blocks, self.attrs | notes
+            )
+            if foreign:
+                display.warn(f"{_first_of(foreign)} will be computed again")
+                self.store.erase_blocks(self._held, foreign)
+            if store and self.wanted and store.attrs["numerics"] != self._numerics:
+                display.say(
+                    f"{self.location} was begun by cpid {store.attrs['cpid_version']}. Its "
+                    "finished rows are kept, and may differ from this version's within their bounds"
+                )
+                notes["resumed_numerics"] = self._numerics
+            if store and self.wanted and notes:
+                store.set_attrs(self._held, **notes)
             self._planned = True
         display.log(f"{self.left:,} configurations to compute, into {self.location.url}", False)
-
-    def compute(self, log: Log | None = None) -> None:
-        with self:
-            try:
-                self.start_workers()
-                if not self._planned:  # the store may have changed while it was not claimed
-                    self.plan(log)
-                self._compute(Display(self.options.progress, log))
-            finally:
-                self._let_go()
-
-    def _plan(self, display: Display) -> None:
-        """Create the store, or take up the one that is there."""
-        stop_if_interrupted()
-        notes = self._reuse_notes(display)
-        # Another run may have had it since the first look.
-        if not (store := self._open()):
-            self.store = create_store(self._held, self.spec, self.blocks, self.attrs | notes)
-            self._find_work(None, np.full(self.spec.grid.shape, PENDING, np.int8))
-            return
-        self.store, self.blocks, status = store, store.blocks, store.status()
-        foreign = store.foreign_blocks(status)
-        for block in foreign:
-            status[self.blocks.region(block)] = PENDING
-        self._find_work(store, status)
-        if foreign:
-            display.warn(f"{_first_of(foreign)} will be computed again")
-            store.erase_blocks(self._held, foreign)
-        if self.wanted and store.attrs["numerics"] != self._numerics:
-            display.say(
-                f"{self.location} was begun by cpid {store.attrs['cpid_version']}. Its finished "
-                "rows are kept, and may differ from this version's within their bounds"
-            )
-            notes["resumed_numerics"] = self._numerics
-        if self.wanted and notes:
-            store.set_attrs(self._held, **notes)
 
     def _reuse_notes(self, display: Display) -> dict[str, str]:
         """The attributes that say where copied rows came from."""
@@ -206,23 +189,30 @@ class Job:
             )
         return {"reused_from": self._old.location.url, "reused_numerics": theirs}
 
-    def _compute(self, display: Display) -> None:
-        if self.wanted:
-            from cpid._cluster.fan_out import FanOut
-
+    def compute(self, log: Log | None = None) -> None:
+        with self, ExitStack() as stack:
+            stack.callback(self._let_go)
             self.start_workers()
-            assert self._pool is not None
-            ticket = tasks.make_ticket(self.spec, self.store, self._old, self._held.token)
-            total = self.spec.grid.size
-            if self.left < total:
-                display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
-            fan = FanOut(self._pool, self._held, ticket, self.store, display)
-            reports = closing(fan.run(self.wanted, self.options.worker_timeout))
-            with display.counting(total, total - self.left), reports as finished:
-                for block, report in finished:
-                    self._count(block, report, display)
-        if self.wanted or "finished" not in self.store.attrs:
-            self.store.set_attrs(self._held, finished=timestamp())
+            if not self._planned:  # the store may have changed while it was not claimed
+                self.plan(log)
+            if self.wanted:
+                self._fan_out(Display(self.options.progress, log))
+            if self.wanted or "finished" not in self.store.attrs:
+                self.store.set_attrs(self._held, finished=timestamp())
+
+    def _fan_out(self, display: Display) -> None:
+        from cpid._cluster.fan_out import FanOut
+
+        self.start_workers()  # planning may have found work where there seemed to be none
+        assert self._pool is not None
+        ticket = tasks.make_ticket(self.spec, self.store, self._old, self._held.token)
+        if self.left < (total := self.spec.grid.size):
+            display.say(f"Resuming: {self.left:,} of {total:,} configurations are left")
+        fan = FanOut(self._pool, self._held, ticket, self.store, display)
+        reports = closing(fan.run(self.wanted, self.options.worker_timeout))
+        with display.counting(total, total - self.left), reports as finished:
+            for block, report in finished:
+                self._count(block, report, display)
 
     def _count(self, block: int, report: tasks.Report, display: Display) -> None:
         self.left -= (count := int(self._missing[self.blocks.region(block)].sum()))

@@ -36,15 +36,12 @@ class Policy(NamedTuple):
 class Publication:
     """What became of the rule file."""
 
-    rule: Path
     replaced: bool
     reason: str
     best: dict[str, float] | None
     """The recorded variables of the best rule within the limits, if there is one."""
     in_use: dict[str, float] | None
     """Those of the rule that was in use, if there was one."""
-    earlier: Path | None
-    """Where that rule is kept, if it was replaced."""
     lines: list[str]
     table: list[list[str]]
 
@@ -91,7 +88,7 @@ def publish_best(spec: Spec, location: Location) -> Publication:
         raise InputError(
             f"{location}: was not swept with {', '.join(differences[:5])}; run it again"
         )
-    names, content, in_use, best, earlier = _figures_of(spec), None, None, None, None
+    names, content, in_use, best = _figures_of(spec), None, None, None
     if Folder(str(policy.rule.parent)).exists(policy.rule.name):
         rule, content = load_solution(policy.rule), policy.rule.read_bytes()
         try:
@@ -109,14 +106,11 @@ def publish_best(spec: Spec, location: Location) -> Publication:
         if in_use and (broken := policy.broken(in_use)):
             reason += f"; the rule in use breaks the limit on {broken}"
     else:
-        best, new = (
-            {name: float(chosen[name]) for name in names},
-            chosen.cpid.solution()._to_bytes(),
-        )
-        replaced, reason = (
-            (False, "it is the best") if new == content else _judge(policy, best, in_use)
-        )
-        notes = _notes_on(chosen, spec)
+        best = {name: float(chosen[name]) for name in names}
+        replaced, reason = _judge(policy, best, in_use)
+        if (new := chosen.cpid.solution()._to_bytes()) == content:
+            replaced, reason = False, "it is the best"
+        notes = _notes_on(chosen)
     if replaced:
         if content is not None:
             write_bytes(earlier := _place_for(policy.rule, content), content)
@@ -125,12 +119,13 @@ def publish_best(spec: Spec, location: Location) -> Publication:
     if in_use and spec.held_out:
         notes.append("With no data.test, the rule in use may have been trained on these recordings")
     lines = [f"{policy.rule} was {'published' if replaced else 'left as it is'}: {reason}", *notes]
-    table = _table(policy, best, in_use)
-    return Publication(policy.rule, replaced, reason, best, in_use, earlier, lines, table)
+    return Publication(replaced, reason, best, in_use, lines, _table(policy, best, in_use))
 
 
-def _notes_on(chosen: Any, spec: Spec) -> list[str]:
-    axes = ", ".join(f"{name} = {chosen[name].item()}" for name in spec.grid.names)
+def _notes_on(chosen: Any) -> list[str]:
+    axes = ", ".join(
+        f"{key} = {axis.values}" for key, axis in chosen.coords.items() if not axis.dims
+    )
     problems = str(chosen.training_problems.values) if "training_problems" in chosen else ""
     return [f"The best within the limits has {axes}"] * bool(axes) + problems.splitlines()
 
@@ -149,6 +144,7 @@ def _judge(policy: Policy, best: Figures, in_use: Figures | None) -> tuple[bool,
 
 
 def _place_for(rule: Path, content: bytes) -> Path:
+    """The digest tells apart two rules that are replaced within one second."""
     name = f"{datetime.now(UTC):%Y-%m-%dT%H%M%SZ}-{hashlib.sha256(content).hexdigest()[:6]}"
     return rule.with_name(f"{rule.stem}-earlier") / f"{name}{rule.suffix}"
 
