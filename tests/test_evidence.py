@@ -204,7 +204,7 @@ def test_a_user_s_own_model_is_saved_as_its_arrays_and_never_imported(monkeypatc
     monitor = cpid.Monitor(from_bytes(content, "rule.cpid"))
     alarm = next(filter(None, map(monitor.update, rows)))
     assert 300 < alarm.step < 312 and alarm == cpid.Monitor(rule).update(rows)
-    monkeypatch.delitem(cpid.Evidence.kinds, "user.Smoothed")
+    monkeypatch.delitem(cpid.Evidence._kinds, "user.Smoothed")
     with pytest.raises(cpid.InputError, match="'Smoothed' is not part of this cpid"):
         from_bytes(content, "rule.cpid")
     monkeypatch.setattr(Smoothed, "score", lambda self, rows, memory: rows.x[:, 0])

@@ -173,14 +173,12 @@ def test_a_law_of_the_wrong_shape_is_doubted():
         cpid.fit(np.exp(NOISE[0]), shift={"up": 2})
 
 
-def test_scale_multiplies_a_normal_sd_and_any_other_mean():
+def test_scale_multiplies_the_mean_of_counts_and_the_spread_of_readings():
     counts = np.random.default_rng(0).negative_binomial(2, 0.2, 1000)
     before, after = cpid.fit(counts, family="negative_binomial", scale={"more": 2}).regimes
     assert after.frozen().mean() == pytest.approx(2 * counts.mean())
     assert before.frozen().var() == pytest.approx(counts.var(ddof=1))
-    with pytest.warns(cpid.ModelWarning) as caught:
-        cpid.fit(counts, scale={"more": 2})
-    assert any("negative_binomial" in str(each.message) for each in caught)
+    assert cpid.fit(counts, scale={"more": 2}).regimes == (before, after)
     several = cpid.fit(NOISE.T, shift={"up": 3}, scale={"noisy": 2})
     assert several.names == ("before", "column 1 up", "column 2 up", "noisy")
     before, _, second, noisy = several.regimes

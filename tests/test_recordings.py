@@ -63,6 +63,7 @@ def test_an_unknown_change_beside_a_small_fault_and_from_the_first_row():
     for moved, name, column in (
         ({"b": 20}, "unknown", "b"),
         ({"a": 10}, "unknown", "a"),
+        ({"b": -5}, "unknown", "b"),
         ({"a": -3}, "clog", "a"),
         ({"a": -30}, "clog", "a"),
     ):

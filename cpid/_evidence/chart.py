@@ -12,7 +12,7 @@ import numpy as np
 
 from cpid._archive import insist
 from cpid._evidence.protocol import Evidence, Recording, Rows
-from cpid._evidence.units import healthy_units
+from cpid._evidence.units import healthy_units, mean_of
 from cpid._jit import leaf
 from cpid._types import Bools, Floats, Ints
 
@@ -23,13 +23,14 @@ _COUNT, _MEAN, _VARIANCE, _ROUGH, _LAST, _LEVEL, _NOISE, _RECENT, _BEYOND, _MEMO
 
 # The least limits: in standard deviations, and in logs of the ratio of two variances.
 _LEAST_LIMITS = (5.0, 3.0, 4.0)
-_MARGIN = 1.1
+_STEADY, _LEAST_LEVEL, _MARGIN = 7, 3.5, 1.1
 _PAST, _FEWEST, _EARLY = 500, 30, 100
 # In the columns' usual units. A sensor that has hardly moved may still move by so much.
 _LEAST_SD = 0.03
 # One wild value counts as at most this many limits.
 _MOST_REACH = 2.4
-_JUMP = 0.8
+# One row is a jump from this reach on. The roughness reaches so far by chance.
+_JUMP, _CHANCE = 0.8, 0.2
 
 
 class Chart(Evidence, kind="chart"):
@@ -55,6 +56,9 @@ class Chart(Evidence, kind="chart"):
         limits = np.outer(_LEAST_LIMITS, np.ones(len(unit)))
         self.settings = np.vstack([means.mean(0).filled(0) * unit, unit, prior, roughness, limits])
         limits = self.settings[_LEVEL_LIMIT:]
+        # Where rows are independent, the mean of a few is steadier, and so its limit can be lower.
+        levels = np.concatenate([self._follow(x, self.start())[0] for x in healthy])
+        limits[0] = (_STEADY * np.sqrt(mean_of(levels**2))).clip(_LEAST_LEVEL, limits[0])
         for x in healthy:
             while (near := self._extremes(x) * _MARGIN > limits).any():
                 limits[near] *= _MARGIN
@@ -77,7 +81,8 @@ class Chart(Evidence, kind="chart"):
     def reach(self, rows: Rows, memory: Floats) -> Floats:
         """By row; then of the level, the roughness and the row alone; then by watched column."""
         (level, noise, alone), limit = self._follow(rows.x, memory), self.settings[_LEVEL_LIMIT]
-        return np.stack([level / limit, self._of_noise(noise), alone / limit], 1)[..., self.watched]
+        alone = alone / limit.clip(_LEAST_LIMITS[0])
+        return np.stack([level / limit, self._of_noise(noise), alone], 1)[..., self.watched]
 
     def _of_noise(self, noise: Floats) -> Floats:
         return noise / np.where(noise > 0, *self.settings[_NOISY_LIMIT:])
@@ -103,7 +108,7 @@ class Chart(Evidence, kind="chart"):
         sd = np.sqrt(own[:, _VARIANCE] + _LEAST_SD**2)
         level = (own[:, _RECENT] - own[:, _MEAN]) / sd / self.settings[_LEVEL_LIMIT]
         noise = self._of_noise(np.log(own[:, _NOISE].clip(1e-9)))
-        moved[self.watched] = np.maximum(np.abs(level), np.abs(noise))[self.watched]
+        moved[self.watched] = np.maximum(np.abs(level), np.abs(noise) - _CHANCE)[self.watched]
         return moved
 
     def _check(self, width: int) -> None:
@@ -167,7 +172,7 @@ def follow(x: Floats, settings: Floats, memory: Floats, out: Floats) -> None:
                 # A jump must not pass into the past before it is seen.
                 beyond |= abs(z) > limit or (own[_BEYOND] >= 3 and abs(own[_LEVEL]) > limit / 2)
             own[_BEYOND] = own[_BEYOND] + 1 if beyond else 0.0
-            own[_RECENT] += (value - own[_RECENT]) / (min(own[_BEYOND], 50) if beyond else 2.5)
+            own[_RECENT] += (value - own[_RECENT]) / (min(own[_BEYOND], 50) if beyond else 7)
             if not beyond:
                 own[_COUNT] += 1
                 own[_MEAN] += error / min(seen + 1, _PAST)

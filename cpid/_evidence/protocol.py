@@ -65,13 +65,13 @@ class Evidence:
     warm_up = 0
     """The first rows of a stream, which give no evidence as they show what its healthy state is."""
 
-    kinds: ClassVar[dict[str, type["Evidence"]]] = {}
+    _kinds: ClassVar[dict[str, type["Evidence"]]] = {}
     """Every subclass that has been defined. A rule file can name these, and imports nothing."""
-    kind: ClassVar[str]
+    _kind: ClassVar[str]
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
-        cls.kind = kind or f"user.{cls.__name__}"
-        Evidence.kinds[cls.kind] = cls
+        cls._kind = kind or f"user.{cls.__name__}"
+        Evidence._kinds[cls._kind] = cls
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
         """Learn from the rows whose regime is not -1. It is called on a copy, once for each fold.

@@ -22,7 +22,7 @@ def to_saved(
         fields = {
             key: to_saved(v, arrays, f"{name}.{key}", strict=strict) for key, v in kept.items()
         }
-        return {"kind": value.kind, "fields": fields}
+        return {"kind": value._kind, "fields": fields}
     if isinstance(value, np.ndarray) and value.ndim and value.dtype.kind in "fiub":
         arrays[name := f"model_{len(arrays)}"] = value
         return {"array": name}
@@ -65,13 +65,13 @@ class UndefinedModel(InputError):
 
 def _kind(name: str) -> type[Evidence]:
     """One of cpid's own is named for its file, so only that file need be loaded."""
-    if name not in Evidence.kinds:
+    if name not in Evidence._kinds:
         for module in walk_packages(own_models.__path__, "cpid._evidence."):
             if module.name.rpartition(".")[2] == name.partition(".")[0]:
                 import_module(module.name)
-    if name not in Evidence.kinds:
+    if name not in Evidence._kinds:
         raise UndefinedModel(
             f"its model {name.removeprefix('user.')!r} is not part of this cpid. A rule file "
             "holds no code: in Python, import the class before you load the rule"
         )
-    return Evidence.kinds[name]
+    return Evidence._kinds[name]

@@ -14,7 +14,8 @@ Samples = Mapping[str, np.ndarray]
 """By regime: a row for each observation, with none missing."""
 
 
-def choose_family(samples: Samples) -> str:
+def choose_family(samples: Samples, *, scaled: bool) -> str:
+    """A scale multiplies the mean of counts, as for `train`, so they then need a law of counts."""
     pooled = np.concatenate(list(samples.values()))
     if pooled.shape[1] > 1:
         return "multivariate_normal"
@@ -22,15 +23,12 @@ def choose_family(samples: Samples) -> str:
         return "categorical"
     if np.isin(pooled, (0, 1)).all():
         return "bernoulli"
-    if are_counts(pooled) and all(
-        x.mean() / 2.5 <= x.var() <= 2.5 * x.mean() for x in samples.values()
-    ):
+    if (pooled < 0).any() or (pooled % 1).any():
+        return "normal"
+    if all(x.mean() / 2.5 <= x.var() <= 2.5 * x.mean() for x in samples.values()):
         return "poisson"
-    return "normal"
-
-
-def are_counts(x: np.ndarray) -> bool:
-    return bool(x.shape[1] == 1 and (x >= 0).all() and (x % 1 == 0).all())
+    healthy = next(iter(samples.values()))
+    return "negative_binomial" if scaled and healthy.var() > healthy.mean() else "normal"
 
 
 def estimate(family: str, samples: Samples, trials: int | None) -> list[dict[str, Any]]:

@@ -16,6 +16,8 @@ from cpid._errors import InputError
 from cpid._fitting.samples import Read, aligned, as_fitted, label_codes
 from cpid._fitting.tables import HEALTHY, Labelled, labelled, matching
 
+_MOST_NOTED = 3
+
 
 def read_tables(
     files: Sequence[str],
@@ -48,9 +50,17 @@ def read_tables(
     if stray := turned - {Path(path).resolve() for _, path in named}:
         raise InputError(f"--transposed: {stray.pop().name} is not among the files")
     tables, readers = [], []
+    if len(named) > _MOST_NOTED:
+        notify(f"reading {len(named):,} files; of all but the first, only doubts are told")
+
+    def doubts_only(text: str) -> None:
+        if "warning" in text or "skipped" in text:
+            notify(text)
+
     for name, path in named:
+        tell = doubts_only if tables and len(named) > _MOST_NOTED else notify
         settings = replace(options, transpose=Path(path).resolve() in turned)
-        readers.append(Reader(path, wanted, settings, notify))
+        readers.append(Reader(path, wanted, settings, tell))
         frame = as_fitted(read_frame(readers[-1]).iloc[part], wanted, settings)
         _check_alike(readers)
         if (
@@ -58,7 +68,7 @@ def read_tables(
             and not wanted.columns
             and frame.shape[1] > 1 + (wanted.by is not None)
         ):
-            notify(f"fitting all {frame.shape[1]} columns of {path}; --column chooses")
+            tell(f"fitting all {frame.shape[1]} columns of {path}; --column chooses")
         tables.append(labelled(path, frame, wanted, name))
     return tables
 

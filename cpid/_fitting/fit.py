@@ -8,7 +8,7 @@ from typing import Any
 from cpid._data.options import Wanted
 from cpid._errors import InputError, ModelWarning
 from cpid._fitting.doubts import doubts
-from cpid._fitting.estimate import are_counts, choose_family, derive, estimate
+from cpid._fitting.estimate import choose_family, derive, estimate
 from cpid._fitting.samples import column_names, complete_rows, in_order, regime_frames
 from cpid._model.problem import Problem
 from cpid._model.validation import number, whole_number
@@ -44,8 +44,8 @@ def fit(
         trials: For the binomial family.
         shift: Further alternatives by name, whose means lie this many sds from that before.
             Each column gets its own.
-        scale: Further alternatives by name, which multiply the sd of a normal law, or the mean of
-            any other.
+        scale: Further alternatives by name, which multiply a count's mean or a reading's spread.
+            Several columns are scaled together.
         p: The chance of the change at each step.
         c: The cost of each step of delay.
         false_alarm: The cost of one. `cpid.calibrate` finds costs from limits on the rates.
@@ -68,7 +68,7 @@ def fit(
     wanted = Wanted(chosen, label=label, categories=family == "categorical")
     frames = in_order(regime_frames(data, wanted), before)
     samples = complete_rows(frames, categories=family == "categorical")
-    regimes = estimate(family or choose_family(samples), samples, trials)
+    regimes = estimate(family or choose_family(samples, scaled=bool(scale)), samples, trials)
     names, healthy = column_names(next(iter(frames.values()))), next(iter(samples.values()))
     titles = names or [f"column {k + 1}" for k in range(healthy.shape[1])]
     for key, changes in (("shift", shift), ("scale", scale)):
@@ -87,13 +87,6 @@ def fit(
         columns=names,
     )
     vars(problem)["_healthy_rows"] = healthy
-    if scale and not family and regimes[0]["family"] == "normal" and are_counts(healthy):
-        warnings.warn(
-            "these whole numbers were given a normal law, whose scale multiplies the sd; to "
-            "multiply the mean of counts, give the family negative_binomial",
-            ModelWarning,
-            stacklevel=2,
-        )
     for doubt in doubts(problem, samples):
         warnings.warn(doubt, ModelWarning, stacklevel=2)
     if output is not None:

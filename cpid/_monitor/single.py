@@ -53,7 +53,7 @@ def _trained(stream: Stream) -> Quick:
     watch = entry_point(thresholds.watch, rule, odds, counters, np.zeros((1, 1)))
     score, step, verdict = model.score, thresholds.STEP, thresholds.VERDICT
     impossible = type(model)._impossible is not Evidence._impossible and model._impossible
-    own, needs_times = not model.kind.startswith("user."), model._needs_times
+    own, needs_times = not model._kind.startswith("user."), model._needs_times
 
     def take(x: Any, time: Any) -> Any:
         one[0, 0] = x

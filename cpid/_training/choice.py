@@ -61,7 +61,7 @@ def choose_faults(task: Task, residuals: Task, model: Any, ticker: Ticker) -> Ch
 
 def _tried(candidate: Candidate) -> Tried:
     model, outcomes = candidate.model, candidate.usual_outcomes()
-    name = model.kind.removeprefix("user.")
+    name = model._kind.removeprefix("user.")
     if isinstance(model, Classifier):
         name = model.name + (
             ", both ways" if model.both else ", own baseline" * bool(model.warm_up)
