@@ -96,7 +96,7 @@ def test_the_chart_follows_the_stream_s_own_past_and_holds_a_step():
     past = [
         Recording(Rows.untimed(rng.normal(9 * k, 1, (400, 1))), np.zeros(400)) for k in range(3)
     ]
-    chart, x = Chart([0])._fitted(past, 0), rng.normal(100, 3, 900) + np.repeat([0, 30, 0], 300)
+    chart, x = Chart([0])._fitted(past, 0), rng.uniform(95, 105, 900) + np.repeat([0, 30, 0], 300)
     reach = chart.reach(Rows.untimed(x[:, None]), chart.start())[:, :, 0]
     plain = [(x[k] - x[:k].mean()) / x[:k].std() / 5 for k in range(200, 301)]
     assert np.isnan(reach[:29]).all() and np.allclose(

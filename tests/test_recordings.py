@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 from scipy.stats import norm, poisson
+from sklearn.linear_model import LinearRegression
 
 import cpid
 from cpid._fitting.tables import tables_of
@@ -100,6 +101,14 @@ def test_whole_recordings_are_held_out_and_a_single_one_is_cut_by_its_values():
     assert np.bincount(task_of(x, shift={"up": 3}).folds[0]).min() > 100
 
 
+def test_recordings_that_each_lack_a_sensor_are_matched_by_name():
+    tables = [table.drop(columns=COLUMNS[k]) for k, table in enumerate(history(count=4))]
+    task = task_of(iter(tables), "state")
+    for table, (rows, _) in zip(tables, task.recordings, strict=True):
+        assert np.array_equal(rows.x, table.reindex(columns=task.columns), equal_nan=True)
+    assert sorted(task.columns) == sorted(COLUMNS)
+
+
 def test_files_patterns_and_the_command_give_the_rule_of_the_tables(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     tables = history(count=6)
@@ -183,6 +192,7 @@ def test_a_run_length_in_time_and_a_stretch_left_out():
     [
         ({"model": "tree"}, "did you mean 'trees'"),
         ({"model": 3}, "scikit-learn classifier"),
+        ({"model": LinearRegression()}, "not a classifier"),
         ({"model": cpid.Evidence}, "an instance"),
         ({"given": "lode"}, "given: no column"),
         ({"given": COLUMNS}, "no column to watch"),

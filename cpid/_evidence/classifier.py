@@ -54,6 +54,8 @@ class Classifier(Evidence, kind="classifier"):
             return
         try:
             fitted = self._unfitted().fit(x, y)
+            if not hasattr(fitted, "classes_"):
+                raise TypeError("it is not a classifier")
             self.predictor = Predictor.of(fitted, x) or fitted
         except Exception as error:
             raise InputError(f"model: {self.name} could not be fitted: {error}") from error

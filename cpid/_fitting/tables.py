@@ -3,7 +3,7 @@
 import glob
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -60,16 +60,26 @@ def read_table(
 def tables_of(data: Any, wanted: Wanted) -> list[Labelled]:
     """A mapping names regimes. Beside a label it names recordings, or else columns."""
     of_columns = isinstance(data, Mapping) and wanted.label is not None and wanted.label in data
-    tables = []
-    for name, regime, part in [("table 1", None, data)] if of_columns else named_parts(data):
-        if wanted.by is None or isinstance(part, str | os.PathLike):
-            frame = one_frame(part, wanted)
-        else:
-            rest, keys = split_streams(pd.DataFrame(part) if of_columns else part, str(wanted.by))
-            frame = one_frame(rest, wanted._replace(by=None))
-            frame.insert(frame.shape[1], wanted.by, keys, allow_duplicates=True)
-        tables.append(labelled(name, frame, wanted, regime))
+    parts, tables = [("table 1", None, data)] if of_columns else named_parts(data), []
+    for name, regime, part in parts:
+        try:
+            tables.append(labelled(name, _frame(part, wanted), wanted, regime))
+        except InputError as error:
+            if len(parts) == 1 or isinstance(part, str):  # A file's errors name it already.
+                raise
+            raise InputError(f"{name}: {error}") from None
     return tables
+
+
+def _frame(part: Any, wanted: Wanted) -> pd.DataFrame:
+    if wanted.by is None or isinstance(part, str):
+        return one_frame(part, wanted)
+    rest, keys = split_streams(
+        pd.DataFrame(part) if isinstance(part, dict) else part, str(wanted.by)
+    )
+    frame = one_frame(rest, wanted._replace(by=None))
+    frame.insert(frame.shape[1], wanted.by, keys, allow_duplicates=True)
+    return frame
 
 
 def named_parts(data: Any) -> list[tuple[str, str | None, Any]]:
@@ -77,6 +87,7 @@ def named_parts(data: Any) -> list[tuple[str, str | None, Any]]:
     keyed = isinstance(data, Mapping) and not hasattr(data, "data_vars")
     found: list[tuple[str, str | None, Any]] = []
     for key, given in data.items() if keyed else [(None, data)]:
+        given = list(given) if isinstance(given, Iterator) else given
         parts: list[Any] = []
         for part in given if _is_several(given) else [given]:
             parts += matching(part) if isinstance(part, str | os.PathLike) else [part]

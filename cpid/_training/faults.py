@@ -93,9 +93,9 @@ def fault_candidates(task: Task, model: Any) -> Iterator[Candidate]:
 
 
 def _baseline(task: Task) -> int:
-    """The rows from which a stream can learn its own, or 0 unless nearly all begin healthy."""
-    leads = [int(np.argmax(np.append(truth, 1) > 0)) for truth in task.truth]
-    rows = min(_LONGEST_BASELINE, int(np.quantile(leads, 0.1, method="lower")) // 2)
+    """The rows from which a stream can learn its own, or 0 unless most faults follow as many."""
+    leads = [int(np.argmax(truth > 0)) for truth in task.truth if truth.max() > 0]
+    rows = min(_LONGEST_BASELINE, int(np.quantile(leads, 0.2, method="lower")) // 2)
     return rows if task.whole and rows >= _SHORTEST_BASELINE else 0
 
 

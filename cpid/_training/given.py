@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cpid._columns import match_columns, plain_label
+from cpid._columns import fold, match_columns, plain_label
 from cpid._data.header import Header
 from cpid._data.reader import Notify
 from cpid._errors import InputError
@@ -75,9 +75,15 @@ def _aligned(frames: list[Any], tables: Sequence[Labelled], warn: Notify) -> lis
     """With the same columns. One that a recording lacks, among others that it has, is dead."""
     names = [column_names(frame) or [] for frame in frames]
     every = list(dict.fromkeys(itertools.chain(*names)))
-    widest = max(map(len, names))
-    if len(every) == widest and all(names):
-        every = next(own for own in names if len(own) == widest)
+    widest = max(names, key=len)
+    # Tables of different regimes may name the same columns differently.
+    related = tables[0].regime is None and all(set(own) & set(widest) for own in names)
+    if (
+        all(names)
+        and (related or len(every) == len(widest))
+        and len({*map(fold, every)}) == len(every)
+    ):
+        every = list(dict.fromkeys([*widest, *every]))
         for own, table in zip(names, tables, strict=True):
             if lacking := [name for name in every if name not in own]:
                 warn(f"{table.name}: has no column {', '.join(lacking)}, so that is taken as dead")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, StrictBool
+from pydantic import BeforeValidator, Field
 
 from cpid._errors import InputError
 from cpid._evidence.protocol import Evidence
@@ -90,7 +90,7 @@ Frozen = Annotated[Any, BeforeValidator(_frozen)]
 
 class Modelling(Table):
     model: Annotated[Any, BeforeValidator(_model)] = "auto"
-    unknown: StrictBool = False
+    unknown: bool = False
     shift: Annotated[Any, BeforeValidator(lambda given: _changes(given, 0))] = ()
     scale: Annotated[Any, BeforeValidator(lambda given: _changes(given, 1))] = ()
     given: Annotated[Any, BeforeValidator(_several)] = ()
