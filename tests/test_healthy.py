@@ -144,10 +144,11 @@ def test_no_clock_blinds_a_rule_or_alarms_it(kind):
         assert alarms(rule, rows.set_axis(index), hold=True) == [(80, "up")]
 
 
-def test_a_long_run_length_is_kept_where_rows_have_memory():
-    rows = memory(np.random.default_rng(2), 604_000, 0.8)
-    rule = cpid.train(rows[:4000], shift={"up": 1}, run_length=1e6)
-    assert kept(rule, rows[4000:], 1e6)
+@pytest.mark.parametrize(("run_length", "rows"), [(1000, 100_000), (1e7, 3_000_000)])
+def test_chance_does_not_hold_a_step_where_rows_have_memory(run_length, rows):
+    x = memory(np.random.default_rng(2), 4000 + rows, 0.9)
+    rule = cpid.train(x[:4000], shift={"up": 2, "down": -2}, run_length=run_length, family="normal")
+    assert kept(rule, x[4000:], run_length)
 
 
 def test_a_saved_rule_and_state_carry_on(tmp_path):
@@ -314,6 +315,9 @@ def test_train_doubts_what_the_rows_do_not_support():
     with pytest.warns(cpid.ModelWarning, match="noise of column 1 grows"):
         rule = cpid.train(rng.normal(0, np.linspace(1, 5, 3000)), shift=UP, run_length=200)
     assert "supports the promise" not in said(rule)
+    with pytest.warns(cpid.ModelWarning, match="follows a curve"):
+        rule = cpid.train(rng.normal((np.arange(3000) / 200) ** 2), shift=UP, run_length=200)
+    assert "supports the promise" not in said(rule)
     outage = rng.normal(size=2000) - 20 * (np.arange(2000) // 30 == 20)
     assert "Rows 600 to 629 look like a change" in said(cpid.train(outage, shift=BOTH))
     rule = cpid.train(outage, shift=BOTH, exclude=[(600, 629)])
@@ -351,3 +355,16 @@ def test_a_column_that_is_never_seen_with_its_given_one_is_refused():
     rows = pd.DataFrame({"x": ODD, "load": ODD}).where(np.c_[HOURS < 100, HOURS > 100])
     with pytest.raises(cpid.InputError, match="x: only 0 healthy rows have both it and load"):
         cpid.train(rows, shift=UP, given="load")
+
+
+@pytest.mark.acceptance
+def test_the_targets_on_numentas_series(shared_data):
+    scores = healthy.nab_scores(shared_data / "nab", healthy.trained)
+    assert scores["false alarms"] <= scores["allowed"] and scores["30 sd found"] >= 0.99
+    assert scores["3 sd found"] >= 0.95 and scores["3 sd delay"] <= 2
+
+
+@pytest.mark.acceptance
+def test_the_targets_of_skabs_protocol(shared_data):
+    scores = healthy.skab_scores(sorted((shared_data / "skab").glob("*/*.csv")))
+    assert scores["F1"] >= 0.75 and scores["healthy rows in alarm"] <= 0.12

@@ -56,13 +56,14 @@ def test_the_odds_are_near_the_sum_over_every_time_of_change():
 
 @pytest.mark.parametrize("df", [0, 3])
 def test_step_evidence_is_the_running_maximum_of_the_likelihood_ratio(df):
-    model, law = replace(WHITE, df=df, skew=1.5), stats.t(df) if df else stats.norm
+    law, skew = (stats.t(df), 1.5) if df else (stats.norm, 1)
+    model = replace(WHITE, df=df, skew=skew)
 
     def evidence(values):
         return np.array([model._afresh(rows_of([x])).item() for x in values])
 
     e = np.linspace(1, 30, 1500)
-    plain = law.logpdf((e - 2) / np.where(e < 2, 1 / 1.5, 1.5)) - law.logpdf(e / 1.5)
+    plain = law.logpdf((e - 2) / np.where(e < 2, 1 / skew, skew)) - law.logpdf(e / skew)
     assert np.allclose(evidence(e), np.maximum.accumulate(plain), atol=1e-3)
     assert (np.diff(evidence(np.linspace(-30, 30, 500))) >= -1e-12).all()
 

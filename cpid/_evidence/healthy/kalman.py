@@ -20,7 +20,7 @@ from cpid._types import Floats, Ints
 
 # The model's numbers. NOISE, SWING and WANDER are variances; WANDER and DRIFT are for one interval,
 # and a second is PER_SECOND of those. DF is 0 for the normal law. The square of an error is
-# multiplied by BELOW or ABOVE, which skews the law.
+# multiplied by BELOW or ABOVE, which skews a t law.
 COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, PER_SECOND, DF, BELOW, ABOVE = range(12)
 # REPEAT is the surprise of a reading just like the last. LEAST is the smallest step. A step is
 # plain at the odds PLAIN, or after a jump whose square is JUMP variances. The old state moves FADE
@@ -79,8 +79,6 @@ def _square(p: Floats, error: float) -> float:
 @inline
 def _learn(p: Floats, m: Floats, error: float) -> tuple[float, float]:
     """Returns the shares of the error that went to the level and to the swing."""
-    if m[LEVEL_VAR] + m[AWAY_VAR] == 0:
-        return 0.0, 0.0
     spread, noise = _spread(m), p[NOISE]
     if p[DF]:
         noise *= max(1.0, (p[DF] + _square(p, error) / (spread + noise)) / (p[DF] + 1))
@@ -103,7 +101,7 @@ def _fall(p: Floats, square: float) -> float:
 def _moved(p: Floats, error: float, variance: float, step: float) -> float:
     """The log-likelihood ratio of a step."""
     if not p[DF]:
-        return (_square(p, error) - _square(p, error - step)) / (2 * variance)
+        return step * (error - step / 2) / variance
     # A t law's ratio falls again far out. It is held at its extremes, so that a larger step never
     # gives less evidence, and one wild value gives only so much.
     width = p[DF] * variance
@@ -201,7 +199,7 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
             _hold_if_plain(p, m, y, error, variance)
         if m[HELD]:
             _follow(p, m, y - m[LEVEL] - m[AWAY], before)
-        else:
+        elif m[LEVEL_VAR] + m[AWAY_VAR]:
             to_level, to_swing = _learn(p, m, error)
             for j in range(steps):
                 at = ODDS + 3 * j

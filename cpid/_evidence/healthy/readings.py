@@ -73,12 +73,15 @@ class Readings(Column, kind="readings"):
         moves = self.swing or self.wander
         more = self.tolerant * math.sqrt(self.noise + self.swing * (1 - phi**2))
         steps = [step + math.copysign(min(more, abs(step) / 3), step) for step in self.steps]
+        least = min(map(abs, steps), default=3.0)
+        # A swing that is held by chance is slow to be let go, so that must be the rarer.
+        plain = self.plain + math.log1p(100 * self.swing * self.life / least**2)
         per_second = 1 / self.interval if self.interval and moves else 0
         return [
             *(self.column, self.centre, 1 / self.unit, self.noise, self.swing, phi, self.wander),
             *(self.drift, per_second, self.df, self.skew**2, self.skew**-2),
-            *(self.repeat, min(map(abs, steps), default=3.0), math.exp(self.plain)),
-            *(2 * self.plain + 2, self.fade, len(steps), *steps, *self.factors),
+            *(self.repeat, least, math.exp(plain)),
+            *(2 * plain + 2, self.fade, len(steps), *steps, *self.factors),
         ]
 
     def start(self) -> Floats:
@@ -122,6 +125,7 @@ class Readings(Column, kind="readings"):
         least = _LEAST_ROUNDED_NOISE if self.repeat < 1.6 else _LEAST_NOISE
         if self.df or self.swing or self.level_variance:
             self._search(y, seconds, stops, least)
+            self.wander = self.wander and max(self.wander, _least_wander(np.split(steady, stops)))
         else:
             self.noise = max(float(np.nanvar(y, ddof=1)), least)
         if self.wander and len(parts) == 1:
@@ -165,8 +169,6 @@ class Readings(Column, kind="readings"):
         found = minimize(with_slopes, first, jac=True, bounds=bounds, options=options)
         self.misfit = misfit(found.x) * count
         vars(self).update({name: getattr(trial, name) for name in (*names, "level")})
-        # The rows cannot rule out a level that wanders this little, nor so small an error of drift.
-        self.wander = self.wander and max(self.wander, 30 * (self.noise + self.swing) / count**2)
 
     def _check(self, width: int) -> None:
         super()._check(width)
@@ -190,6 +192,21 @@ def elapsed(seconds: Floats, interval: float) -> Floats:
         return np.arange(len(seconds), dtype=float)
     low, high = np.nanquantile(seconds, [0.25, 0.75])
     return np.where(np.abs(seconds - low) <= 20 * (high - low), (seconds - low) / interval, np.nan)
+
+
+def block_means(parts: Sequence[Floats], blocks: int) -> list[Floats]:
+    """Of the values that are there, in each part that has enough."""
+    parts = [own for part in parts if len(own := part[np.isfinite(part)]) >= 4 * blocks]
+    return [y[: len(y) // blocks * blocks].reshape(blocks, -1).mean(1) for y in parts]
+
+
+def _least_wander(parts: Sequence[Floats]) -> float:
+    """A third of the wandering that the eighths of the rows show.
+
+    The likelihood goes by one row's errors, so it makes too little of a level that moves smoothly.
+    """
+    rises = np.concatenate([[0.0], *map(np.diff, block_means(parts, 8))])
+    return float(rises @ rises / 2 / sum(np.isfinite(part).sum() for part in parts))
 
 
 def _least_fade(parts: Sequence[Floats], most: float) -> float:

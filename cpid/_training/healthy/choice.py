@@ -36,8 +36,10 @@ def stated_candidates(task: Task, ticker: Ticker) -> list[Candidate]:
 
 
 def without_terms(task: Task) -> tuple[Task, Callable[[Evidence], Evidence]]:
-    """For labelled faults: the task less its cycles and what the given columns explain, and the
-    function that lets a model of that task take the rows as they come."""
+    """The task less its cycles and what the given columns explain, for labelled faults.
+
+    Also gives the function that lets a model of that task take the rows as they come.
+    """
     rows, found = [each.rows for each in task.recordings], []
     for column in task.watched if task.given or task.spacing else ():
         y = (values_of(task.recordings, column) - task.centre[column]) / task.unit[column]
@@ -50,9 +52,8 @@ def without_terms(task: Task) -> tuple[Task, Callable[[Evidence], Evidence]]:
         return task, lambda model: model
     columns, curves, sizes = zip(*found, strict=True)
     outer = Residuals(columns=columns, terms=curves, heights=sizes, given=task.given)
-    return replace(task, recordings=outer.of(task.recordings)), lambda model: replace(
-        outer, model=model
-    )
+    plain = replace(task, recordings=outer.of(task.recordings))
+    return plain, lambda model: replace(outer, model=model)
 
 
 def labelled_candidates(task: Task) -> Iterator[Candidate]:
@@ -122,11 +123,10 @@ def _of_values(task: Task, column: int) -> Candidate:
             return simplest
     if task.given or not (least := _least_noise(task, column)):
         return reading_candidate(task, column)
-    chosen = _within(
-        Scaled(column=column, least=least), task, lambda own: reading_candidate(own, column)
-    )
-    # Its notes would be in units that no stream has.
-    return replace(chosen, notes=["A shift counts in each stream's own standard deviations."])
+    outer = Scaled(column=column, least=least)
+    chosen = _within(outer, task, lambda own: reading_candidate(own, column))
+    # The first note gives the shifts in the column's units, and each stream has its own.
+    return replace(chosen, notes=chosen.notes[bool(task.shifts) :])
 
 
 def _least_noise(task: Task, column: int) -> float:

@@ -25,7 +25,7 @@ _STEADY = 6.0
 _FEWEST_LIVES = 50
 # Wandering is plain at this log-likelihood ratio. It matters if it would cover this share of the
 # least step in a stretch as long as the rows.
-_PLAIN, _MATTERS = 2.0, 0.1
+_PLAIN, _MATTERS = 2.0, 0.05
 
 
 def reading_candidate(task: Task, column: int) -> Candidate:
@@ -47,7 +47,7 @@ def reading_candidate(task: Task, column: int) -> Candidate:
         *remarks.other_cycle(task, left),
         *remarks.odd_stretch(task, chosen),
     ]
-    doubts = [*chosen.doubts, *remarks.growing_noise(task, column, left)]
+    doubts = [*chosen.doubts, *remarks.unsteady(task, column, left)]
     return replace(chosen, notes=notes, doubts=doubts)
 
 
@@ -114,9 +114,7 @@ def _steady_trend(task: Task, y: Floats) -> Floats | None:
             own = np.array([part[known], t[known]])[:, : known.sum() // 8 * 8]
             rise, run = np.diff(own.reshape(2, 8, -1).mean(2))
             rises += (rise[run > 0] / run[run > 0]).tolist()
-    if len(rises) < 7 or not abs(np.mean(rises)) * len(rises) ** 0.5 > _STEADY * np.std(
-        rises, ddof=1
-    ):
+    if len(rises) < 7 or abs(np.mean(rises)) * (len(rises) - 1) ** 0.5 <= _STEADY * np.std(rises):
         return None
     return np.asarray(np.mean(rises) * np.concatenate(times))
 
@@ -124,9 +122,9 @@ def _steady_trend(task: Task, y: Floats) -> Floats | None:
 def _wanders(swinging: Readings, wandering: Readings) -> bool:
     """Whether the level may well go further than the rows have shown."""
     least, rows = min(map(abs, swinging.steps), default=3), wandering.rows
-    slow = swinging.life * _FEWEST_LIVES > rows and swinging.swing > (_MATTERS * least) ** 2
+    slow = swinging.life * _FEWEST_LIVES > rows
     plain = wandering.misfit < swinging.misfit - _PLAIN
-    return slow or (plain and wandering.wander * rows > (_MATTERS * least) ** 2)
+    return (slow or plain) and wandering.wander * rows > (_MATTERS * least) ** 2
 
 
 def _spread(task: Task, y: Floats) -> float:

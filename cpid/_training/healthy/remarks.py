@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cpid._evidence.healthy.readings import Readings
+from cpid._evidence.healthy.readings import Readings, block_means
 from cpid._evidence.healthy.terms import TERM_SIZE
 from cpid._evidence.protocol import Rows
 from cpid._evidence.thresholds import log_odds
@@ -19,6 +19,9 @@ from cpid._types import Floats
 _CYCLIC = 0.3
 # The noise grows if each quarter of the rows has more than the last, and this much more in all.
 _GROWTH = 2.0
+# From one sixteenth of the rows to the next a random walk's rise changes with 1.5 times the
+# variance of the rises themselves. With less than this share, the level follows a curve.
+_BENDS = 0.5
 # A stretch stands out if it lasts so many rows, and has so many times the evidence of any other.
 _LASTING, _OUTSTANDING = 10, 4.0
 
@@ -32,7 +35,7 @@ def sizes(task: Task, unit: float, each: str = "") -> list[str]:
 def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
     """What is too slow to be told from a level that wanders."""
     if model.drift:
-        yield f"The trend of {model.drift * model.unit:.3g} a row is taken to go on."
+        yield "The trend is taken to go on, and a shift counts in what it leaves."
     if not (model.wander and model.steps):
         return
     step, slowest = min(model.steps, key=abs), 0
@@ -45,10 +48,10 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
         if log_odds(weight * bare._afresh(Rows.untimed(ramp[:, None]))).max() < log_level:
             break
         slowest = rows
-    size = f"A change of {abs(step) * model.unit:.3g}"
+    size = f"A shift of {abs(step):g}"
     if slowest:
         span = f"{slowest:,} rows" if slowest > 1 else "one row"
-        yield f"{size} is too slow to be seen if it takes much over {span}."
+        yield f"{size} is too slow to be seen if it takes much over {span} to come."
     else:
         yield f"{size} can hardly be told from the wandering, even if it comes at once."
     if (life := step**2 / (4 * model.wander)) < 1e6:
@@ -77,11 +80,16 @@ def other_cycle(task: Task, left: Floats) -> Iterator[str]:
         )
 
 
-def growing_noise(task: Task, column: int, left: Floats) -> Iterator[str]:
-    if not task.whole and len(changes := np.abs(np.diff(left[np.isfinite(left)]))) >= 200:
-        noise = np.array([np.median(part) for part in np.array_split(changes, 4)])
-        if (np.diff(noise) > 0).all() and noise[-1] > _GROWTH * noise[0]:
-            yield f"the noise of {task.columns[column]} grows through the training rows"
+def unsteady(task: Task, column: int, left: Floats) -> Iterator[str]:
+    """Signs that the rows to come will not be like these."""
+    if task.whole or len(y := left[np.isfinite(left)]) < 200:
+        return
+    noise = np.array([np.median(part) for part in np.array_split(np.abs(np.diff(y)), 4)])
+    if (np.diff(noise) > 0).all() and noise[-1] > _GROWTH * noise[0]:
+        yield f"the noise of {task.columns[column]} grows through the training rows"
+    rises = np.diff(block_means([y], 16)[0])
+    if y.std() > NOTHING and np.diff(rises).var() < _BENDS * rises.var():
+        yield f"{task.columns[column]} follows a curve that the training rows may not show whole"
 
 
 def odd_stretch(task: Task, candidate: Candidate) -> Iterator[str]:
