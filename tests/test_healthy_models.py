@@ -153,7 +153,7 @@ RICH = replace(MOVING, steps=[-3, 3], factors=[0.1, 3], df=3, drift=0.01, fade=0
             alone=WHITE, columns=[0, 1], units=np.ones(2), centres=np.zeros(2), weights=np.eye(2)
         ),
     ],
-    ids=lambda model: model.kind,
+    ids=lambda model: type(model).__name__,
 )
 def test_evidence_is_finite_and_the_same_however_wild_rows_are_cut(model):
     rng = np.random.default_rng(5)
@@ -186,3 +186,8 @@ def test_evidence_is_finite_and_the_same_however_wild_rows_are_cut(model):
 def test_a_model_that_would_read_out_of_bounds_is_refused(damage):
     with pytest.raises(ValueError, match="do not fit"):
         replace(RICH, **damage)._check(2)
+
+
+def test_an_outlier_in_the_first_row_does_not_become_the_healthy_level():
+    model = replace(WHITE, steps=[3, -3], df=3, noise=0.01, wander=1e-4, level_variance=50)
+    assert log_odds(model._afresh(rows_of(np.append(9, np.zeros(50))))).max() < 2

@@ -26,10 +26,12 @@ COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, PER_SECOND, DF, BELO
 # plain at the odds PLAIN, or after a jump whose square is JUMP variances. The old state moves FADE
 # of the way to the state in a row. The STEPS steps, the factors and the terms begin at FIRST.
 REPEAT, LEAST, PLAIN, JUMP, FADE, STEPS, FIRST = range(12, 19)
-# A stream's memory. The first five are the state and its covariance. HELD is a step, or 0. SINCE
-# counts intervals from the anchor. Each step's odds and the two parts that were learnt follow.
-LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST = range(8)
-OLD_LEVEL, OLD_AWAY, HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(8, 15)
+# A stream's memory. The first five are the state and its covariance, where AWAY is the swing.
+# UNSURE counts down the rows in which a new level is not yet trusted.
+LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST, UNSURE = range(9)
+# HELD is a step, or 0. SINCE counts intervals from the anchor. From ODDS on, each step has its odds
+# and the parts of it that the level and the swing have learnt.
+OLD_LEVEL, OLD_AWAY, HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(9, 16)
 
 _FARTHEST, _LONGEST_GAP = 1e9, 1000
 # A jump must be this share of the least step to be held.
@@ -85,9 +87,11 @@ def _learn(p: Floats, m: Floats, error: float) -> tuple[float, float]:
     level, away, scale = m[LEVEL_VAR] + m[BOTH_VAR], m[AWAY_VAR] + m[BOTH_VAR], 1 / (spread + noise)
     m[LEVEL] += level * scale * error
     m[AWAY] += away * scale * error
-    m[LEVEL_VAR] -= level * level * scale
-    m[BOTH_VAR] -= level * away * scale
-    m[AWAY_VAR] -= away * away * scale
+    # In this form a huge variance does not cancel.
+    shared = m[LEVEL_VAR] * m[AWAY_VAR] - m[BOTH_VAR] ** 2
+    m[LEVEL_VAR] = (m[LEVEL_VAR] * noise + shared) * scale
+    m[BOTH_VAR] = (m[BOTH_VAR] * noise - shared) * scale
+    m[AWAY_VAR] = (m[AWAY_VAR] * noise + shared) * scale
     return level * scale, away * scale
 
 
@@ -135,10 +139,19 @@ def _begun(p: Floats, m: Floats, j: int, error: float, variance: float) -> float
 
 
 @inline
+def _distrust_first(p: Floats, m: Floats, error: float) -> None:
+    """A level that rests on one or two readings may be an outlier's, so a jump replaces it."""
+    m[UNSURE] = 3.0 if m[LEVEL_VAR] > p[LEAST] ** 2 / 4 else max(m[UNSURE] - 1, 0.0)
+    if m[UNSURE] and error * error > p[JUMP] * (_spread(m) + p[NOISE]):
+        m[LEVEL_VAR] += 100 * error * error
+
+
+@inline
 def _hold(p: Floats, m: Floats, step: float, level: float, away: float) -> None:
     """`level` and `away` are what the filter has learnt of the step."""
     m[HELD], m[ANCHOR], m[ANCHOR_VAR], m[SINCE] = step, m[LEVEL] - level, m[LEVEL_VAR], 0.0
     m[LEVEL], m[AWAY] = m[ANCHOR] + step, m[AWAY] - away
+    m[LEVEL_VAR] += (step / 3) ** 2
     for k in range(ODDS, len(m)):
         m[k] = 0.0
 
@@ -193,7 +206,10 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
             for j in range(steps):
                 out[row, j] = _moved(p, error + _LEAN * m[HELD], variance, p[FIRST + j])
         else:
-            error, variance = y - m[LEVEL] - m[AWAY], _spread(m) + p[NOISE]
+            error = y - m[LEVEL] - m[AWAY]
+            if p[DF] and m[LEVEL_VAR]:
+                _distrust_first(p, m, error)
+            variance = _spread(m) + p[NOISE]
             for j in range(steps):
                 out[row, j] = _begun(p, m, j, error, variance)
             _hold_if_plain(p, m, y, error, variance)

@@ -88,7 +88,7 @@ class Readings(Column, kind="readings"):
         memory = np.zeros(kalman.ODDS + 3 * len(self.steps))
         memory[: kalman.TIME] = self.level, 0, self.level_variance, 0, self.swing
         time = np.nan if self.time is None else self.time
-        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan, np.nan, 0
+        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan, 0, np.nan, 0
         return memory
 
     def _for_run_length(self, rows: float) -> Self:

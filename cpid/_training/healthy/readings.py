@@ -122,7 +122,7 @@ def _steady_trend(task: Task, y: Floats) -> Floats | None:
 def _wanders(swinging: Readings, wandering: Readings) -> bool:
     """Whether the level may well go further than the rows have shown."""
     least, rows = min(map(abs, swinging.steps), default=3), wandering.rows
-    slow = swinging.life * _FEWEST_LIVES > rows
+    slow = swinging.life * _FEWEST_LIVES > rows and swinging.swing > _MATTERS**2
     plain = wandering.misfit < swinging.misfit - _PLAIN
     return (slow or plain) and wandering.wander * rows > (_MATTERS * least) ** 2
 
