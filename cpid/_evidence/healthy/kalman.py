@@ -157,10 +157,15 @@ def _hold(p: Floats, m: Floats, step: float, level: float, away: float) -> None:
 
 
 @inline
+def _lasting(p: Floats) -> float:
+    """The variance of the mean of many rows, times their number."""
+    return float(p[NOISE] + p[SWING] * (1 + p[PHI]) / (1 - p[PHI]))
+
+
+@inline
 def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
     """While a step is held the level follows the rows, to about an eighth of the step."""
-    lasting = p[NOISE] + p[SWING] * (1 + p[PHI]) / (1 - p[PHI])
-    m[LEVEL_VAR] += min((m[HELD] / 8) ** 4 / lasting, lasting / 16)
+    m[LEVEL_VAR] += min((m[HELD] / 8) ** 4 / _lasting(p), _lasting(p) / 16)
     if error * error > p[JUMP] * (_spread(m) + p[NOISE]):
         m[LEVEL_VAR] += error * error
     _learn(p, m, error)
@@ -203,8 +208,12 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
             m[ANCHOR] += p[DRIFT] * passed
             error = y - m[ANCHOR] - m[AWAY]
             variance = m[AWAY_VAR] + p[NOISE] + m[ANCHOR_VAR] + p[WANDER] * abs(m[SINCE])
+            # A swing could be behind a small step, and its rows tell little more than one does.
+            # A t law bounds each row's say anyway.
+            small = not p[DF] and (m[LEVEL] - m[ANCHOR]) ** 2 < p[JUMP] * p[SWING]
+            wide = variance + _lasting(p) - p[NOISE] if small else variance
             for j in range(steps):
-                out[row, j] = _moved(p, error + _LEAN * m[HELD], variance, p[FIRST + j])
+                out[row, j] = _moved(p, error + _LEAN * m[HELD], wide, p[FIRST + j])
         else:
             error = y - m[LEVEL] - m[AWAY]
             if p[DF] and m[LEVEL_VAR]:
