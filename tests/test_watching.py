@@ -257,9 +257,12 @@ def test_the_exit_status_tells_of_an_alarm_until_it_is_accepted(run):
     assert status(high, "--accept") == (["end of up"], 0)
 
 
-def test_silence_in_the_clock_and_on_the_wall(run):
+def test_silence_in_the_clock_and_on_the_wall(run, rule):
     events = run(HEAD + rows(0, OK) + rows(40, OK), "--silence", "6h")
     assert kinds(events) == ["silence", "end of silence"]
+    Path("log").write_text(HEAD + rows(0, OK) + rows(40, OK + BAD * 2))
+    once = invoke("monitor", rule, "log", "--silence", "6h", "--json").stdout.splitlines()
+    assert kinds(map(json.loads, once)) == ["silence", "end of silence", "up"]
     for content, name in ((HEAD + rows(0, OK), "dated"), ("v\n1\n", "bare"), (HEAD, "empty")):
         assert run(content, "--silence", "2h", state=name) == []
         saved = json.loads((path := Path(name)).read_text())

@@ -5,7 +5,7 @@ import json
 from typing import Any
 
 from cpid._columns import plain_label
-from cpid._monitor.monitor import Alarm, Recovery
+from cpid._monitor.events import Alarm, Recovery
 from cpid._text import printable
 
 Fields = dict[str, Any]

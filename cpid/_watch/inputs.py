@@ -57,11 +57,8 @@ class Input:
     @property
     def came(self) -> float:
         """When the rows that are being taken were written."""
-        return (
-            time.time()
-            if self.reader.live or not self._stamp
-            else min(time.time(), self._stamp[1] / 1e9)
-        )
+        now = time.time()
+        return now if self.reader.live or not self._stamp else min(now, self._stamp[1] / 1e9)
 
     def has_changed(self) -> bool:
         return live.stamp(self._path) not in ([], self._stamp)
@@ -112,9 +109,8 @@ class Input:
 
     def _may_wait(self) -> bool:
         """The end of a pipe with no clock ends its last line, which could never be known again."""
-        return bool(
-            not self.piped or self._signals.stop or self.reader.clock or self.seam.names_clock
-        )
+        timed = self.reader.clock or self.seam.names_clock
+        return bool(timed or not self.piped or self._signals.stop)
 
     def release(self) -> bool:
         """Hand on the rows that are held. False if no more are wanted."""
@@ -175,9 +171,8 @@ class Input:
         """Tell of values that cannot be used, ever more rarely."""
         before, self._passed_over = self._passed_over, self._passed_over + int(count)
         if before.bit_length() < self._passed_over.bit_length():
-            self.reader.warn(
-                why + f" ({self._passed_over:,} such so far)" * (self._passed_over > 1)
-            )
+            tally = f" ({self._passed_over:,} such so far)" * (self._passed_over > 1)
+            self.reader.warn(why + tally)
 
     def tell_skipped(self) -> None:
         if count := self.seen.skipped:

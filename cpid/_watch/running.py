@@ -91,12 +91,9 @@ class Running:
                 event = replace(event, change_time=None) if isinstance(event, Alarm) else event
             yield position, self._counted(event)
         if self._ready != (ready := self.monitor.ready):
-            self._ready, rows = ready, self.monitor.warm_up
-            note(
-                "the baseline is learnt"
-                if ready
-                else f"learning the baseline from the first {rows:,} rows"
-            )
+            learning = f"learning the baseline from the first {self.monitor.warm_up:,} rows"
+            note("the baseline is learnt" if ready else learning)
+            self._ready = ready
 
     def tick(self) -> list[Event]:
         """The rows' own clock is carried on by the wall's, so their zone need not be known."""

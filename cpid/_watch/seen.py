@@ -62,6 +62,7 @@ class Seen:
         """
         self._own_columns, self._may_grow = list(map(fold, columns)), may_grow
         self._fleet, self._remembers = bool(settings.by), settings.resumes
+        self._adopts = settings.adopt or settings.follow
         self._held, self._read, self._sum, self._tick = Spool(), 0, np.uint64(0), np.nan
         self._before = self.count, self._digest, self._first
         self._known = self._remembered()[: 0 if follows else None]
@@ -95,7 +96,8 @@ class Seen:
         self._sum, (count, digest, _) = digests[-1], self._before
         if start < count <= self._read and self._may_grow:
             same = int(digests[count - start - 1]) == digest
-            self._grown = same or (self._by_time and self._alike)
+            # A new rule may watch other columns of the same file.
+            self._grown = same or (self._by_time and self._alike and self._adopts)
         if len(self._known) and not self._grown:
             keys = _key(rows)
             k = np.flatnonzero(np.isin(keys, self._keys) & ~np.isnan(rows["tick"]))
@@ -194,16 +196,11 @@ class Seen:
         if not (self._decided or self._grown) and len(self._known):
             back = self._first[0] <= self._known["tick"][-1] and not (self._fleet or self._alike)
             # Dates never start again, but a count or a time of day may in each file.
-            if anew := self.clock != "date" and (
-                not same or min(changed, default=np.inf) < same[-1]
-            ):
-                same, self._anchors = [], {}
-                self._memory = [self._known[:0]]
-                self._known = self._known[:0]
+            clash = not same or min(changed, default=np.inf) < same[-1]
+            if anew := clash and self.clock != "date":
+                same, self._anchors, self._memory, self._known = [], {}, [], self._known[:0]
             if not same and (back or (anew and changed)):
-                self._warning = (
-                    "the clock has gone back since the last input, so every row counts as new"
-                )
+                self._warning = "the clock has gone back, so every row counts as new"
         self._found, self._decided = [], True
         return same
 

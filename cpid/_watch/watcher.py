@@ -91,7 +91,7 @@ class Watcher:
             with running.lock:
                 for position, event in running.take(block, source.came):
                     self._tell([event], first + int(rows[position]))
-                    if isinstance(event, Alarm) and running.ends_at_alarm:
+                    if isinstance(event, Alarm) and event.decision and running.ends_at_alarm:
                         running.is_over, done = True, int(rows[position]) + 1
                         break
         except ImpossibleObservation as error:
