@@ -3,9 +3,7 @@
 The public data is looked for in the folder that CPID_DATA names. river is needed for `trained`.
 """
 
-import os
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -15,24 +13,12 @@ from scipy.signal import lfilter
 from sklearn.ensemble import RandomForestClassifier
 
 import cpid
+from benchmarks.healthy import RUN_LENGTH, _folder, _train
 from benchmarks.timing import alone, heading, peak_bytes, row, seconds
 
-RUN_LENGTH = 2000
 Recordings = list[pd.DataFrame]
 Alarms = list[tuple[int, str]]
 """Each alarm's row and name."""
-
-
-def _folder(name: str) -> Path | None:
-    if (folder := Path(os.environ.get("CPID_DATA", "")) / name).is_dir():
-        return folder
-    print(f"\nskipped: CPID_DATA has no folder {name}")
-    return None
-
-
-def _train(data: object, **keys: object) -> cpid.Solution:
-    with warnings.catch_warnings(action="ignore"):
-        return cpid.train(data, progress=False, run_length=RUN_LENGTH, **keys)
 
 
 def load(folder: Path) -> list[Recordings]:

@@ -119,11 +119,10 @@ def parts_of(plan: Plan, table: Labelled, before: str | None, by: str | None) ->
     try:
         observed, keys = (table.observed, None) if by is None else split_streams(table.observed, by)
         batch = read_batch(plan, observed)
-        if plan.model:
-            x, bad = plan.usable(batch.rows.x)
-            if bad.any():
-                raise batch.refusal(int(bad.argmax()), 0, ruled_out=False)
-            batch = batch._replace(rows=batch.rows._replace(x=x))
+        usable, bad = plan.usable(batch.rows)
+        if bad.any():
+            raise batch.refusal(int(bad.argmax()), 0, ruled_out=False)
+        batch = batch._replace(rows=usable)
         streams = [] if keys is None else list(rows_by_stream(keys))
     except InputError as error:
         raise InputError(f"{table.name}: {error}") from None

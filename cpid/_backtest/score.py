@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from cpid._backtest.replay import Part, Replay
-from cpid._backtest.replay import spans as spans
 from cpid._types import Floats, Ints
 
 MISSED = "(missed)"

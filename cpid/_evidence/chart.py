@@ -122,7 +122,7 @@ def surely_healthy(regime: Ints) -> Bools:
     """A fault often shows some rows before its label does, and must not widen the healthy range."""
     sure = regime == 0
     for onset in 1 + np.flatnonzero(sure[:-1] & (regime[1:] > 0)):
-        healthy = np.argmax(np.append(regime[:onset][::-1], 1) > 0)
+        healthy = int(np.argmax(np.append(regime[:onset][::-1], 1) > 0))
         sure[onset - min(_EARLY, healthy // 5) : onset] = False
     return np.asarray(sure)
 

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, Self
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -109,6 +110,7 @@ class Detector:
         insist((weight > 0).all() and (certainty >= 1).all() and (self.watches < width).all())
         insist((np.abs(log_level) <= 2 * MOST_LOG_LEVEL).all() and 0 < self.p < 1 < self.run_length)
         insist(all(isinstance(name, str) for name in (*self.names, *(self.columns or ()))))
+        insist(self.zone is None or ZoneInfo(self.zone))
         insist(self.columns is None or len(self.columns) == width)
         insist(self.starts.shape == (len(self.streams), len(self.start())))
         insist(self.model._afresh(Rows.untimed(self.centre[None])).shape == (1, states))

@@ -49,7 +49,8 @@ def read_tables(
     turned = {Path(path).resolve() for path in transposed}
     if stray := turned - {Path(path).resolve() for _, path in named}:
         raise InputError(f"--transposed: {stray.pop().name} is not among the files")
-    tables, readers = [], []
+    tables: list[Labelled] = []
+    readers = []
     if len(named) > _MOST_NOTED:
         notify(f"reading {len(named):,} files; of all but the first, only doubts are told")
 

@@ -7,12 +7,7 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from cpid._columns import MISSING_WORDS as MISSING_WORDS
-from cpid._columns import fold as fold
-from cpid._columns import indexed_by_time as indexed_by_time
-from cpid._columns import match_columns as match_columns
-from cpid._columns import native as native
-from cpid._columns import plain_label as plain_label
+from cpid._columns import MISSING_WORDS, indexed_by_time, match_columns, native
 from cpid._errors import InputError
 from cpid._evidence.protocol import Rows
 from cpid._monitor.plan import Plan

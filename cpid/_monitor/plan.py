@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from cpid._errors import InputError
-from cpid._evidence.protocol import Evidence
+from cpid._evidence.protocol import Evidence, Rows
 from cpid._monitor.belief import Belief, Verdict
 from cpid._monitor.solved import SolvedBelief
 from cpid._monitor.trained import TrainedBelief
 from cpid._solver.solution import Solution
 from cpid._solver.trained import by_thresholds
-from cpid._types import Floats
+from cpid._types import Bools, Floats
 
 # A column has moved if it is this far towards the edge of its healthy range, or this share as far
 # as the one that has moved most.
@@ -66,18 +66,17 @@ class Plan:
         evidence = np.ascontiguousarray(evidence, float)
         return self._scoring.scores(evidence) if self._scoring else evidence
 
-    def usable(self, x: Floats) -> tuple[Floats, np.ndarray]:
-        """For a trained rule: the values with NaN for any that cannot be, and which rows those are.
+    def usable(self, rows: Rows) -> tuple[Rows, Bools]:
+        """The rows with NaN for any value that a trained model cannot take, and which those are.
 
         A symbol that training never saw is merely no evidence either way.
         """
-        assert self.model
-        bad = np.zeros(len(x), bool)
-        if (infinite := np.isinf(x)).any():
+        x, bad = rows.x, np.zeros(len(rows.x), bool)
+        if self.model and (infinite := np.isinf(x)).any():
             x, bad = np.where(infinite, np.nan, x), bad | (infinite.any(1) & (not self.symbols))
-        if (own := self.model._impossible(x)) is not None and own.any():
+        if self.model and (own := self.model._impossible(x)) is not None and own.any():
             x, bad = np.where(own[:, None], np.nan, x), bad | own
-        return x, bad
+        return rows._replace(x=x), bad
 
     def blame(self, alarm: Verdict, memory: Floats) -> tuple[str, ...]:
         """The columns that moved, most to blame first."""

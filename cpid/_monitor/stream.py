@@ -49,21 +49,15 @@ class Stream:
 
         An impossible row raises `Impossible`, unless it is to be skipped.
         """
-        rows, bad = batch.rows, None
-        if self.plan.model:
-            x, bad = self.plan.usable(rows.x)
-            rows = rows._replace(x=x)
+        rows, bad = self.plan.usable(batch.rows)
         count = len(rows.x)
-        end = (
-            count if bad is None or options.skip_impossible or not bad.any() else int(bad.argmax())
-        )
+        end = int(bad.argmax()) if bad.any() and not options.skip_impossible else count
         cuts = self.silence.cuts(rows, self.belief.step) if self.silence and count else np.empty(0)
         done, size, before = 0, _FEWEST_AT_ONCE, self.belief.step
         while True:
             stop = int(min(end, done + size, *cuts[cuts.searchsorted(done, "right") :][:1]))
             for first, done, verdict in self._follow(rows, done, stop, options, trace):  # noqa: B020
-                if bad is not None:
-                    self.impossible += int(bad[first:done].sum())
+                self.impossible += int(np.count_nonzero(bad[first:done]))
                 if batch.index is not None:
                     self._note_labels(batch.index, before)
                 time = None if batch.index is None or not done else batch.index[done - 1]
@@ -91,11 +85,8 @@ class Stream:
                 if not options.skip_impossible:
                     raise Impossible(done, ruled_out=error.ruled_out) from None
                 self.belief.take(np.nan * inputs[:1], None if trace is None else trace[done:])
-                done, self.missing, self.impossible = (
-                    done + 1,
-                    self.missing + 1,
-                    self.impossible + 1,
-                )
+                done += 1
+                self.missing, self.impossible = self.missing + 1, self.impossible + 1
             if done == stop:
                 self.memory[:] = ahead
             elif model and not (options.to_the_end and self.plan.dimension == 1):
@@ -103,7 +94,7 @@ class Stream:
             yield first, done, bool(self.belief.counters[-1])
 
     def _events(self, rows: Rows, due: bool, time: Any, options: Options) -> list[Event]:
-        events: list[Event] = []
+        events = [self.settle(time, options)] if due else []
         if np.isnan(rows.x.sum()):
             self.missing += int(np.isnan(rows.x).all(1).sum())
         if self.silence and len(rows.x):
@@ -113,7 +104,7 @@ class Stream:
                 events.append(
                     Recovery(self.belief.step, SILENCE, time, self._named(over), self.key)
                 )
-        return [*events, self.settle(time, options)] if due else events
+        return events
 
     def settle(self, time: Any, options: Options) -> Event:
         """The event of the verdict that is due."""

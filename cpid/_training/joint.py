@@ -41,7 +41,7 @@ def join(
         own = _stated_moves(task)
         # What moves a column's level or roughness can leave it rougher or smoother.
         signatures = np.concatenate([can, own])
-        signatures[:, :, 1] |= signatures.any((1, 2))[:, None]
+        signatures[:, :, 1] |= signatures.max((1, 2))[:, None]
         return Combined(
             faults.model if faults else None,
             [each.model for each in stated],
