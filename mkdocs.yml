@@ -51,11 +51,14 @@ nav:
   - Your data:
       - training.md
       - monitoring.md
+      - operating.md
+      - recorded.md
       - data.md
       - rule-files.md
   - Models and sweeps:
       - spec.md
       - python.md
+      - comparisons.md
       - sampled.md
       - sweeps.md
       - dataset.md
@@ -65,6 +68,7 @@ nav:
   - Reference:
       - reference/commands.md
       - reference/python.md
+      - upgrading.md
   - Inside cpid:
       - method.md
       - performance.md

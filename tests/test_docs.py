@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -13,7 +14,7 @@ import pytest
 import cpid
 import cpid.accessor
 import cpid.plot
-from tests.helpers import ROOT, python
+from tests.helpers import ROOT, invoke, python
 from tests.test_package import LAYERS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,6 +60,41 @@ def test_printed_output_is_really_compared():
     assert not matches("risk 2.5", "risk 2.9") and not matches("risk 2.5", "cost 2.5")
 
 
+def in_a_shell(code):
+    done = subprocess.run(["bash", "-ec", code], capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def in_this_process(code, scheduler):
+    """Lines that each call cpid. Starting Python, workers and Prefect for each would be slow."""
+    printed = ""
+    for line in code.splitlines():
+        program, *words = in_a_shell(rf"printf '%s\n' {line}").splitlines()
+        assert program == "cpid"
+        done = invoke(*words, *["--scheduler", scheduler, "--no-prefect"] * (words[0] == "run"))
+        assert done.exit_code == 0, done.output
+        printed += done.stdout
+    return printed
+
+
+def follow(page, folder, monkeypatch, run):
+    shutil.copytree(ROOT / "sweeps", folder / "sweeps")
+    monkeypatch.chdir(folder)
+    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    names = {}
+    for kind, code, printed in examples(page):
+        if kind == "python":
+            exec(code, names)
+        elif kind == "toml":
+            name, continued, _ = code.splitlines()[0][2:].partition(", continued")
+            with Path(name.split()[0]).open("a" if continued else "w", encoding="utf-8") as file:
+                file.write(code)
+        else:
+            output = run(code)
+            assert not printed or matches(printed, output), output
+
+
 @pytest.mark.filterwarnings("ignore::cpid.ModelWarning")
 @pytest.mark.parametrize(
     "page",
@@ -69,20 +105,19 @@ def test_printed_output_is_really_compared():
     ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    names = {}
-    for kind, code, printed in examples(page):
-        if kind == "python":
-            exec(code, names)
-        elif kind == "toml":
-            Path(code.split()[1]).write_text(code, "utf-8")
-        else:
-            done = subprocess.run(
-                ["bash", "-ec", code], capture_output=True, text=True, timeout=600
-            )
-            assert done.returncode == 0, done.stderr
-            assert not printed or matches(printed, done.stdout), done.stdout
+    follow(page, tmp_path, monkeypatch, in_a_shell)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_first_examples_run_on_workers_at_hand(page, cluster, tmp_path, monkeypatch):
+    follow(ROOT / page, tmp_path, monkeypatch, partial(in_this_process, scheduler=cluster.address))
+
+
+def test_the_readme_and_the_site_list_every_page():
+    readme, site = ((ROOT / name).read_text("utf-8") for name in ("README.md", "mkdocs.yml"))
+    table = readme.partition("## Manual")[2]
+    for name in (page.name for page in PAGES[1:]):
+        assert f"](docs/{name})" in table and f"- {name}\n" in site
 
 
 def public_callables():
