@@ -12,6 +12,7 @@ from cpid._backtest.backtest import Backtest
 from cpid._backtest.replay import spans
 from cpid._backtest.score import Recording
 from cpid._errors import InputError
+from cpid._figures.stream import label_time
 from cpid._figures.style import INK, colour, literal
 
 MOST_PANELS = 12
@@ -90,7 +91,8 @@ def _panel(ax: Axes, result: Backtest, recording: Recording) -> set[int]:
     ax.set_title(
         literal(recording.name), loc="left", fontsize="small", y=1.17 if result.cusum else 1.06
     )
-    ax.set(ylabel=literal(label), xlabel=literal(index.name if timed and index.name else "row"))
+    ax.set_ylabel(literal(label))
+    label_time(ax, index.name if timed else None)
     ax.spines[["top", "right"]].set_visible(False)
     return regimes
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateFormatter, ConciseDateFormatter
 
 from cpid._columns import native
 from cpid._errors import InputError
@@ -16,7 +17,7 @@ from cpid._monitor.monitor import Monitor
 from cpid._solver.solution import Solution
 from cpid._types import Floats
 
-_MOST_LABELS = 6
+_MOST_LABELS = 8
 _MOST_CURVES = 7
 _BESIDE = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
 
@@ -60,12 +61,19 @@ def stream(
     inks = _posteriors(bottom, solution.problem, x, trace.iloc[:, :-1].to_numpy())
     if len(x):
         _alarms(top, bottom, x, Monitor(solution, restart=restart).run(data), inks)
-    bottom.set_xlabel(literal(index.name if drawable and index.name else "row"))
+    label_time(bottom, index.name if drawable else None)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         if ax.get_legend_handles_labels()[0]:
             ax.legend(**_BESIDE)
     return list(axes)
+
+
+def label_time(ax: Any, name: Any) -> None:
+    """Whole dates would run into each other."""
+    ax.set_xlabel(literal(name or "row"))
+    if isinstance(ax.xaxis.get_major_formatter(), AutoDateFormatter):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
 
 
 def _observations(ax: Any, problem: Problem, x: Any, observed: Floats, columns: Any) -> None:
@@ -101,6 +109,7 @@ def _posteriors(ax: Any, problem: Problem, x: Any, posteriors: Floats) -> dict[i
 
 
 def _alarms(top: Any, bottom: Any, x: Any, alarms: list[Alarm], inks: dict[int, str]) -> None:
+    free_from = 0.0
     for count, alarm in enumerate(alarms):
         changed, raised = (x[max(step - 1, 0)] for step in (alarm.change_step, alarm.step))
         ink = inks.get(alarm.decision, INK)
@@ -108,7 +117,8 @@ def _alarms(top: Any, bottom: Any, x: Any, alarms: list[Alarm], inks: dict[int, 
             labels = ("estimated change", "alarm") if ax is top and not count else (None, None)
             ax.axvline(changed, color=ink, ls=":", lw=1.2, label=labels[0])
             ax.axvline(raised, color=ink, ls=(0, (4, 2)), lw=1.2, label=labels[1])
-        if count < _MOST_LABELS:
+        if alarm.step >= free_from:
+            free_from = alarm.step + len(x) / _MOST_LABELS
             text = "alarm: " * (len(alarms) == 1) + literal(alarm.regime)
             place = {"transform": top.get_xaxis_transform(), "ha": "center", "va": "bottom"}
             top.text(raised, 1.02, text, fontsize="small", **place)
