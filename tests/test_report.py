@@ -151,6 +151,10 @@ def test_a_click_on_a_dot_picks_its_rule_whatever_the_limits(page, small_store):
     assert rates == sorted(results.reduced_false_alarm_rate.values.ravel())
     star.click()
     assert selection(page) == best and page.inner_text("#best-title").startswith("Best")
+    page.select_option("select[name='only.c']", "0.5")
+    dot(page, 4).click()
+    assert selection(page) == coordinates(results.isel(c=2, false_alarm=0))
+    assert "not among the values" in page.inner_text("#answer")
     assert page.get_by_role("slider", name="false_alarm").count() == 1
 
 

@@ -28,9 +28,7 @@ def first_block(page: str, kind: str) -> str:
 
 
 def draw_rules() -> None:
-    pump = cpid.Problem.from_dict(
-        tomllib.loads(first_block("ideas.md", "toml"))["problem"]
-    )
+    pump = cpid.Problem.from_dict(tomllib.loads(first_block("ideas.md", "toml"))["problem"])
     rule = cpid.solve(pump, rtol=0.01)
 
     readings = np.random.default_rng(3).normal(np.repeat([10, 11], [120, 40]))

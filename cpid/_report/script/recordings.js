@@ -49,7 +49,7 @@ addSection("recordings-section", recordings.length, ({ here }) => {
   byId("recordings-help").textContent = [
     data.recordingCount > recordings.length && `These are the ${recordings.length} of ${counted(data.recordingCount)} on which the rules err most.`,
     data.heldOut && "Each was judged by a fit that did not see it, so the saved rule, which saw them all, may differ.",
-    recordings.some(({ columns }) => !columns.length) && "A recording whose file was remote, gone or changed is drawn as a flat line.",
+    recordings.some(({ columns }) => !columns.length) && "A flat line stands for a recording with no numbers, or whose file was remote, gone or changed.",
     replays.some((replay) => replay.falseAlarms > replay.alarms.length) && "Only a recording's first 1,000 alarms are marked.",
   ].filter(Boolean).join(" ");
   return plot("recordings", [...shading, ...recordings.map(outline), ...marks].filter(({ x }) => x.length), {

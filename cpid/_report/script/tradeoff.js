@@ -14,7 +14,7 @@ function cautions({ on, only, among, limits, goal, selected, best }) {
   const doubtful = limits.filter(({ name, most }) => values[name][selected] <= most && values[name][selected] + 2 * values[`${name}_se`]?.[selected] > most);
   return [
     ...broken(limits, selected).map(({ name }) => `It breaks your limit on ${measures[name].label}.`),
-    !among.includes(selected) && on.tried.includes(selected) && "It is not among the values that you chose.",
+    !among.includes(selected) && "It is not among the values that you chose.",
     ...doubtful.map(({ name }) => `Its ${measures[name].label} is within two standard errors of the limit.`),
     values.training_problems?.[selected] && `Training warned: ${values.training_problems[selected]}`,
     values.converged?.[selected] === 0 && "Its bracket did NOT converge, so a better rule may exist.",
@@ -32,9 +32,9 @@ function whyNone({ among, limits, isPicked, on }) {
   const faults = limits.filter(({ fault }) => fault).map(({ name, fault }) => `The limit on ${measures[name].label}: ${fault}`);
   if (faults.length) return ["A limit cannot be read", ...faults];
   if (!among.length) return ["None of these configurations is finished"];
-  const least = ({ name }) => `${measures[name].label} ${inUnits(name, among.reduce((low, n) => Math.min(low, valueOf(name, n)), Infinity), 3)}`;
+  const least = ({ name }) => `${measures[name].label} ${figure(name, among.reduce((a, b) => (valueOf(name, b) < valueOf(name, a) ? b : a)))}`;
   const set = limits.filter(({ most }) => most < Infinity);
-  return ["No configuration meets these limits", `The least of any is: ${set.map(least).join("; ")}. ${on.advice}`];
+  return ["No configuration meets these limits", `The least that any has, one measure at a time: ${set.map(least).join("; ")}. ${on.advice}`];
 }
 
 function drawAnswer(view) {
@@ -48,7 +48,7 @@ function drawAnswer(view) {
   say("ties", on.isRecorded && view.order.length > 1 && `Ties are broken by ${view.order.slice(1).map((name) => measures[name].label).join(", then ")}.`);
   byId("best-title").textContent = title;
   say("best", ...lines);
-  say("best-caution", ...(selected === undefined ? [] : cautions(view)));
+  say("best-caution", ...(on.tried.includes(selected) ? cautions(view) : []));
   byId("select-best").hidden = !isPicked || selected === best || best === undefined;
   say("luck", on.isRecorded && among.length > 1 && `The best of ${counted(among.length)} looks better than it is: it was chosen on the recordings that score it, so it had the most luck there. Before you rely on its figures, backtest it on recordings that played no part in the choice.`);
 }
