@@ -50,6 +50,7 @@ nav:
       - ideas.md
   - Your data:
       - training.md
+      - healthy.md
       - monitoring.md
       - operating.md
       - recorded.md
