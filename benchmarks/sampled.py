@@ -81,7 +81,7 @@ def coverage() -> None:
     warnings.simplefilter("ignore", cpid.ConvergenceWarning)
     misses = "Lower too high", "Upper too low", "Rule's risk outside"
     heading("Problems", *misses, "Median width", "90th centile", "Mesh's median")
-    kinds = ("of all kinds", random_small, 200), ("that mix slowly", slow_mixing, 100)
+    kinds = ("of all kinds", random_small, 100), ("that mix slowly", slow_mixing, 100)
     for name, draw, count in kinds:
         found = np.array([_covers(*draw(seed), seed) for seed in range(count)])
         shares = *np.quantile(found[:, 3], [0.5, 0.9]), np.median(found[:, 4])

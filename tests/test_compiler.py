@@ -237,3 +237,11 @@ def test_a_damaged_compile_cache_heals_and_stays_in_its_place(tmp_path):
     found = python(code, cwd=tmp_path, env=os.environ | env | {"PYTHONPATH": str(ROOT)})
     assert found.splitlines() == ["0 1"] * 5
     assert not list(tmp_path.glob("__pycache__/*.nb?"))
+
+
+@pytest.mark.acceptance
+def test_every_kernel_runs_through_stock_numba_with_bounds_checks(tmp_path):
+    env = os.environ | {"NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.every_kernel"]
+    done = subprocess.run(command, cwd=ROOT, env=env, capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, []), done.stderr
