@@ -53,6 +53,7 @@ class Chart(Evidence, kind="chart"):
         agreed = means.count(0) >= min(len(own), 3)
         prior = agreed / np.maximum(means.var(0).filled(1e9), 0.01)
         roughness = np.ma.median(rough, axis=0).filled(1)
+        prior[prior < 1] = 0
         limits = np.outer(_LEAST_LIMITS, np.ones(len(unit)))
         self.settings = np.vstack([means.mean(0).filled(0) * unit, unit, prior, roughness, limits])
         limits = self.settings[_LEVEL_LIMIT:]
