@@ -74,7 +74,7 @@ _KINDS = (
     _Kind("100 chances of a coin", _COINS, {"f1_prob": _even(0.65, 0.9, 100)}, 100, 33),
     _Kind("8 means of a normal law", _NORMAL, {"f1_mean": _even(0.8, 1.5, 8)}, 200, 8),
     _Kind("12 costs, three alternatives", _FIG5, _CLOSE_COSTS, 50, 6, 0.01),
-    _Kind("12 costs, sampled", MANY["m5_symbols"][0], _CLOSE_COSTS, 0, 1, 0.02),
+    _Kind("4 costs, sampled", MANY["m5_symbols"][0], {"false_alarm": _even(34, 48, 4)}, 0, 1, 0.02),
 )
 
 
@@ -89,7 +89,7 @@ def speed() -> None:
 def compiling() -> None:
     heading("From an empty compile cache", "Seconds", "Unit, s", "Units")
     with _avx2(), _one_core():
-        took, solving, unit = np.median([_first_minute() for _ in range(_ROUNDS)], 0)
+        took, solving, unit = _first_minute()
     row("`cpid run sweeps/paper.toml --no-prefect`", took, unit, took / unit)
     row("then `cpid solve` of sweeps/shiryaev.toml", solving, unit, solving / unit)
 
