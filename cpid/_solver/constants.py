@@ -39,8 +39,8 @@ ANCHOR_STEPS, ANCHOR_LAW_STEPS = 2, 8
 """Its lattice's steps from one power of two to the next, and between the two most alike laws."""
 ANCHOR_NODES, ANCHOR_ROUNDS = 1200, 10
 """It stops beyond either. On a larger mesh, changing its actions costs what its rounds save."""
-ANCHOR_WORK, ANCHOR_MEMORY = 0.5, 0.05
-"""A solve with a smaller budget has no anchor, as an anchor cannot know of that budget."""
+ANCHOR_WORK, ANCHOR_MEMORY = 1.0, 0.05
+"""It cannot know of a solve's budget, so a solve needs twice this work, and this memory."""
 
 # Rough rounds only steer, and skip the proof that would be most of their work.
 

@@ -47,8 +47,8 @@ class Refinement:
         self, model: Model, rtol: float, horizon: int | None, budget: Budget, changed: bool = False
     ) -> None:
         """With `changed`, V matters only on the face pi_0 = 0, as in a hypothesis test."""
-        self.changed = changed
         self.model, self.rtol, self.horizon, self.budget = model, rtol, horizon, budget
+        self.changed = changed
         self.quantiser = Quantiser(model.space, rtol, budget)
         self.stop_at_once, self.c = float(model.h(model.start)), model.least_c
         self.negligible, self.largest_cost = negligible(model), float(model.stopping.max())
@@ -70,14 +70,12 @@ class Refinement:
         self.continues: Bools | None = None
         """By node: the actions to try first, if they are a better guess than the values."""
 
-    def run(
-        self, *, work: float = math.inf, best: Bracket | None = None, kept: float = 0.0
-    ) -> Bracket:
-        """Improve on `best` until it meets `rtol`, or this much work or the budget is spent.
+    def run(self, *, work: float = math.inf, kept: float = 0.0) -> Bracket:
+        """Refine until the bracket meets `rtol`, or this much work or the budget is spent.
 
         So much work is `kept` for the sampled method while that would do better.
         """
-        budget, current = self.budget, None
+        budget, current, best = self.budget, None, None
         self._follow_anchor()
         until = min(budget.work + work, budget.max_work)
         for count in range(constants.MOST_ROUNDS):
@@ -129,7 +127,9 @@ class Refinement:
             current = self._solve(rough=self._may_be_rough())
             excess = self._excess(current, None)
             far = self._way_to_go(max(excess))[1] > 1 and len(self.mesh) <= constants.ANCHOR_NODES
-            if not (left and far and self._refine(current, excess, math.inf)):
+            if not (
+                left and far and self.budget.left > 0 and self._refine(current, excess, math.inf)
+            ):
                 break
         self.mesh, self.continues = self.mesh.copy(), current.solved.continues[current.chain.rank]
         return self
@@ -139,7 +139,9 @@ class Refinement:
         budget, model = self.budget, self.model
         if self.horizon is not None or self.quantiser.refinable or not constants.ANCHOR_NODES:
             return
-        roomy = budget.left > constants.ANCHOR_WORK and budget.max_memory > constants.ANCHOR_MEMORY
+        roomy = (
+            budget.left > 2 * constants.ANCHOR_WORK and budget.max_memory > constants.ANCHOR_MEMORY
+        )
         if roomy and model.size <= constants.MOST_FOR_HULLS and self.largest_cost < 1e100 * self.c:
             anchor = _first_rounds(
                 Anchor.of(model, self.quantiser.signals), self.rtol, self.changed
@@ -332,4 +334,5 @@ class Refinement:
 
 @lru_cache(maxsize=128)
 def _first_rounds(anchor: Anchor, rtol: float, changed: bool) -> Refinement:
-    return Refinement(anchor.model(), rtol, None, Budget(), changed).lead()
+    budget = Budget(max_work=constants.ANCHOR_WORK)
+    return Refinement(anchor.model(), rtol, None, budget, changed).lead()
