@@ -104,7 +104,7 @@ def solve(
         say_json(_fields(solution, outcome) | checked | about)
     else:
         if trained:
-            say(repr(solution))
+            say(repr(solution), "")
         rows = ([] if trained else _answer(solution)) + [["second check", verdict]] * verify
         if outcome:
             rows += _rates(outcome) + [["note", _OF_SCORES]] * trained
@@ -171,12 +171,13 @@ def calibrate(
         verdict = (
             "the limits are met" if found.confirmed else "a limit is NOT met; allow more paths"
         )
+        caveat = _OF_SCORES if problem._scoring else ONLY_UNDER_THE_MODEL
         rows = [[key, str(cost)] for key, cost in ({"c": problem.to_dict()["c"]} | costs).items()]
         say_table(
             rows
-            + _answer(found.solution)
+            + ([] if problem._scoring else _answer(found.solution))
             + _rates(found.outcome, "reduced_")
-            + [["fresh paths show", verdict], ["note", ONLY_UNDER_THE_MODEL]]
+            + [["fresh paths show", verdict], ["note", caveat]]
         )
         if output:
             say(f"Wrote {output}")
