@@ -5,7 +5,6 @@ The public data is looked for in the folder that CPID_DATA names. river is neede
 
 import json
 import os
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -37,7 +36,7 @@ def _train(data: object, **keys: object) -> cpid.Solution:
         return cpid.train(data, progress=False, **{"run_length": RUN_LENGTH} | keys)
 
 
-def trained(past: pd.Series) -> Detector:
+def trained(past: pd.Series, future: pd.Series) -> Detector:
     rule = _train(past, shift={"down": -SHIFT, "up": SHIFT})
     return lambda rows: [
         (alarm.step - 1, 2 * alarm.decision - 3)
@@ -67,16 +66,26 @@ def _river(z: np.ndarray, threshold: float, *, adwin: bool) -> Alarms:
     return alarms
 
 
-def _tuned(run: Callable[[np.ndarray, float], Alarms], past: pd.Series) -> Detector:
-    """At the least threshold, to 2%, at which the standardised training rows raise no alarm."""
+def _tuned(
+    run: Callable[[np.ndarray, float], Alarms],
+    past: pd.Series,
+    future: pd.Series,
+    hindsight: bool = False,
+) -> Detector:
+    """At the least threshold, to 2%, at which the standardised training rows raise no alarm.
+
+    With `hindsight`, at which the later rows raise no more than they do under cpid's rule.
+    """
 
     def standard(rows: pd.Series) -> np.ndarray:
         return ((rows - past.mean()) / past.std()).to_numpy()
 
+    z = standard(future if hindsight else past)
+    allowed = len(trained(past, future)(future)) if hindsight else 0
     low, high = 0.01, 700.0
     while high > 1.02 * low:
         middle = (low * high) ** 0.5
-        low, high = (middle, high) if run(standard(past), middle) else (low, middle)
+        low, high = (middle, high) if len(run(z, middle)) > allowed else (low, middle)
     return lambda rows: run(standard(rows), high)
 
 
@@ -100,14 +109,12 @@ def _step_delays(detect: Detector, future: pd.Series, step: float) -> Iterator[f
         yield at - LEAD if direction == way else np.nan
 
 
-def nab_scores(folder: Path, make: Callable[[pd.Series], Detector]) -> dict[str, float]:
+def nab_scores(folder: Path, make: Callable[[pd.Series, pd.Series], Detector]) -> dict[str, float]:
     """Set up on the first half of each stretch, and watch the second."""
-    raised, allowed, delays, most = [], [], {SHIFT: [], 30: []}, 0.0
+    raised, allowed, delays = [], [], {SHIFT: [], 30: []}
     for series in _healthy_stretches(folder):
         past, future = series.iloc[: len(series) // 2], series.iloc[len(series) // 2 :]
-        start = time.process_time()
-        detect = make(past)
-        most = max(most, time.process_time() - start)
+        detect = make(past, future)
         raised.append(len(detect(future)))
         allowed.append(len(future) / RUN_LENGTH)
         for size, own in delays.items():
@@ -117,13 +124,14 @@ def nab_scores(folder: Path, make: Callable[[pd.Series], Detector]) -> dict[str,
     for size, own in delays.items():
         scores[f"{size} sd found"] = float(np.isfinite(own).mean())
         scores[f"{size} sd delay"] = float(np.nanmedian(own))
-    return scores | {"most CPU s": most}
+    return scores
 
 
 def nab() -> None:
     makers = {
         "cpid.train": trained,
         "CUSUM": partial(_tuned, _cusum),
+        "CUSUM, with hindsight": partial(_tuned, _cusum, hindsight=True),
         "Page-Hinkley": partial(_tuned, partial(_river, adwin=False)),
         "ADWIN": partial(_tuned, partial(_river, adwin=True)),
     }
@@ -199,12 +207,8 @@ def _run_length(rule: cpid.Solution, rows: object) -> float:
 
 def _rows_to_alarm(rule: cpid.Solution, changed: np.ndarray) -> float:
     """The first changed row counts as one. Each of the paths begins with 20 healthy rows."""
-    monitor, taken = cpid.Monitor(rule, restart=True), []
-    for path in changed:
-        monitor.reset()
-        start = monitor.step + 20
-        taken.append(next(a.step for a in monitor.run(path) if a.step > start) - start)
-    return float(np.mean(taken))
+    alarms = (cpid.Monitor(rule, restart=True).run(path) for path in changed)
+    return float(np.mean([next(a.step for a in own if a.step > 20) - 20 for own in alarms]))
 
 
 def caution_scores(shift: float) -> dict[str, float]:

@@ -188,6 +188,7 @@ def test_a_model_that_would_read_out_of_bounds_is_refused(damage):
         replace(RICH, **damage)._check(2)
 
 
-def test_an_outlier_in_the_first_row_does_not_become_the_healthy_level():
-    model = replace(WHITE, steps=[3, -3], df=3, noise=0.01, wander=1e-4, level_variance=50)
+@pytest.mark.parametrize("df", [0, 3])
+def test_an_outlier_in_the_first_row_does_not_become_the_healthy_level(df):
+    model = replace(WHITE, steps=[3, -3], df=df, noise=0.01, wander=1e-4, level_variance=50)
     assert log_odds(model._afresh(rows_of(np.append(9, np.zeros(50))))).max() < 2

@@ -33,7 +33,8 @@ class Column(Evidence, kind="column"):
 
     @cached_property
     def _packed(self) -> tuple[Floats, int]:
-        return np.append(self._numbers(), terms.packed(self.terms, self.heights)), self._states()
+        parts = self._numbers(), terms.packed(self.terms, self.heights)
+        return np.concatenate(parts, dtype=float), self._states()
 
     def score(self, rows: Rows, memory: Floats) -> Floats:
         (x, seconds, local), (numbers, states) = rows, self._packed

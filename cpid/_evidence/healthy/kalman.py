@@ -216,7 +216,7 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
                 out[row, j] = _moved(p, error + _LEAN * m[HELD], wide, p[FIRST + j])
         else:
             error = y - m[LEVEL] - m[AWAY]
-            if p[DF] and m[LEVEL_VAR]:
+            if m[LEVEL_VAR]:
                 _distrust_first(p, m, error)
             variance = _spread(m) + p[NOISE]
             for j in range(steps):

@@ -128,16 +128,15 @@ class Readings(Column, kind="readings"):
             self.wander = self.wander and max(self.wander, _least_wander(np.split(steady, stops)))
         else:
             self.noise = max(float(np.nanvar(y, ddof=1)), least)
+        if self.wander:
+            self.rows = max(map(len, parts))
+            wandered = min(float(np.nanvar(steady)), self.wander * self.rows)
+            self.level_variance = float(between) + wandered
         if self.wander and len(parts) == 1:
+            # A monitor most often carries on from where the training rows end.
             last = np.flatnonzero(np.isfinite(y))[-5:]
             time, self.level = float(seconds[last[len(last) // 2]]), float(np.median(y[last]))
             self.time = time if math.isfinite(time) else None
-        if self.wander:
-            self.rows = max(map(len, parts))
-            self.level_variance = float(
-                between + min(float(np.nanvar(steady)), self.wander * self.rows)
-            )
-
         if self.steps and (self.swing or self.wander):
             self.fade = _least_fade(np.split(steady, stops), min(map(abs, self.steps)) / 3)
 
@@ -187,7 +186,7 @@ class Readings(Column, kind="readings"):
 
 
 def elapsed(seconds: Floats, interval: float) -> Floats:
-    """Intervals from a recording's first row. A wild time gives NaN; with no times, rows count."""
+    """Intervals from early in a recording. A wild time gives NaN; with no times, rows count."""
     if not interval or np.isnan(seconds).mean() > 0.5:
         return np.arange(len(seconds), dtype=float)
     low, high = np.nanquantile(seconds, [0.25, 0.75])
@@ -217,11 +216,9 @@ def _least_fade(parts: Sequence[Floats], most: float) -> float:
         return np.asarray(lfilter([fade], [1, fade - 1], y - y[:4].mean()))
 
     parts = [own for part in parts if len(own := part[np.isfinite(part)])]
-    quick, found = [mean(y, 0.5) for y in parts], 0.0
+    quick, found = np.concatenate([mean(y, 0.5) for y in parts]), 0.0
     for fade in 0.5 ** np.arange(2, math.log2(max(map(len, parts)) / 8)):
-        if any(
-            np.abs(mean(y, fade) - own).max() > most for y, own in zip(parts, quick, strict=True)
-        ):
+        if np.abs(np.concatenate([mean(y, fade) for y in parts]) - quick).max() > most:
             break
         found = float(fade)
     return found
