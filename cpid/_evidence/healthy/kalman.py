@@ -24,14 +24,15 @@ from cpid._types import Floats, Ints
 COLUMN, CENTRE, PER_UNIT, NOISE, SWING, PHI, WANDER, DRIFT, PER_SECOND, DF, BELOW, ABOVE = range(12)
 # REPEAT is the surprise of a reading just like the last. LEAST is the smallest step. A step is
 # plain at the odds PLAIN, or after a jump whose square is JUMP variances. The old state moves FADE
-# of the way to the state in a row. The STEPS steps, the factors and the terms begin at FIRST.
-REPEAT, LEAST, PLAIN, JUMP, FADE, STEPS, FIRST = range(12, 19)
+# of the way to the state in a row, and ROUGH moves ADAPT of the way to the last row's. The STEPS
+# steps, the factors and the terms begin at FIRST.
+REPEAT, LEAST, PLAIN, JUMP, FADE, ADAPT, STEPS, FIRST = range(12, 20)
 # A stream's memory. The first five are the state and its covariance, where AWAY is the swing.
 # UNSURE counts down the rows in which a new level is not yet trusted.
-LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST, UNSURE = range(9)
+LEVEL, AWAY, LEVEL_VAR, BOTH_VAR, AWAY_VAR, TIME, SKIPPED, LAST, UNSURE, ERROR, ROUGH = range(11)
 # HELD is a step, or 0. SINCE counts intervals from the anchor. From ODDS on, each step has its odds
 # and the parts of it that the level and the swing have learnt.
-OLD_LEVEL, OLD_AWAY, HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(9, 16)
+OLD_LEVEL, OLD_AWAY, HELD, ANCHOR, ANCHOR_VAR, SINCE, ODDS = range(11, 18)
 
 _FARTHEST, _LONGEST_GAP = 1e9, 1000
 # A jump must be this share of the least step to be held.
@@ -179,6 +180,13 @@ def _follow(p: Floats, m: Floats, error: float, before: float) -> None:
 
 
 @inline
+def _roughen(p: Floats, m: Floats, error: float, variance: float) -> None:
+    """Rows that have lately been ROUGH times as noisy tell less of a step. A step is not noise."""
+    square, m[ERROR] = (error - m[ERROR]) ** 2 / 2, error
+    m[ROUGH] = max(1.0, m[ROUGH] + p[ADAPT] * (min(square / variance, 9 * m[ROUGH]) - m[ROUGH]))
+
+
+@inline
 def _scaled(p: Floats, error: float, change: float, variance: float, factor: float) -> float:
     """The log-likelihood ratio of a factor on the spread. `change` is from the last reading."""
     square = own = _square(p, error) / variance
@@ -213,15 +221,15 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
             small = not p[DF] and (m[LEVEL] - m[ANCHOR]) ** 2 < p[JUMP] * p[SWING]
             wide = variance + _lasting(p) - p[NOISE] if small else variance
             for j in range(steps):
-                out[row, j] = _moved(p, error + _LEAN * m[HELD], wide, p[FIRST + j])
+                out[row, j] = _moved(p, error + _LEAN * m[HELD], wide * m[ROUGH], p[FIRST + j])
         else:
             error = y - m[LEVEL] - m[AWAY]
             if m[LEVEL_VAR]:
                 _distrust_first(p, m, error)
             variance = _spread(m) + p[NOISE]
             for j in range(steps):
-                out[row, j] = _begun(p, m, j, error, variance)
-            _hold_if_plain(p, m, y, error, variance)
+                out[row, j] = _begun(p, m, j, error, variance * m[ROUGH])
+            _hold_if_plain(p, m, y, error, variance * m[ROUGH])
         if m[HELD]:
             _follow(p, m, y - m[LEVEL] - m[AWAY], before)
         elif m[LEVEL_VAR] + m[AWAY_VAR]:
@@ -233,6 +241,8 @@ def score(p: Floats, x: Floats, seconds: Floats, local: Floats, m: Floats, out: 
                 m[at + 2] = p[PHI] * (m[at + 2] + to_swing * left)
             if p[FADE]:
                 _hold_if_risen(p, m, passed, variance)
+        if p[ADAPT]:
+            _roughen(p, m, error, variance)
         for s in range(steps, states):
             out[row, s] = _scaled(p, error, change, variance, p[FIRST + s])
             # A sensor that froze far from its usual level has not stepped there.

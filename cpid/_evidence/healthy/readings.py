@@ -17,7 +17,7 @@ from cpid._evidence.healthy.terms import describe, fit_terms
 from cpid._evidence.protocol import Recording
 from cpid._types import Floats, Ints
 
-_MOST_FITTED = 30_000
+_MOST_FITTED, _ADAPT = 30_000, 0.05
 # A column that is mostly one value would otherwise get no noise at all.
 _LEAST_NOISE, _LEAST_ROUNDED_NOISE = 1e-8, 4e-4
 # The ranges of the logs of the numbers that the likelihood is searched over.
@@ -60,6 +60,8 @@ class Readings(Column, kind="readings"):
     """One over the rows in which the healthy level has never moved far, or 0."""
     tolerant: bool = False
     """Whether steps are taken to be somewhat larger, so that smaller ones count for less."""
+    spells: bool = False
+    """Whether the noise comes in spells, whose rows count for less."""
     misfit: float = 0.0
     """Minus the log-likelihood, but for a constant that depends on `df`."""
 
@@ -81,14 +83,14 @@ class Readings(Column, kind="readings"):
             *(self.column, self.centre, 1 / self.unit, self.noise, self.swing, phi, self.wander),
             *(self.drift, per_second, self.df, self.skew**2, self.skew**-2),
             *(self.repeat, least, math.exp(plain)),
-            *(2 * plain + 2, self.fade, len(steps), *steps, *self.factors),
+            *(2 * plain + 2, self.fade, _ADAPT * self.spells, len(steps), *steps, *self.factors),
         ]
 
     def start(self) -> Floats:
         memory = np.zeros(kalman.ODDS + 3 * len(self.steps))
         memory[: kalman.TIME] = self.level, 0, self.level_variance, 0, self.swing
         time = np.nan if self.time is None else self.time
-        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan, 0, np.nan, 0
+        memory[kalman.TIME : kalman.HELD] = time, self.rows, np.nan, 0, 0, 1, np.nan, 0
         return memory
 
     def _for_run_length(self, rows: float) -> Self:
@@ -180,6 +182,7 @@ class Readings(Column, kind="readings"):
             parts.append("with a steady trend" if self.drift else "with a level that wanders")
         elif self.level_variance:
             parts.append("with a level of each stream's own")
+        parts += ["noisy in spells"] * self.spells
         if self.swing or self.wander:
             return ", ".join([*parts, "predicted from the last rows"])
         return ", ".join([*parts, "no memory"])

@@ -35,7 +35,8 @@ def reading_candidate(task: Task, column: int) -> Candidate:
     z = (z - z.mean()) / (z.std() or 1)
     if blank.drift or misshapen(z) or dependent(z):
         rough = float(np.var(np.diff(left[np.isfinite(left)]))) / 2 + 1e-6
-        blank = replace(blank, level_variance=float(task.whole), noise=rough)
+        spells = dependent(np.abs(np.diff(z)[::2]) ** 0.5)
+        blank = replace(blank, level_variance=float(task.whole), noise=rough, spells=spells)
         chosen = _richer(task, replace(blank, tolerant=bool(blank.drift) or dependent(z)))
     else:
         model = blank._fitted(task.recordings, 0)
