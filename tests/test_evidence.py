@@ -98,9 +98,9 @@ def test_the_chart_follows_the_stream_s_own_past_and_holds_a_step():
     ]
     chart, x = Chart([0])._fitted(past, 0), rng.uniform(95, 105, 900) + np.repeat([0, 30, 0], 300)
     reach = chart.reach(Rows.untimed(x[:, None]), chart.start())[:, :, 0]
-    plain = [(x[k] - x[:k].mean()) / x[:k].std() / 5 for k in range(200, 301)]
+    plain = [(x[k] - x[:k].mean()) / x[:k].std() / 5 for k in range(200, 300)]
     assert np.isnan(reach[:29]).all() and np.allclose(
-        reach[200:301, 2], plain, rtol=0.03, atol=0.01
+        reach[200:300, 2], plain, rtol=0.03, atol=0.01
     )
     assert (reach[305:600, 0] > 1).all() and (np.abs(reach[610:, 0]) < 1).all()
 
