@@ -73,7 +73,7 @@ logging.basicConfig(filename={str(tmp_path / "log")!r}, filemode="w", level=logg
 import cpid._prefect.direct as direct
 direct._import_prefect()
 import cpid._prefect.artifacts as artifacts
-artifacts._SECONDS_TO_SEND = 1
+artifacts._SECONDS_TO_SEND, cpid._prefect.server._ANSWER_SECONDS = 1, 5
 spec, store = {small_spec(name="frozen")}, {str(tmp_path / "s")!r}
 results = cpid.run_sweep(spec, store, scheduler={cluster.address!r})
 logging.info("%d are done", (results.status == 1).sum())
@@ -90,8 +90,28 @@ logging.info("%d are done", (results.status == 1).sum())
             server.resume()
             driver.kill()
     assert driver.returncode == 0 and "record of this run is incomplete" in said
-    assert "Traceback" not in said and "Error logging" not in said
+    assert all(" configurations, " in line or "incomplete" in line for line in said.splitlines())
     assert "6 are done" in (tmp_path / "log").read_text()
+
+
+@pytest.mark.acceptance
+def test_a_flow_gives_its_result_though_the_server_has_died(cluster, tmp_path):
+    spec = saved(tmp_path / "spec.toml", small_spec())
+    call = f"sweep({str(spec)!r}, {str(tmp_path / 's')!r}, scheduler={cluster.address!r})"
+    cluster.faults.order(stall_from=[1])
+    with scheduled(tmp_path, "--cron", NEVER) as own:
+        code = f"import cpid.flows; print(cpid.flows.{call})"
+        with script(code, own, stdout=subprocess.PIPE, text=True) as driver:
+            try:
+                wait_for(lambda: cluster.faults.solved() or driver.poll() is not None)
+                server = own.server()
+                own.process.kill()  # or it would start the server again
+                server.kill()
+                cluster.faults.order()
+                assert driver.communicate(timeout=60)[0] == f"{tmp_path / 's'}\n"
+            finally:
+                driver.kill()
+    assert driver.returncode == 0 and (xr.open_zarr(tmp_path / "s").status == 1).all()
 
 
 def test_a_server_that_refuses_the_credentials_is_named(

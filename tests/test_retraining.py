@@ -32,7 +32,7 @@ def test_a_rule_is_replaced_only_by_a_better_one_and_is_then_kept(spec, cluster,
     cpid.open_store(store).cpid.solution(run_length=10**7).save(rule)
     slow = rule.read_bytes()
     with rule.open("rb") as opened:
-        assert "was published: recorded_delay is" in invoke(*command, "--publish").stdout
+        assert "was replaced: recorded_delay is" in invoke(*command, "--publish").stdout
         assert opened.read() == slow != quick == rule.read_bytes()
     assert [kept.read_bytes() for kept in tmp_path.glob("rules/pump-earlier/*.cpid")] == [slow]
 

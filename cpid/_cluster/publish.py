@@ -118,7 +118,8 @@ def publish_best(spec: Spec, location: Location) -> Publication:
         write_bytes(policy.rule, new)
     if in_use and spec.held_out:
         notes.append("With no data.test, the rule in use may have been trained on these recordings")
-    lines = [f"{policy.rule} was {'published' if replaced else 'left as it is'}: {reason}", *notes]
+    fate = ("replaced" if content else "written") if replaced else "left as it is"
+    lines = [f"{policy.rule} was {fate}: {reason}", *notes]
     return Publication(replaced, reason, best, in_use, lines, _table(policy, best, in_use))
 
 
@@ -139,7 +140,11 @@ def _judge(policy: Policy, best: Figures, in_use: Figures | None) -> tuple[bool,
     for name in ranking(policy.minimize, best["recorded_changes"]):
         new, old = best[name], in_use[name]
         if not (math.isnan(new + old) or math.isclose(new, old)):
-            return new < old, f"{name} is {new:.6g} for the new rule, and {old:.6g} for that in use"
+            error = math.hypot(*(each.get(f"{name}_se", 0) for each in (best, in_use)))
+            reason = f"{name} is {new:.6g} for the new rule, and {old:.6g} for that in use"
+            return new < old, reason + ", a gap that chance could explain" * (
+                abs(new - old) < 2 * error
+            )
     return False, "the new rule is no better than the one in use"
 
 

@@ -1,8 +1,4 @@
-"""The flow of `cpid run` and `run_sweep`, which ends well whatever becomes of Prefect's server.
-
-Tasks never wait for the server, but a flow does as it begins and ends. So the server is tried
-first both times, and if it is away, only the record is given up.
-"""
+"""The flow of `cpid run` and `run_sweep`, with a server for it and none of Prefect's noise."""
 
 import logging
 import os
@@ -31,8 +27,10 @@ def run_as_flow(job: Job) -> Progress:
         _import_prefect()
         from prefect import context
 
-        if around := context.FlowRunContext.get():
-            return _run(job, Server(str(around.client.api_url)), nested=True)
+        from cpid._prefect.own_flow import current_server
+
+        if context.FlowRunContext.get():
+            return _run(job, current_server(), nested=True)
         if context.get_settings_context() is context.GLOBAL_SETTINGS_CONTEXT:
             stack.enter_context(context.root_settings_context())  # as the environment is now
         if api := context.get_settings_context().settings.api.url:
@@ -47,49 +45,34 @@ def run_as_flow(job: Job) -> Progress:
 
 
 def _run(job: Job, server: Server, *, nested: bool) -> Progress:
-    from prefect import flow
-    from prefect.exceptions import Abort
     from prefect.states import Failed
 
+    from cpid._prefect.own_flow import OwnFlow, send_the_rest
     from cpid._prefect.runs import current_run
     from cpid._prefect.tasks import run_steps, verdict
 
     if trouble := server.wait():
         note(f"{trouble}; the sweep goes on, and is not recorded")
         return job.run()
-    outcome: Progress | BaseException | None = None
+    outcome: Progress | Exception | None = None
 
-    # Only the names go to Prefect, never the spec.
-    @flow(
-        name="cpid-sweep",
-        flow_run_name=run_name(job.spec.name, job.location.url),
-        persist_result=False,
-    )
     def sweep(name: str, store: str) -> Any:
-        nonlocal outcome, trouble
+        nonlocal outcome
         try:
             with nullcontext() if nested else _watched(str(current_run().id), server):
-                outcome = run_steps(job)
-        except BaseException as error:
-            outcome = error
-        if trouble := server.trouble():
-            raise Abort(trouble)  # the one way out of a flow that does not call the server
-        if isinstance(outcome, Progress):
-            return verdict(outcome, store)
-        if isinstance(outcome, Exception):
-            return Failed(message=str(outcome))
-        raise outcome
+                return verdict(outcome := run_steps(job), store)
+        except Exception as error:
+            return Failed(message=str(outcome := error))
 
+    # Only the names go to Prefect, never the spec.
+    names = job.spec.name, job.location.url
     try:
-        sweep(job.spec.name, job.location.url, return_state=True)
-    except (Abort, Exception) as error:
-        trouble = trouble or f"Prefect raised {type(error).__name__}"
+        OwnFlow(sweep, name="cpid-sweep", flow_run_name=run_name(*names))(*names, return_state=True)
+    except Exception as error:
+        note(f"Prefect raised {type(error).__name__}, so its record of this run is incomplete")
     finally:
-        if not nested:
-            _send_the_rest(0 if trouble else _SECONDS_TO_CATCH_UP)
-    if trouble:
-        note(f"{trouble}, so Prefect's record of this run is incomplete; the store is not affected")
-    if isinstance(outcome, BaseException):
+        send_the_rest(_SECONDS_TO_CATCH_UP)
+    if isinstance(outcome, Exception):
         raise outcome
     return outcome or job.run()
 
@@ -110,19 +93,6 @@ def _watched(run: str, server: Server) -> Iterator[None]:
             yield
         finally:
             watchdog.kill()
-
-
-def _send_the_rest(seconds: float) -> None:
-    """Python cannot exit while Prefect has events or logs to send, and it tries each in turn."""
-    from prefect.events.worker import EventsWorker
-
-    # Prefect has no public way to give up on them. Without this one, exiting is only slower.
-    services = list(getattr(EventsWorker, "_instances", {}).values())
-    senders = [task for service in services if (task := getattr(service, "_task", None))]
-    EventsWorker.drain_all(timeout=seconds)
-    for sender in senders:
-        for delay in (0, 0.5):  # the second cuts short the closing of its connection
-            (loop := sender.get_loop()).call_soon_threadsafe(loop.call_later, delay, sender.cancel)
 
 
 def _import_prefect() -> None:

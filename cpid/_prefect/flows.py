@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-from prefect import Flow, get_run_logger
+from prefect import get_run_logger
 from prefect.runtime import flow_run
 from prefect.states import Completed
 from pydantic import WithJsonSchema
@@ -19,6 +19,7 @@ from cpid._cluster.job import Job
 from cpid._cluster.options import Options
 from cpid._errors import InputError
 from cpid._interrupts import shielded
+from cpid._prefect.own_flow import OwnFlow
 from cpid._prefect.runs import Attempt, marked_running, outermost_run, scheduled_time, this_attempt
 from cpid._prefect.tasks import compare, publish, run_steps, verdict
 from cpid._prefect.text import run_name
@@ -42,13 +43,6 @@ _MaybeText = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, {"type
 _Spec = Annotated[Any, WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "object"}]})]
 
 
-class _Flow(Flow[..., Any]):
-    def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
-        """A spec's tables may hold secrets, or be more than Prefect takes, so they stay here."""
-        tables = {"spec": "<mapping>"} if isinstance(parameters.get("spec"), Mapping) else {}
-        return super().serialize_parameters(parameters | tables)
-
-
 def _experiment() -> str:
     """The spec's name, or its file's if it cannot be read."""
     if isinstance(spec := flow_run.parameters["spec"], Mapping):
@@ -66,7 +60,7 @@ def _recurring_name() -> str:
     return run_name(_experiment(), f"{scheduled_time(outermost_run()):%Y-%m-%d %H%M}")
 
 
-@partial(_Flow, name="cpid-sweep", flow_run_name=_sweep_name, persist_result=False)
+@partial(OwnFlow, name="cpid-sweep", flow_run_name=_sweep_name)
 def sweep(
     spec: _Spec,
     store: _Text,
@@ -118,7 +112,7 @@ def sweep(
     return verdict(shielded(run_steps if prefect else Job.run)(job), location.url)
 
 
-@partial(_Flow, name="cpid-recurring", flow_run_name=_recurring_name, persist_result=False)
+@partial(OwnFlow, name="cpid-recurring", flow_run_name=_recurring_name)
 def recurring(
     spec: _Spec,
     folder: _Text,

@@ -16,7 +16,7 @@ from typing import IO, Any
 from cpid._errors import InputError
 from cpid._interrupts import stop_if_interrupted
 
-_ANSWER_SECONDS, _START_SECONDS = 5, 180
+_ANSWER_SECONDS, _START_SECONDS = 10, 180
 # The server of a schedule that has just been killed holds its port for a moment longer.
 _PORT_SECONDS = 6
 
