@@ -138,6 +138,25 @@ def test_operating_curves_drop_no_point_in_silence(small_store):
         cpid.plot.tradeoff(results, x="runlength")
 
 
+def test_a_sweep_of_trained_rules_is_drawn_as_its_recordings_show():
+    figures = {"risk": [[3, 4], [5, 6]], "delay": [[2, 3], [4, 5]], "miss_rate": [[0, 0], [0, 0.5]]}
+    figures |= dict.fromkeys(("risk_se", "delay_se", "misidentification_rate"), np.zeros((2, 2)))
+    figures["false_alarm_rate"] = [[0.1, 0.01], [0.001, 0]]
+    variables = {f"recorded_{key}": values for key, values in figures.items()}
+    variables["status"] = np.ones((2, 2))
+    results = xr.Dataset(
+        {key: (("c", "p"), np.array(values, float)) for key, values in variables.items()},
+        {"c": [1.0, 2], "p": [0.1, 0.2]},
+    )
+    assert cpid.plot.risk(results, "c").lines[0].get_ydata().tolist() == [3, 5]
+    assert cpid.plot.heatmap(results).collections[0].get_array().max() == 6
+    ax = cpid.plot.tradeoff(results)
+    assert ax.lines[0].get_ydata().tolist() == [5, 4, 3, 2]
+    assert "missed: 0% to 50%" in ax.get_legend().get_texts()[0].get_text()
+    lengths = cpid.plot.tradeoff(results, x="run_length").lines[0].get_xdata()
+    assert lengths.tolist() == [10, 100, 1000]
+
+
 def test_labels_of_a_heat_map_do_not_collide(small_store):
     results = cpid.open_store(small_store).isel(c=[0, 1, 2] * 10)
     for c in (np.geomspace(0.0123, 0.0789, 30), [f"a long name {k}" for k in range(30)]):

@@ -64,6 +64,8 @@ def _looks_logarithmic(values: np.ndarray) -> bool:
 def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> Axes:
     """Draw the least risk along one axis, with its bracket and the simulated risk.
 
+    A sweep of trained rules has neither, so its risk on the recordings is drawn.
+
     Args:
         dataset: A sweep's results. Each configuration of the other axes, up to seven, is a curve.
         x: The axis across. Default: the longest.
@@ -92,6 +94,10 @@ def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> A
             literal(describe({dim: curve[dim].values.item() for dim in others})),
             colour(k + 1),
         )
+        if "risk" not in dataset:
+            shown, errors = label or "recorded, ± 2 standard errors", 2 * curve.recorded_risk_se
+            ax.errorbar(at, curve.recorded_risk, errors, fmt=MARKERS[k], color=ink, label=shown)
+            continue
         if numeric:
             ax.fill_between(at, curve.risk_lower, curve.risk_upper, color=ink, alpha=0.3, lw=0)
         else:
@@ -120,7 +126,7 @@ def risk(dataset: xr.Dataset, x: str | None = None, ax: Axes | None = None) -> A
     ax.legend(
         frameon=False,
         fontsize="small",
-        title="lines: least risk; points: simulated" if others else None,
+        title="lines: least risk; points: simulated" if others and "risk" in dataset else None,
         title_fontsize="small",
     )
     return ax
@@ -137,7 +143,8 @@ def heatmap(
 
     Args:
         dataset: A sweep's results, with one value selected of any other axis.
-        variable: One that has a number for each configuration, such as "delay".
+        variable: One that has a number for each configuration, such as "delay". In a sweep of
+            trained rules, "risk" stands for "recorded_risk".
         x: The axis across. Default: the longest.
         y: The axis up. Default: the longest of the others.
         ax: Where to draw. Default: a new figure.
@@ -150,6 +157,7 @@ def heatmap(
         'false_alarm'
     """
     x, y = _dims(dataset, x, y)
+    variable = "recorded_risk" if variable == "risk" and variable not in dataset else variable
     if others := [dim for dim in swept(dataset) if dim not in (x, y) and dataset.sizes[dim] > 1]:
         raise InputError(f"a heat map shows {x} and {y}; select a value of {', '.join(others)}")
     dataset = dataset.sortby([dim for dim in (x, y) if dataset[dim].dtype.kind in "fiM"])

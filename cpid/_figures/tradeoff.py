@@ -19,6 +19,10 @@ _LABELS = {
     "delay": "mean delay",
     "conditional_delay": "mean delay, given no false alarm",
 }
+_RECORDED = {
+    "false_alarm_rate": "false alarms for each healthy row",
+    "delay": "mean delay of the changes that were found",
+}
 _ACROSS = tuple(_LABELS)[:3]
 
 
@@ -33,7 +37,7 @@ def tradeoff(
     A rule's points are joined if only one axis moves them. A rate of 0 is drawn at the left edge,
     and a note counts any points that are missing. Where the sweep has other rules, all figures are
     plain means over the same paths. A bar is two standard errors: against the false-alarm rate,
-    those of the difference from the optimal rule.
+    those of the difference from the optimal rule. Trained rules are drawn as the recordings show.
 
     Args:
         dataset: A sweep's results.
@@ -50,9 +54,10 @@ def tradeoff(
     """
     if x not in _ACROSS:
         raise InputError(f"x: {x!r} is not a measure of errors{suggestion(x, _ACROSS)}")
-    if scalar(dataset, "delay").isnull().all():
+    recorded = "delay" not in dataset and "recorded_delay" in dataset
+    if not recorded and scalar(dataset, "delay").isnull().all():
         raise InputError("no configuration has been simulated")
-    if x == "run_length" and "rule_run_length" not in dataset:
+    if x == "run_length" and not recorded and "rule_run_length" not in dataset:
         raise InputError("x: run lengths are measured only in a sweep that has simulate.rules")
     y = "delay" if x == _ACROSS[0] or "conditional_delay" not in dataset else "conditional_delay"
     ax, labels, missing = new_axes(ax), {}, 0
@@ -61,7 +66,8 @@ def tradeoff(
         points = points.isel({dim: 0 for dim in points.x.dims if dim not in moving})
         across, up, wide, tall, wrong = (each.values.ravel() for each in points.values())
         known = np.isfinite(across + up)
-        order, missing = np.flatnonzero(known)[across[known].argsort()], missing + (~known).sum()
+        order = np.flatnonzero(known)[np.lexsort((-up[known], across[known]))]
+        missing += len(known) - len(order)
         ink = colour(k) if k else INK
         (line,) = ax.plot(
             across[order],
@@ -79,9 +85,11 @@ def tradeoff(
             bars = 2 * tall[order], 2 * wide[order]
             ax.errorbar(across[order], up[order], *bars, fmt="none", color=ink, lw=0.7)
         # A rule can also buy a short delay with wrong names, which these axes would hide.
-        hidden = x != _ACROSS[2] and wrong[order].any()
-        labels[line] = literal(name) + (_span(wrong[order]) if hidden else "")
-    ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
+        labels[line] = literal(name) + (
+            _span("wrong names", wrong[order]) if x != _ACROSS[2] else ""
+        )
+    words = _LABELS | _RECORDED if recorded else _LABELS
+    ax.set(xlabel=words[x], ylabel=words[y])
     _scale_across(ax, np.concatenate([line.get_xdata() for line in labels]))
     if missing:
         note = f"{missing:,} not drawn: unfinished, or not measured"
@@ -93,7 +101,12 @@ def tradeoff(
 def _points(dataset: xr.Dataset, x: str, y: str) -> dict[str, xr.Dataset]:
     """By rule: the two measures, their errors, and the rate of wrong names."""
     keys, found = ("x", "y", "x_se", "y_se", "wrong"), {}
-    if "rule_risk" not in dataset:
+    if "delay" not in dataset:
+        rate, wrong = dataset.recorded_false_alarm_rate, dataset.recorded_misidentification_rate
+        across = dict(zip(_ACROSS, (rate, 1 / rate.where(rate > 0), wrong), strict=True))[x]
+        name = "on the recordings" + _span("missed", dataset.recorded_miss_rate.values)
+        found[name] = [across, dataset.recorded_delay, 0 * rate, dataset.recorded_delay_se, wrong]
+    elif "rule_risk" not in dataset:
         rate = dataset[f"reduced_{x}"].fillna(dataset[x])
         none = xr.full_like(rate, np.nan)
         found["optimal"] = [rate, dataset[y], none, none, dataset.misidentification_rate]
@@ -121,9 +134,11 @@ def _is_constant(points: xr.Dataset, dim: Any) -> bool:
     return all(each.broadcast_equals(each.isel({dim: 0})) for each in (points.x, points.y))
 
 
-def _span(rates: np.ndarray) -> str:
+def _span(name: str, rates: np.ndarray) -> str:
+    if not (rates := rates[np.isfinite(rates)]).any():
+        return ""
     ends = dict.fromkeys(f"{100 * rate:.2g}%" for rate in (rates.min(), rates.max()))
-    return f" (wrong names: {' to '.join(ends)})"
+    return f" ({name}: {' to '.join(ends)})"
 
 
 def _scale_across(ax: Any, values: np.ndarray) -> None:

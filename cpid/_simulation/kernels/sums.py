@@ -139,7 +139,7 @@ def record(ledger: Ledger, rules: Any, paths: Paths, n: int, step: int, decision
 
 
 @inline
-def _add(sums: Floats, row: int, terms: Any) -> None:
+def _add(sums: Floats, row: Any, terms: Any) -> None:
     store(sums, row, load(sums, row, _RULES) + terms)
 
 
