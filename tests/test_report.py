@@ -390,12 +390,24 @@ def test_one_problem_on_a_line_with_no_simulation(browser, sweep, tmp_path):
         )
 
 
+def unfinished(table, store):
+    spec = Spec.load(table)
+    with claim(Location.of(store)) as held:
+        create_store(held, spec, plan_blocks(spec), {})
+    return cpid.open_store(store)
+
+
+def test_one_position_of_axes_that_move_together(tmp_path):
+    spec = small_spec(zip={"pair": {"p": [0.02, 0.05], "nu_1": [0.3, 0.6]}})
+    results = unfinished(spec, tmp_path / "store")
+    text = cpid.report(results.sel(pair=1), tmp_path / "report.html").read_text("utf-8")
+    assert "p=0.05" in text and "p=0.02" not in text and "--select pair=1" in text
+
+
 @pytest.mark.acceptance
 def test_a_huge_unfinished_store_is_thinned(browser, tmp_path):
     grid = {key: {"start": 1, "stop": 2, "num": 300} for key in ("c", "false_alarm")}
-    spec = Spec.load(small_spec(grid=grid, solve={"rtol": 0.5}))
-    with claim(Location.of(tmp_path / "store")) as held:
-        create_store(held, spec, plan_blocks(spec), {})
+    unfinished(small_spec(grid=grid, solve={"rtol": 0.5}), tmp_path / "store")
     with opened(browser, tmp_path / "store", tmp_path) as page:
         assert "of 300 values of c" in page.inner_text(
             "#thinned"

@@ -33,17 +33,16 @@ _OF_THE_PATHS = {
     "change_time": "the step at which each simulated path changes",
     "seed": "the seed of the simulated paths",
 }
+_CUSUM = "an alternative's log-likelihood ratio, summed from its best starting step, against"
 _RULES = {
     "posterior": "the largest posterior of an alternative",
     "shiryaev": "the posterior of any change",
     "shiryaev_roberts": "an alternative's likelihood ratio against no change, summed over the "
     "steps at which it could have begun",
-    "cusum": "an alternative's log-likelihood ratio against no change, since the step that "
-    "makes it largest",
-    "min_cusum": "min-CuSum: the same statistic as cusum, but it announces the alternative "
-    "whose statistic is largest, and ignores the costs",
-    "matrix_cusum": "the matrix CuSum of Oskiper and Poor: the least of an alternative's CUSUMs "
-    "against every other regime. It announces that alternative",
+    "cusum": f"{_CUSUM} no change",
+    "min_cusum": f"min-CuSum: {_CUSUM} no change. It announces that alternative, whatever the costs",
+    "matrix_cusum": f"the matrix CuSum of Oskiper and Poor: {_CUSUM} whichever other regime makes "
+    "that least. It announces that alternative, whatever the costs",
 }
 
 

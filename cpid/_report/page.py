@@ -79,7 +79,9 @@ def _as_grid(spec: Spec, dataset: xr.Dataset) -> xr.Dataset:
     grid = dataset.expand_dims([dim for dim in dims if dim not in dataset.dims])
     for dimension in spec.grid.dimensions:
         lone = [key for key in dimension.axes if not grid[key].dims]
-        grid = grid.assign_coords({key: (dimension.name, [grid[key].item()]) for key in lone})
+        grid = grid.assign_coords(
+            {key: (dimension.name, grid[key].values.reshape(1)) for key in lone}
+        )
     # `where` leaves NaN, which here stands for a configuration that is not done.
     fills = {name: fill for name, fill in (("status", PENDING), ("gamma", -1)) if name in grid}
     grid = grid.assign({name: grid[name].fillna(x).astype("i2") for name, x in fills.items()})
