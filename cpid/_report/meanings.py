@@ -40,9 +40,9 @@ _RULES = {
     "shiryaev_roberts": "an alternative's likelihood ratio against no change, summed over the "
     "steps at which it could have begun",
     "cusum": f"{_CUSUM} no change",
-    "min_cusum": f"min-CuSum: {_CUSUM} no change. It announces that alternative, whatever the costs",
+    "min_cusum": f"min-CuSum: {_CUSUM} no change. It announces that alternative",
     "matrix_cusum": f"the matrix CuSum of Oskiper and Poor: {_CUSUM} whichever other regime makes "
-    "that least. It announces that alternative, whatever the costs",
+    "that least. It announces that alternative",
 }
 
 
