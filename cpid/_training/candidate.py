@@ -17,6 +17,8 @@ USUAL_RUN_LENGTH, USUAL_LIMIT = 2000, 0.05
 
 _CERTAINTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 1000.0, 1e4)
 _BLIND_CERTAINTY = 100.0
+# Where the limit cannot be met, waiting may double the delay and add this many rows.
+_PATIENCE = 10
 # A trial that ends with a wrong name or none counts as this many of the longest trials.
 _LOST = 2
 # A more complex model must cut the cost to this share.
@@ -102,7 +104,8 @@ class Candidate:
     def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
         """With the least certainty that keeps wrong names within the limit.
 
-        If none does, waiting must halve them and come near it: faults that look alike gain nothing.
+        If none does, waiting must halve them and take little time, as it cannot part faults
+        that look alike.
         """
         ones, tried = np.ones(len(self.regimes)), []
         group = np.arange(len(ones)) * (not self.rivals)
@@ -117,8 +120,13 @@ class Candidate:
             # The trials are a sample, so the limit must be met with room to spare.
             if wrong + wrong**0.5 <= limit * len(self.trials) or not self.rivals:
                 return tried[-1]
-        near = min(tried[0][1].wrong.sum(), 6 * limit * len(self.trials)) / 2
-        helpful = [pair for pair in tried if pair[1].wrong.sum() <= near]
+        first = tried[0][1]
+        helpful = [
+            (rule, own)
+            for rule, own in tried
+            if 2 * own.wrong.sum() <= first.wrong.sum()
+            and np.nansum(own.delay) <= 2 * np.nansum(first.delay) + _PATIENCE * len(own.delay)
+        ]
         return min([tried[0], *helpful], key=lambda pair: self._cost(pair[1]))
 
     def run_trials(self, thresholds: Thresholds) -> Outcomes:
