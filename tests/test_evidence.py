@@ -27,7 +27,7 @@ from cpid._evidence.predictor import Predictor, chances_of
 from cpid._evidence.protocol import Recording, Rows
 from cpid._evidence.thresholds import Thresholds, count_alarms, fresh_belief, log_odds, watch
 from cpid._solver.loading import from_bytes
-from cpid._training.levels import Curves, by_held_out_rows
+from cpid._training.run_length import Curves, by_held_out_rows
 from tests.recordings import COLUMNS, history, machine_rule, recording
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpid.ModelWarning", "ignore::cpid.DataWarning")

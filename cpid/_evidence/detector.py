@@ -11,7 +11,7 @@ import numpy as np
 from cpid._archive import Arrays, insist, write_archive
 from cpid._evidence.protocol import Evidence, Rows
 from cpid._evidence.saved import from_saved, to_saved
-from cpid._evidence.thresholds import MOST_LOG_LEVEL, Thresholds
+from cpid._evidence.thresholds import MOST_LOG_THRESHOLD, Thresholds
 from cpid._types import Floats, Ints
 
 METHOD = "thresholds"
@@ -102,13 +102,16 @@ class Detector:
         given = {key: from_saved(value, arrays, width) for key, value in saved.items()}
         given["thresholds"] = Thresholds(*given["thresholds"])
         self = cls(**given)
-        states, (weight, log_level, certainty, group) = len(self.regimes), self.thresholds
+        states, (weight, log_threshold, certainty, group) = len(self.regimes), self.thresholds
         insist(all(own.shape == (states,) for own in (*self.thresholds, self.watches)))
         insist(self.regimes.dtype.kind == self.watches.dtype.kind == group.dtype.kind == "i")
         insist(np.unique(self.regimes).tolist() == list(range(1, len(self.names))))
         insist(states and (np.diff(group) >= 0).all() and (np.diff(self.regimes) >= 0).all())
         insist((weight > 0).all() and (certainty >= 1).all() and (self.watches < width).all())
-        insist((np.abs(log_level) <= 2 * MOST_LOG_LEVEL).all() and 0 < self.p < 1 < self.run_length)
+        insist(
+            (np.abs(log_threshold) <= 2 * MOST_LOG_THRESHOLD).all()
+            and 0 < self.p < 1 < self.run_length
+        )
         insist(all(isinstance(name, str) for name in (*self.names, *(self.columns or ()))))
         insist(self.zone is None or ZoneInfo(self.zone))
         insist(self.columns is None or len(self.columns) == width)

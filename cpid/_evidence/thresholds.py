@@ -3,7 +3,7 @@
 The belief is the paper's recursion (4), written for the odds of each state against the healthy
 one. Where the change is rare, the odds are p nu_j R_j, and R_j <- (R_j + 1) L_j for a row with the
 likelihood ratio L_j. That is also the statistic of Shiryaev and Roberts. The rule announces j when
-R_j reaches its *level*, and j is `certainty` times as likely as each of its *rivals*: the other
+R_j reaches its *threshold*, and j is `certainty` times as likely as each of its *rivals*: the other
 states that cannot hold at the same time.
 """
 
@@ -16,15 +16,15 @@ from cpid._jit import inline, leaf
 from cpid._types import Floats, Ints
 
 # Rows of a rule. Evidence is multiplied by WEIGHT. The rivals of a state are those from FIRST to
-# STOP. After PATIENCE rows at its level, a state is announced even if the name is still in doubt.
-WEIGHT, LEVEL, CERTAINTY, PATIENCE, FIRST, STOP = range(6)
+# STOP. After PATIENCE rows at its threshold, a state is announced even if its name is in doubt.
+WEIGHT, THRESHOLD, CERTAINTY, PATIENCE, FIRST, STOP = range(6)
 # Rows of a belief. BEST is the part of R that is due to the likeliest time of change, WHEN. AGAINST
-# is the evidence that a held alarm is over, or -1 if none is held. WAITED counts rows at the level.
+# is the evidence that a held alarm is over, or -1. WAITED counts the rows at the threshold.
 R, BEST, WHEN, AGAINST, WAITED = range(5)
 # Counters. VERDICT is 0, or s + 1 for an alarm of state s, or -s - 1 for its recovery.
 STEP, ARMED, VERDICT = range(3)
 
-MOST_LOG_LEVEL = 400.0
+MOST_LOG_THRESHOLD = 400.0
 _CEILING, _MOST_EVIDENCE = 1e200, 200.0
 # With true likelihood ratios, a lasting change is taken to be over less than once in 100,000 rows.
 _RECOVERED = math.log(1e5)
@@ -36,7 +36,7 @@ class Thresholds(NamedTuple):
     """Each has an entry for each state."""
 
     weight: Floats
-    log_level: Floats
+    log_threshold: Floats
     certainty: Floats
     group: Ints
     """States that are rivals have the same number, and are neighbours."""
@@ -45,7 +45,7 @@ class Thresholds(NamedTuple):
         first, stop = (self.group.searchsorted(self.group, side) for side in ("left", "right"))
         patience = 5 + 10 * np.log(self.certainty)
         return np.array(
-            [self.weight, np.exp(self.log_level), self.certainty, patience, first, stop]
+            [self.weight, np.exp(self.log_threshold), self.certainty, patience, first, stop]
         )
 
 
@@ -82,7 +82,9 @@ def watch(rule: Floats, belief: Floats, counters: Ints, evidence: Floats) -> int
                     belief[BEST, s], belief[WHEN, s] = 1.0, counters[STEP]
                 belief[BEST, s] = min(belief[BEST, s] * ratio, _CEILING)
                 belief[R, s] = min((belief[R, s] + 1) * ratio, _CEILING)
-                belief[WAITED, s] = belief[WAITED, s] + 1 if belief[R, s] >= rule[LEVEL, s] else 0.0
+                belief[WAITED, s] = (
+                    belief[WAITED, s] + 1 if belief[R, s] >= rule[THRESHOLD, s] else 0.0
+                )
                 reached |= belief[WAITED, s] > 0
             first = stop
         if reached and counters[ARMED]:
@@ -112,17 +114,17 @@ def _announced(rule: Floats, belief: Floats) -> int:
 
 
 @leaf
-def count_alarms(evidence: Floats, levels: Floats, odds: Floats, counts: Floats) -> None:
-    """Add to `counts` one state's alarms at each level, with restarts. `odds` is scratch."""
-    for k in range(len(levels)):
+def count_alarms(evidence: Floats, thresholds: Floats, odds: Floats, counts: Floats) -> None:
+    """Add to `counts` one state's alarms at each threshold, with restarts. `odds` is scratch."""
+    for k in range(len(thresholds)):
         odds[k] = 0.0
     for e in evidence:
         if e == e:
             ratio = math.exp(min(e, _MOST_EVIDENCE))
-            for k in range(len(levels)):
+            for k in range(len(thresholds)):
                 now = (odds[k] + 1) * ratio
-                counts[k] += 1.0 if now >= levels[k] else 0.0
-                odds[k] = 0.0 if now >= levels[k] else now
+                counts[k] += 1.0 if now >= thresholds[k] else 0.0
+                odds[k] = 0.0 if now >= thresholds[k] else now
 
 
 def log_odds(evidence: Floats) -> Floats:
@@ -135,7 +137,7 @@ def log_odds(evidence: Floats) -> Floats:
 
 def decide_on(rule: Floats, odds: Floats) -> Ints:
     """For each row of R: the state that is announced with no waiting, plus 1, or else 0."""
-    due = odds >= rule[LEVEL]
+    due = odds >= rule[THRESHOLD]
     for s, (first, stop) in enumerate(rule[FIRST:].T.astype(int)):
         rivals = np.delete(odds[:, first:stop], s - first, axis=1).max(1, initial=0)
         due[:, s] &= odds[:, s] >= rule[CERTAINTY, s] * rivals

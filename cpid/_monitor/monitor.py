@@ -162,6 +162,8 @@ class Monitor:
     def reset(self) -> None:
         """Forget the evidence and watch for another change. Steps go on counting.
 
+        A trained model keeps its baseline and its last rows, so another stream needs a new monitor.
+
         Examples:
             >>> monitor = cpid.Monitor(solution)
             >>> _ = monitor.run([2, 3, 2, 3])

@@ -43,7 +43,7 @@ class TrainedBelief(Belief):
             self._forget(state)
             return self._recovery(state)
         # States that are half way to an alarm have moved too, if less.
-        height = np.log(self.memory[R].clip(1)) / own.thresholds.log_level.clip(1)
+        height = np.log(self.memory[R].clip(1)) / own.thresholds.log_threshold.clip(1)
         order = [state, *(s for s in np.argsort(-height, kind="stable") if height[s] >= 0.5)]
         columns = tuple(dict.fromkeys(k for k in own.watches[order].tolist() if k >= 0))
         alarm = Verdict(
@@ -82,8 +82,8 @@ class TrainedBelief(Belief):
     def posterior(self) -> Floats:
         """A held alarm is taken at its word, less the evidence against it."""
         against = self.memory[AGAINST]
-        level = np.exp(self.detector.thresholds.log_level.clip(max=200) + 7 - against)
-        return self._posterior(np.where(against < 0, self.memory[R], level))
+        threshold = np.exp(self.detector.thresholds.log_threshold.clip(max=200) + 7 - against)
+        return self._posterior(np.where(against < 0, self.memory[R], threshold))
 
     def _posterior(self, states: Floats) -> Floats:
         odds = states @ self.detector.shares

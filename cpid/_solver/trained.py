@@ -72,7 +72,7 @@ class TrainedRule(Solution):
 
     def _thresholds(self) -> tuple[float, ...]:
         own = self._detector
-        odds = (np.exp(own.thresholds.log_level)[:, None] * own.shares).max(0)[1:]
+        odds = (np.exp(own.thresholds.log_threshold)[:, None] * own.shares).max(0)[1:]
         return tuple((odds / (1 + odds)).tolist())
 
     def _flaw(self) -> str:
@@ -108,10 +108,10 @@ def solve_settings(regimes: int) -> dict[str, Any]:
 
 def near_costs(detector: Detector) -> dict[str, Any]:
     """Those under which the solved rule stops at about the odds at which the thresholds do."""
-    level = np.exp(np.median(detector.thresholds.log_level).clip(0, 25))
+    threshold = np.exp(np.median(detector.thresholds.log_threshold).clip(0, 25))
     # One more row is worth waiting for as long as it would clear this share of false alarms.
     cleared = -np.expm1(-(np.square(detector.strengths) / 2 + detector.p) / 1.5)
-    cost = level * detector.p / len(cleared) / np.exp(np.log(cleared).mean())
+    cost = threshold * detector.p / len(cleared) / np.exp(np.log(cleared).mean())
     return {
         "p": detector.p,
         "c": 1,

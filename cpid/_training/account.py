@@ -7,7 +7,7 @@ from cpid._backtest.score import MISSED
 from cpid._data.account import counted
 from cpid._text import table_lines
 from cpid._training.findings import Findings, listed
-from cpid._training.levels import CONFIDENCE, least_run_length
+from cpid._training.run_length import CONFIDENCE, least_run_length
 
 _MOST_MODELS, _MOST_LISTED, _MOST_CONFUSED = 10, 24, 8
 

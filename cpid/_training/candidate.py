@@ -9,7 +9,7 @@ import numpy as np
 
 from cpid._evidence.protocol import Evidence
 from cpid._evidence.thresholds import ARMED, VERDICT, Thresholds, fresh_belief, watch
-from cpid._training.levels import Curves, honest_weight, set_levels
+from cpid._training.run_length import Curves, honest_weight, set_thresholds
 from cpid._types import Floats, Ints
 
 USUAL_RUN_LENGTH, USUAL_LIMIT = 2000, 0.05
@@ -101,7 +101,7 @@ class Candidate:
     def simulated_curves(self) -> Curves | None:
         return None if self.simulated is None else Curves.of([self.simulated])
 
-    def decide(self, log_levels: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
+    def decide(self, log_thresholds: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
         """With the least certainty that keeps wrong names within the limit.
 
         If none does, waiting must halve them and take little time, as it cannot part faults
@@ -114,7 +114,7 @@ class Candidate:
             self.simulated is None and self.column is None and not any(t.place for t in self.trials)
         )
         for certainty in _CERTAINTIES[_CERTAINTIES.index(_BLIND_CERTAINTY) * blind :]:
-            rule = Thresholds(self.weight * ones, log_levels, certainty * ones, group)
+            rule = Thresholds(self.weight * ones, log_thresholds, certainty * ones, group)
             tried.append((rule, outcomes := self.run_trials(rule)))
             wrong = int(outcomes.wrong.sum())
             # The trials are a sample, so the limit must be met with room to spare.
@@ -147,8 +147,8 @@ class Candidate:
 
     def usual_outcomes(self, share: float = 1) -> Outcomes:
         if share not in (known := vars(self).setdefault("_usual", {})):
-            log_levels = levels_of([self], USUAL_RUN_LENGTH / share)[0]
-            known[share] = self.decide(log_levels, USUAL_LIMIT)[1]
+            log_thresholds = log_thresholds_of([self], USUAL_RUN_LENGTH / share)[0]
+            known[share] = self.decide(log_thresholds, USUAL_LIMIT)[1]
         return known[share]
 
     def _cost(self, outcomes: Outcomes) -> float:
@@ -157,14 +157,16 @@ class Candidate:
         return float(rows.mean()) if len(rows) else 0.0
 
 
-def levels_of(candidates: Sequence[Candidate], run_length: float) -> list[Floats]:
-    """Each one's log levels, such that together they keep the run length."""
+def log_thresholds_of(candidates: Sequence[Candidate], run_length: float) -> list[Floats]:
+    """Each one's log thresholds, such that together they keep the run length."""
     sizes = [len(each.regimes) for each in candidates]
     trusted = np.repeat([each.simulated is not None for each in candidates], sizes)
     held_out = _stacked([each.held_out_curves for each in candidates])
     simulated = [curves for each in candidates if (curves := each.simulated_curves)]
-    log_levels = set_levels(held_out, _stacked(simulated or [held_out]), trusted, run_length)
-    return np.split(log_levels, np.cumsum(sizes)[:-1])
+    log_thresholds = set_thresholds(
+        held_out, _stacked(simulated or [held_out]), trusted, run_length
+    )
+    return np.split(log_thresholds, np.cumsum(sizes)[:-1])
 
 
 def best(candidates: Iterable[Candidate], share: float = 1, rows: float = 0) -> Candidate:

@@ -15,9 +15,9 @@ from cpid._solver.trained import by_thresholds
 from cpid._training.candidate import Candidate, Outcomes
 from cpid._training.choice import Tried
 from cpid._training.given import UNKNOWN
-from cpid._training.levels import CONFIDENCE, least_run_length
 from cpid._training.options import Deciding
 from cpid._training.recordings import Task
+from cpid._training.run_length import CONFIDENCE, least_run_length
 from cpid._types import Floats
 
 # Trials may overlap, so errors are judged from this many groups of neighbouring ones.

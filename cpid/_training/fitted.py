@@ -22,7 +22,7 @@ from cpid._solver.solution import Solution
 from cpid._solver.trained import TrainedRule, near_costs, solve_scores
 from cpid._spans import read_span
 from cpid._training.account import account
-from cpid._training.candidate import Candidate, levels_of
+from cpid._training.candidate import Candidate, log_thresholds_of
 from cpid._training.choice import Tried, choose_faults
 from cpid._training.findings import Findings, examine
 from cpid._training.given import make_task
@@ -94,8 +94,10 @@ class Fitted:
 
     def _detector(self, run_length: float, limit: float) -> Detector:
         decided, groups = [], 0
-        for part, log_levels in zip(self.parts, levels_of(self.parts, run_length), strict=True):
-            own = part.decide(log_levels, limit)[0]
+        for part, log_thresholds in zip(
+            self.parts, log_thresholds_of(self.parts, run_length), strict=True
+        ):
+            own = part.decide(log_thresholds, limit)[0]
             decided.append(own._replace(group=own.group + groups))
             groups += len(own.group)
         return Detector(
@@ -179,6 +181,8 @@ def fit_evidence(tables: Sequence[Labelled], options: Modelling, progress: bool 
         plain, wrap = without_terms(task) if residual else (task, lambda model: model)
         choice = choose_faults(task, plain, options.model, ticker)
     faults, unknown = choice.candidate, options.unknown
+    if faults and choice.of_readings and plain is not task:
+        faults = replace(faults, notes=["It sees the rows less their cycles and given columns."])
     if stated or (faults and not choice.of_readings):
         if faults and choice.of_readings:
             faults = replace(faults, model=wrap(faults.model))

@@ -32,7 +32,7 @@ def sizes(task: Task, unit: float, each: str = "") -> list[str]:
     return [f"In its own units{each}, a shift {', and one '.join(found)}."] * bool(found)
 
 
-def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
+def limits(model: Readings, weight: float, log_threshold: float) -> Iterator[str]:
     """What is too slow to be told from a level that wanders."""
     if model.drift:
         yield "The trend is taken to go on, and a shift counts in what it leaves."
@@ -45,7 +45,7 @@ def limits(model: Readings, weight: float, log_level: float) -> Iterator[str]:
     )
     for rows in (1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000):
         ramp = step * (np.arange(-2000, 2 * rows + 200) / rows).clip(0, 1)
-        if log_odds(weight * bare._afresh(Rows.untimed(ramp[:, None]))).max() < log_level:
+        if log_odds(weight * bare._afresh(Rows.untimed(ramp[:, None]))).max() < log_threshold:
             break
         slowest = rows
     size = f"A shift of {abs(step):g}"
