@@ -21,6 +21,7 @@ from cpid._data.block import Block, Spool
 from cpid._watch.settings import Settings
 
 _REMEMBERED, _LEAST_A_STREAM = 5000, 8
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 _ROW = np.dtype([("stream", "<u8"), ("tick", "<f8"), ("mark", "<u8")])
 """`mark` is a hash of the stream, the time and the values."""
 
@@ -146,13 +147,16 @@ class Seen:
             rows["stream"] = hash_array(block.columns[-1])
         if times and times.kind == "text":
             rows["tick"] = hash_array(np.asarray(times.written)) >> np.uint64(12)
-        elif times:  # a row with no time goes by that of the one before
+        elif times and np.isnan(times.ticks).any():  # such a row goes by the time before it
             rows["tick"] = pd.Series(np.append(self._tick, times.ticks)).ffill().to_numpy()[1:]
+        elif times:
+            rows["tick"] = times.ticks
         self._tick, marks = rows["tick"][-1], _key(rows)
         for column in block.columns:
             if column.dtype.kind == "f":  # an export may not repeat its last digits
-                column = np.nan_to_num(column, nan=-1.234e30).clip(-1e38, 1e38).astype("f4") + 0
-            marks = _mixed(marks, hash_array(column))
+                with np.errstate(over="ignore"):
+                    short = np.fmax(column.astype(np.float32), -1e38, dtype=float) + 0
+            marks = _mixed(marks, short if column.dtype.kind == "f" else hash_array(column))
         rows["mark"] = marks
         return rows
 
@@ -226,7 +230,10 @@ class Seen:
 
 
 def _mixed(hashes: np.ndarray, more: np.ndarray) -> np.ndarray:
-    return np.asarray(hash_array(hashes * np.uint64(1000003) + more.view(np.uint64)))
+    mixed = (hashes + more.view(np.uint64)) * _ODD
+    mixed ^= mixed >> np.uint64(32)
+    mixed *= _ODD
+    return np.asarray(mixed ^ (mixed >> np.uint64(29)))
 
 
 def _key(rows: np.ndarray) -> np.ndarray:
