@@ -42,6 +42,8 @@ def run(*arguments: object, repeats: int = 1) -> tuple[float, float]:
     """A command's best time in seconds, and its peak memory in MB."""
     command, best = [sys.executable, "-c", _COMMAND, *map(str, arguments)], np.inf
     for _ in range(repeats):
+        if "--state" in arguments:
+            Path(str(arguments[-1])).unlink(missing_ok=True)
         start = time.perf_counter()
         done = subprocess.run(command, capture_output=True, text=True, check=True)
         best = min(best, time.perf_counter() - start)
@@ -64,7 +66,7 @@ def reading() -> None:
         row("`pandas.read_csv`", "5,000,000", pandas, "")
         for count, title, command, repeats in (
             (5 * 10**6, "monitor", (rule, data), 3),
-            (5 * 10**6, "monitor --state", (rule, data, "--state", state), 1),
+            (5 * 10**6, "monitor --state", (rule, data, "--state", state), 3),
             (10**7, "fit", (data, "--shift", "up=2"), 1),
             (3 * 10**7, "monitor", (rule, data), 1),
         ):
