@@ -176,11 +176,16 @@ class _Sums:
 
 
 def _run_together(rules: list[Rule], plan: Plan, sampler: Sampler, first: int, count: int) -> _Sums:
-    tallies = [rule.tally(sampler, first, count, BELIEF)[0] for rule in rules]
-    kept = np.array([np.concatenate(tally.kept).T for tally in tallies])
-    early = kept[:, REGIME] == 0
-    wrong = ~early & (kept[:, REGIME] != kept[:, DECISION])
-    rates = np.stack([kept[:, COST], early, wrong, kept[:, DELAY]], 1)
-    rates = rates - rates[0]
-    tallies = tallies if plan.per_path else [replace(tally, kept=()) for tally in tallies]
-    return _Sums(tallies, np.stack([rates.sum(2), (rates**2).sum(2)], 2))
+    tallies: list[Tally] = []
+    paired = np.zeros((len(rules), len(RATES), 2))
+    for rule, sums in zip(rules, paired, strict=True):
+        tally = rule.tally(sampler, first, count, BELIEF)[0]
+        kept = (tally.kept[0] if len(tally.kept) == 1 else np.concatenate(tally.kept)).T
+        early = kept[REGIME] == 0
+        rates = kept[COST], early, ~early & (kept[REGIME] != kept[DECISION]), kept[DELAY]
+        if not tallies:
+            optimal = np.array(rates)
+        for k, differences in enumerate(map(np.subtract, rates, optimal)):
+            sums[k] = differences.sum(), np.square(differences).sum()
+        tallies.append(tally if plan.per_path else replace(tally, kept=()))
+    return _Sums(tallies, paired)
