@@ -268,7 +268,7 @@ def test_the_newer_objects_of_scipy_are_laws():
     [
         ({"family": "scipy", "distribution": "irwinhall", "n": 1e9}, "too slow"),
         ({"family": "mixture", "components": [coin(0.5)], "weights": [1]}, "must be continuous"),
-        ({"family": "mixture", "components": [{"family": "normal"}], "weights": [1]}, "0.mean"),
+        ({"family": "mixture", "components": [{"family": "normal"}], "weights": [1]}, r"0\]\.mean"),
         ({"family": "tabulated", "points": [0, 2], "log_densities": [0, 0]}, "integrates to 2"),
     ],
 )

@@ -6,7 +6,7 @@ have: fitting, compiled kernels, and a `score` by which bounds are certified.
 """
 
 import pkgutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from importlib import import_module
 from typing import Any
 
@@ -37,4 +37,8 @@ def to_regime(given: Any, place: str) -> Law:
     if not isinstance(family, str) or family not in FAMILIES:
         reason = "is required" if family is None else f"unknown family {family!r}"
         raise InputError(at(f"{place}.family", reason + suggestion(family, [*FAMILIES, "scipy"])))
+    if isinstance(laws := keys.get("components"), Iterable):
+        keys["components"] = [
+            to_regime(law, f"{place}.components[{k}]") for k, law in enumerate(laws)
+        ]
     return validate(FAMILIES[family], keys, place)

@@ -1,27 +1,20 @@
 """Each observation comes from one of several continuous laws, picked afresh by their weights."""
 
 from functools import partial
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import numpy as np
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from cpid._model.families.law import Continuous, Functions, Law
 from cpid._model.validation import Distribution
 from cpid._types import Floats
 
 
-def _to_laws(given: Any) -> tuple[Law, ...]:
-    from cpid._model.families import to_regime  # It is what imports this module.
-
-    if not isinstance(given, list | tuple):
-        raise ValueError("must be a list of laws")
-    return tuple(to_regime(law, f"component {k}").simplest() for k, law in enumerate(given))
-
-
 class Mixture(Continuous):
     family = "mixture"
-    components: Annotated[tuple[Any, ...], BeforeValidator(_to_laws)]
+    components: tuple[Any, ...]
+    """Laws, which `to_regime` has read."""
     weights: Distribution
 
     @model_validator(mode="after")
@@ -36,7 +29,9 @@ class Mixture(Continuous):
 
     def _parts(self) -> tuple[list[Law], Floats]:
         weights = np.array(self.weights)
-        laws = [law for law, weight in zip(self.components, weights, strict=True) if weight]
+        laws = [
+            law.simplest() for law, weight in zip(self.components, weights, strict=True) if weight
+        ]
         return laws, weights[weights > 0] / weights.sum()
 
     def log_density(self, x: Floats) -> Floats:

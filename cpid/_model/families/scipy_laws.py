@@ -141,7 +141,8 @@ def _from_variable(law: Any, name: str | None, place: str) -> Law:
     if type(law).__name__ == "Binomial":
         return from_scipy(stats().binom(int(law.n), float(law.p)), name, place)
     if isinstance(law, stats().Mixture):
-        keys = {"name": name, "components": law.components, "weights": law.weights.tolist()}
+        laws = [from_scipy(each, None, place) for each in law.components]
+        keys = {"name": name, "components": laws, "weights": law.weights.tolist()}
         return validate(Mixture, keys, place)
     if any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__):
         raise InputError(
