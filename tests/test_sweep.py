@@ -311,3 +311,10 @@ def test_a_scipy_law_of_ones_own(sweep):
     direct = cpid.solve(cpid.Problem(**problem), 0.02)
     assert overlap(results, direct) and results.cpid.solution().risk == results.risk
     assert abs(results.empirical_risk - direct.risk) < 4 * results.empirical_risk_se
+
+
+def test_a_group_may_have_the_name_of_an_axis_that_is_not_swept(sweep):
+    pairs = {"horizon": {"c": [1, 2], "false_alarm": [10, 30]}}
+    results = sweep(small_spec(grid={}, zip=pairs))
+    rule = results.isel(horizon=1).cpid.solution()
+    assert (rule.horizon, rule.problem.c) == (None, 2) and len(results.cpid.table()) == 2

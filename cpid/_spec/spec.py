@@ -147,9 +147,9 @@ class Spec:
         )
         rules = read_spec_rules(simulate.rules)
         axes = Axes(tables.problem is None, rule_axes(rules))
-        for group in tables.zip if digests is None else ():
-            _check_group_name(group, axes)
         grid = read_grid(base, axes, tables.cases, tables.grid, tables.zip, tables.sobol, samples)
+        for group in tables.zip if digests is None else ():
+            _check_group_name(group, grid)
         # An axis of a usual rule's thresholds asks for that rule.
         implied = (rule for axis, (rule, _) in rule_axes(rules).items() if axis in grid.keys)
         rules |= {rule: rules.get(rule) for rule in implied}
@@ -331,14 +331,10 @@ def _resolution(given: int | None, grid: Grid) -> int:
     return resolution
 
 
-def _check_group_name(name: str, axes: Axes) -> None:
-    try:
-        axes.shares(name)
-    except InputError:
-        taken = CASE, SAMPLE, *RESERVED_NAMES
-        if re.fullmatch(r"[A-Za-z]\w{0,60}", name, re.ASCII) and name not in taken:
-            return
-    raise InputError(f"zip.{name}: a group needs a plain name that no axis or variable has")
+def _check_group_name(name: str, grid: Grid) -> None:
+    taken = CASE, SAMPLE, *RESERVED_NAMES, *grid.keys
+    if name in taken or not re.fullmatch(r"[A-Za-z]\w{0,60}", name, re.ASCII):
+        raise InputError(f"zip.{name}: a group needs a plain name that no axis or variable has")
 
 
 def _plan(options: SimulateOptions, rules: Rules, grid: Grid, axes: Axes) -> Plan | None:
