@@ -223,6 +223,7 @@ def test_any_sequence_of_actions_can_be_undone_and_shared(page, small_store):
     assert "rule.c=7" in page.inner_text("#strays") and not selection(page)
 
 
+@pytest.mark.acceptance
 def test_on_recordings_it_leads_with_them_and_shows_the_alarms(browser, sweep, tmp_path):
     pumps = shutil.copytree(ROOT / "sweeps" / "pumps", tmp_path / "pumps")
     data = {"train": f"{pumps}/old_*.csv", "test": f"{pumps}/new_*.csv", "label": "state"}
@@ -288,6 +289,7 @@ def test_the_copied_command_works_twice_from_any_folder(page, small_store, tmp_p
         assert cpid.load_solution("rule.cpid").risk == wanted.risk
 
 
+@pytest.mark.acceptance
 def test_a_dataset_or_a_selection_has_a_report(browser, small_store, tmp_path):
     results = cpid.open_store(small_store)
     part = results.sel(false_alarm=20).where(results.c < 2).transpose("rule", "point", ...)
