@@ -97,15 +97,16 @@ def test_the_risk_scales_with_the_costs_and_is_concave_in_them(problem, scale):
         _priced(problem, problem.c, problem.a),
         _priced(problem, scale * problem.c, scale * problem.a),
     )
-    assert (
-        scaled.risk_lower <= scale * one.risk_upper and scale * one.risk_lower <= scaled.risk_upper
-    )
+    # Where stopping at once is best, the two sides are equal but for the rounding of these sums.
+    up = 1 + 1e-14
+    assert scaled.risk_lower <= up * scale * one.risk_upper
+    assert scale * one.risk_lower <= up * scaled.risk_upper
     a = problem.a * np.random.default_rng(0).uniform(0.2, 3, problem.a.shape)
     other, middle = (
         _priced(problem, 1, a),
         _priced(problem, (1 + problem.c) / 2, (a + problem.a) / 2),
     )
-    assert middle.risk_upper >= (one.risk_lower + other.risk_lower) / 2
+    assert up * middle.risk_upper >= (one.risk_lower + other.risk_lower) / 2
 
 
 @given(problems(), st.integers(0, 5))
