@@ -8,6 +8,7 @@ from typing import Any
 
 from cpid._errors import InputError
 from cpid._model.rule import NO_HORIZON
+from cpid._paths.kernels.batch import SCIPY
 from cpid._paths.sampler import Sampler
 from cpid._progress import Ticker
 from cpid._simulation.optimal import OptimalRules
@@ -109,8 +110,11 @@ class Study:
         each, most = max(1, _STEPS_A_PATH // getattr(rival, "slowness", 1)), self.plan.most_paths
         paths = self._fewer if was_set else most
         steps = each * min(paths, most // 2 if rival else most)
-        limits = paths, max(steps, fewest), max(each * most, fewest) // _PILOT
-        work = partial(self._measure, rival, self._sampler(_RUN_LENGTHS, truth, regime), *limits)
+        sampler = self._sampler(_RUN_LENGTHS, truth, regime)
+        # The pilot's few paths pay in full for each call of SciPy.
+        patience = min(each, _STEPS_A_PATH // 10) if sampler.source.kind == SCIPY else each
+        limits = paths, max(steps, fewest), max(patience * most, fewest) // _PILOT
+        work = partial(self._measure, rival, sampler, *limits)
         if isinstance(rival, OwnRule):
             with serial():
                 return work()
