@@ -135,7 +135,7 @@ def test_the_belief_is_the_paper_s_recursion_for_a_rare_change():
     assert belief[thresholds.WHEN].tolist() == (1 + sums.argmax(0)).tolist()
 
 
-def test_a_name_waits_for_its_certainty_but_not_for_ever():
+def test_a_name_waits_for_its_isolation_threshold_but_not_for_ever():
     rule = Thresholds(np.ones(2), np.full(2, 5.0), np.full(2, 100.0), np.zeros(2, int))
     for evidence, rows in (([2, -2], 3), ([2, 1.5], 10), ([2, 1.999], 54)):
         counters = np.array([0, 1, 0])

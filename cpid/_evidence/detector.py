@@ -102,12 +102,12 @@ class Detector:
         given = {key: from_saved(value, arrays, width) for key, value in saved.items()}
         given["thresholds"] = Thresholds(*given["thresholds"])
         self = cls(**given)
-        states, (weight, log_threshold, certainty, group) = len(self.regimes), self.thresholds
+        states, (weight, log_threshold, isolation, group) = len(self.regimes), self.thresholds
         insist(all(own.shape == (states,) for own in (*self.thresholds, self.watches)))
         insist(self.regimes.dtype.kind == self.watches.dtype.kind == group.dtype.kind == "i")
         insist(np.unique(self.regimes).tolist() == list(range(1, len(self.names))))
         insist(states and (np.diff(group) >= 0).all() and (np.diff(self.regimes) >= 0).all())
-        insist((weight > 0).all() and (certainty >= 1).all() and (self.watches < width).all())
+        insist((weight > 0).all() and (isolation >= 1).all() and (self.watches < width).all())
         insist(
             (np.abs(log_threshold) <= 2 * MOST_LOG_THRESHOLD).all()
             and 0 < self.p < 1 < self.run_length

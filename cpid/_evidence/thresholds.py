@@ -3,8 +3,8 @@
 The belief is the paper's recursion (4), written for the odds of each state against the healthy
 one. Where the change is rare, the odds are p nu_j R_j, and R_j <- (R_j + 1) L_j for a row with the
 likelihood ratio L_j. That is also the statistic of Shiryaev and Roberts. The rule announces j when
-R_j reaches its *threshold*, and j is `certainty` times as likely as each of its *rivals*: the other
-states that cannot hold at the same time.
+R_j reaches its *threshold*, and its odds against each *rival* reach the *isolation* threshold.
+Its rivals are the other states that cannot hold at the same time.
 """
 
 import math
@@ -17,7 +17,7 @@ from cpid._types import Floats, Ints
 
 # Rows of a rule. Evidence is multiplied by WEIGHT. The rivals of a state are those from FIRST to
 # STOP. After PATIENCE rows at its threshold, a state is announced even if its name is in doubt.
-WEIGHT, THRESHOLD, CERTAINTY, PATIENCE, FIRST, STOP = range(6)
+WEIGHT, THRESHOLD, ISOLATION, PATIENCE, FIRST, STOP = range(6)
 # Rows of a belief. BEST is the part of R that is due to the likeliest time of change, WHEN. AGAINST
 # is the evidence that a held alarm is over, or -1. WAITED counts the rows at the threshold.
 R, BEST, WHEN, AGAINST, WAITED = range(5)
@@ -37,15 +37,15 @@ class Thresholds(NamedTuple):
 
     weight: Floats
     log_threshold: Floats
-    certainty: Floats
+    isolation: Floats
     group: Ints
     """States that are rivals have the same number, and are neighbours."""
 
     def packed(self) -> Floats:
         first, stop = (self.group.searchsorted(self.group, side) for side in ("left", "right"))
-        patience = 5 + 10 * np.log(self.certainty)
+        patience = 5 + 10 * np.log(self.isolation)
         return np.array(
-            [self.weight, np.exp(self.log_threshold), self.certainty, patience, first, stop]
+            [self.weight, np.exp(self.log_threshold), self.isolation, patience, first, stop]
         )
 
 
@@ -107,7 +107,7 @@ def _announced(rule: Floats, belief: Floats) -> int:
                 if belief[WAITED, s] > rule[PATIENCE, s]:
                     sure &= belief[WAITED, rival] == 0 or belief[R, s] >= belief[R, rival]
                 elif rival != s:
-                    sure &= belief[R, s] >= rule[CERTAINTY, s] * belief[R, rival]
+                    sure &= belief[R, s] >= rule[ISOLATION, s] * belief[R, rival]
             if sure:
                 chosen, most = s + 1, belief[R, s]
     return chosen
@@ -140,5 +140,5 @@ def decide_on(rule: Floats, odds: Floats) -> Ints:
     due = odds >= rule[THRESHOLD]
     for s, (first, stop) in enumerate(rule[FIRST:].T.astype(int)):
         rivals = np.delete(odds[:, first:stop], s - first, axis=1).max(1, initial=0)
-        due[:, s] &= odds[:, s] >= rule[CERTAINTY, s] * rivals
+        due[:, s] &= odds[:, s] >= rule[ISOLATION, s] * rivals
     return np.where(due.any(1), 1 + (odds * due).argmax(1), 0)

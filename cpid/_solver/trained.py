@@ -116,7 +116,7 @@ def near_costs(detector: Detector) -> dict[str, Any]:
         "p": detector.p,
         "c": 1,
         "false_alarm": float(f"{max(cost, 2.0):.3g}"),
-        "misidentification": float(detector.thresholds.certainty.max()),
+        "misidentification": float(detector.thresholds.isolation.max()),
     }
 
 

@@ -15,8 +15,8 @@ from cpid._types import Floats, Ints
 USUAL_RUN_LENGTH, USUAL_LIMIT = 2000, 0.05
 """Models are compared at these, so that one fit serves every run length and limit."""
 
-_CERTAINTIES = (1.0, 3.0, 10.0, 30.0, 100.0, 1000.0, 1e4)
-_BLIND_CERTAINTY = 100.0
+_ISOLATIONS = (1.0, 3.0, 10.0, 30.0, 100.0, 1000.0, 1e4)
+_BLIND_ISOLATION = 100.0
 # Where the limit cannot be met, waiting may double the delay and add this many rows.
 _PATIENCE = 10
 # A trial that ends with a wrong name or none counts as this many of the longest trials.
@@ -102,7 +102,7 @@ class Candidate:
         return None if self.simulated is None else Curves.of([self.simulated])
 
     def decide(self, log_thresholds: Floats, limit: float) -> tuple[Thresholds, Outcomes]:
-        """With the least certainty that keeps wrong names within the limit.
+        """With the least isolation threshold that keeps wrong names within the limit.
 
         If none does, waiting must halve them and take little time, as it cannot part faults
         that look alike.
@@ -113,8 +113,8 @@ class Candidate:
         blind = (
             self.simulated is None and self.column is None and not any(t.place for t in self.trials)
         )
-        for certainty in _CERTAINTIES[_CERTAINTIES.index(_BLIND_CERTAINTY) * blind :]:
-            rule = Thresholds(self.weight * ones, log_thresholds, certainty * ones, group)
+        for isolation in _ISOLATIONS[_ISOLATIONS.index(_BLIND_ISOLATION) * blind :]:
+            rule = Thresholds(self.weight * ones, log_thresholds, isolation * ones, group)
             tried.append((rule, outcomes := self.run_trials(rule)))
             wrong = int(outcomes.wrong.sum())
             # The trials are a sample, so the limit must be met with room to spare.
