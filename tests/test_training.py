@@ -89,7 +89,6 @@ def test_each_column_is_watched_by_name_whatever_happens_to_the_others():
     assert first_alarm(rule, frame[2000:2030] + np.array([0, 5e5, 5e5, 0]))[0] < 6
 
 
-@pytest.mark.acceptance
 def test_labelled_faults_among_many_columns():
     rng = np.random.default_rng(5)
 

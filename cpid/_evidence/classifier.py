@@ -7,7 +7,7 @@ import numpy as np
 
 from cpid._archive import insist
 from cpid._errors import InputError
-from cpid._evidence.features import FEATURES, MEMORY, find_features
+from cpid._evidence.features import FEATURES, MEMORY, SLOW, find_features
 from cpid._evidence.predictor import Predictor, chances_of
 from cpid._evidence.protocol import Evidence, Recording, Rows
 from cpid._evidence.units import healthy_centre, healthy_units
@@ -27,7 +27,7 @@ class Classifier(Evidence, kind="classifier"):
     """`model` is "trees", "linear" or a scikit-learn classifier.
 
     With a `warm_up`, features are taken against the stream's own first rows, its *baseline*; with
-    `both`, also as they are.
+    `both`, also as they are. If `brief`, only those over at most 16 rows are used.
     """
 
     scale: Floats
@@ -37,8 +37,10 @@ class Classifier(Evidence, kind="classifier"):
     predictor: Any
     """A `Predictor`, or else the user's classifier itself."""
 
-    def __init__(self, model: Any, warm_up: int = 0, *, both: bool = False) -> None:
-        self._model, self.warm_up, self.both = model, warm_up, both
+    def __init__(
+        self, model: Any, warm_up: int = 0, *, both: bool = False, brief: bool = False
+    ) -> None:
+        self._model, self.warm_up, self.both, self.brief = model, warm_up, both, brief
         self.name = model if isinstance(model, str) else type(model).__name__
 
     def fit(self, recordings: Sequence[Recording], alternatives: int) -> None:
@@ -91,6 +93,8 @@ class Classifier(Evidence, kind="classifier"):
     def _features(self, x: Floats, wanted: Ints, memory: Floats) -> Floats:
         out = np.empty((len(wanted), x.shape[1] * FEATURES * (1 + self.both)))
         find_features(np.ascontiguousarray(x), wanted, self.scale, self.warm_up, memory[1:], out)
+        if self.brief:
+            out.reshape(len(out), out.shape[1] // FEATURES, FEATURES)[..., SLOW] = 0
         return out
 
     def _judged(self, x: Floats, steps: Any) -> np.ndarray:
@@ -127,9 +131,9 @@ class Classifier(Evidence, kind="classifier"):
             self.predictor.check(width * FEATURES * (1 + self.both), len(self.classes))
 
     def describe(self) -> str:
-        text = (
-            f"{self.name}, on each column's level, trend, spread and roughness over 4 to 256 rows"
-        )
+        trend, rows = ("", 16) if self.brief else (" trend,", 256)
+        text = f"{self.name}, on each column's level,{trend} spread and roughness"
+        text += f" over 4 to {rows} rows"
         against = ", both as they are and against" if self.both else ", against"
         return text + f"{against} the stream's own baseline" * bool(self.warm_up)
 

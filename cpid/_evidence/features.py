@@ -7,6 +7,8 @@ from cpid._types import Floats, Ints
 
 FEATURES = 10
 """For each column: three levels, two trends, two spreads, two roughnesses and a pitch."""
+SLOW = (2, 3, 4, 6, 8)
+"""Those over 64 rows or more."""
 # A column's memory. The four means are over about 4, 16, 64 and 256 rows, and the two spreads and
 # roughnesses over 16 and 64. The sums of the features during the baseline come last.
 _COUNT, _ABSENT, _LAST, _MEANS, _SPREADS, _ROUGH, _BASE = 0, 1, 2, 3, 7, 9, 11

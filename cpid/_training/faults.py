@@ -1,6 +1,7 @@
 """The models to choose among for labelled faults, and the trials by which they are judged."""
 
 import itertools
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -17,6 +18,7 @@ from cpid._types import Floats
 
 _LONGEST_TRIAL, _CUT_TRIAL = 1000, 200
 _LONGEST_BASELINE, _SHORTEST_BASELINE = 200, 20
+_LONG = 10_000
 _TAILS = (30.0, 4.0)
 # Shares of the weight that is right for single rows. Rows that are alike deserve less.
 _WEIGHTS = (1.0, 0.3, 0.1, 0.03)
@@ -81,15 +83,26 @@ def fault_candidates(task: Task, model: Any) -> Iterator[Candidate]:
         if gaussian.simulated is not None:
             return  # A simple law that passes its tests has no rivals.
         names = ["linear", "trees"] * (model == "auto" and task.family is None)
-    baseline = _baseline(task)
+    baseline, brief = _baseline(task), _slow_features_would_leak(task)
     # Where recordings differ in level, the next may lie beyond them all, so a baseline is safer.
     means = np.ma.array([np.ma.masked_invalid(x).mean(0) for x in task.healthy if len(x)])
     warm_ups = [baseline, 0] if (means.std(0) > task.unit).any() else [0, baseline]
     for warm_up, name in itertools.product(dict.fromkeys(warm_ups), names):
-        yield _candidate(task, Classifier(name, warm_up))
+        yield _candidate(task, Classifier(name, warm_up, brief=brief))
     # Levels can tell faults apart, but a linear model would follow them too far.
     if baseline and names and names[-1] != "linear":
-        yield _candidate(task, Classifier(names[-1], baseline, both=True))
+        yield _candidate(task, Classifier(names[-1], baseline, both=True, brief=brief))
+
+
+def _slow_features_would_leak(task: Task) -> bool:
+    """Whether a fault's held-out rows lie close to rows of the same stretch that are learnt from.
+
+    A slow feature is nearly the same in both, so it would know that stretch and not the fault.
+    """
+    pairs = list(zip(task.truth, task.folds, strict=True))
+    stretches = [(own[a], folds[a:b]) for own, folds in pairs for a, b in spans(own)]
+    counts = Counter(j for j, _ in stretches)
+    return any(counts[j] < FOLDS and np.ptp(own) and len(own) < _LONG for j, own in stretches)
 
 
 def _baseline(task: Task) -> int:
